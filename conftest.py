@@ -1,0 +1,16 @@
+from pathlib import Path
+
+import pytest
+
+
+def pytest_addoption(parser):
+    parser.addoption("--data", help="folder of reference data; tests that need it skip without it")
+
+
+@pytest.fixture(scope="session")
+def data(request):
+    """The folder of reference data that ``--data`` names."""
+    folder = request.config.getoption("--data")
+    if folder is None or not Path(folder).is_dir():
+        pytest.skip("needs the reference data: name its folder with --data")
+    return Path(folder).resolve()

@@ -1,0 +1,1 @@
+"""Linear algebra blocks that know nothing of graphs or problems."""

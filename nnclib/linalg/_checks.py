@@ -1,0 +1,71 @@
+"""Turn a caller's input into arrays of the one float and one index type, or say what is wrong."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Flags = NDArray[np.bool_]
+
+
+def as_floats(
+    name: str, values: ArrayLike, size: int | None = None, *, infinite: bool = False
+) -> Floats:
+    """Copy ``values`` into a vector. With ``size`` given, a scalar is repeated."""
+    array = as_numbers(name, values).astype(np.float64)
+    if array.ndim == 0 and size is not None:
+        array = np.full(size, array)
+    _require_vector(name, array, size)
+    bad = np.isnan(array) if infinite else ~np.isfinite(array)
+    if bad.any():
+        at = int(bad.argmax())
+        wanted = "a number" if infinite else "a finite number"
+        raise ValueError(f"{name}[{at}] is {array[at]}, but must be {wanted}")
+    return array
+
+
+def as_indices(name: str, values: ArrayLike, low: int, high: int, size: int | None = None) -> Ints:
+    """Copy ``values`` into a vector of whole numbers in ``low .. high - 1``."""
+    array = as_numbers(name, values)
+    _require_vector(name, array, size)
+    bad = (array < low) | (array >= high)
+    if array.dtype.kind == "f":
+        bad |= array != np.floor(array)
+    if bad.any():
+        at = int(bad.argmax())
+        raise ValueError(
+            f"{name}[{at}] is {array[at]}, but must be a whole number from {low} to {high - 1}"
+        )
+    return array.astype(np.int64)
+
+
+def as_numbers(name: str, values: Any) -> NDArray[Any]:
+    """View ``values`` as an array of real numbers, of any shape."""
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind == "O" and not any(value is None for value in array.flat):
+            array = array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be an array of real numbers: {error}") from None
+    if array.dtype.kind not in "biuf":
+        raise ValueError(f"{name} must hold real numbers, not values of type {array.dtype}")
+    return array
+
+
+def require_ordered(lower: Floats, upper: Floats, describe: Any) -> None:
+    """Refuse bounds that no number satisfies. ``describe(i)`` names entry ``i``."""
+    bad = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
+    if bad.any():
+        at = int(bad.argmax())
+        relation = "is above" if lower[at] > upper[at] else "leaves no finite value up to"
+        raise ValueError(
+            f"{describe(at)}: lower bound {lower[at]:g} {relation} upper bound {upper[at]:g}"
+        )
+
+
+def _require_vector(name: str, array: NDArray[Any], size: int | None) -> None:
+    if array.ndim != 1 or (size is not None and len(array) != size):
+        wanted = "be one-dimensional" if size is None else f"have shape ({size},)"
+        raise ValueError(f"{name} has shape {array.shape}, but must {wanted}")

@@ -1,0 +1,1 @@
+"""Applications: data in, a ``Problem`` out, named results back."""

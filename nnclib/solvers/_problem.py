@@ -1,0 +1,99 @@
+"""What the user states: an objective and side constraints over a network."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+from scipy.optimize import LinearConstraint, NonlinearConstraint
+
+from nnclib.linalg._checks import Floats, as_floats, as_numbers
+from nnclib.network import Network
+
+
+class Quadratic:
+    """The objective ``constant + cost @ x + x @ hessian @ x / 2``.
+
+    ``hessian`` is None, a diagonal (a vector or a scalar), or a dense or sparse matrix. It may
+    be indefinite. Only its symmetric part counts, so give both triangles.
+
+    >>> Quadratic([1, 0], hessian=[0, 4]).fun([3, 1])
+    5.0
+    """
+
+    def __init__(self, cost: ArrayLike, hessian: Any = None, constant: float = 0.0) -> None:
+        self.cost = as_floats("cost", cost)
+        self.constant = float(as_floats("constant", constant, 1)[0])
+        size = len(self.cost)
+        self.hessian: sp.csr_array | None = None
+        if hessian is None:
+            return
+        if not sp.issparse(hessian) and as_numbers("hessian", hessian).ndim < 2:
+            diagonal = as_floats("hessian", hessian, size)
+            hessian = sp.csr_array((diagonal, np.arange(size), np.arange(size + 1)), (size, size))
+        matrix = sp.csr_array(hessian, dtype=np.float64)
+        if matrix.shape != (size, size):
+            raise ValueError(f"hessian has shape {matrix.shape}, but cost has {size} entries")
+        self.hessian = (matrix + matrix.T) / 2
+
+    def fun(self, x: ArrayLike) -> float:
+        """The value at ``x``."""
+        return self.constant + 0.5 * float((self.cost + self.jac(x)) @ np.asarray(x))
+
+    def jac(self, x: ArrayLike) -> Floats:
+        """The gradient at ``x``."""
+        return self.cost.copy() if self.hessian is None else self.cost + self.hessian @ x
+
+
+@dataclass(frozen=True)
+class Objective:
+    """A smooth objective given by plain Python callables, never called outside the bounds.
+
+    ``fun(x)`` returns a number, ``jac(x)`` the gradient, ``hess(x)`` the Hessian (a dense or
+    sparse matrix with both triangles, or its diagonal) and ``hessp(x, v)`` its product with a
+    vector. Each derivative is optional: what is missing comes from differences.
+    """
+
+    fun: Callable[[Floats], Any]
+    jac: Callable[[Floats], Any] | None = None
+    hess: Callable[[Floats], Any] | None = None
+    hessp: Callable[[Floats, Floats], Any] | None = None
+
+    def __post_init__(self) -> None:
+        for name in "fun", "jac", "hess", "hessp":
+            value = getattr(self, name)
+            if not callable(value) and (value is not None or name == "fun"):
+                raise TypeError(f"Objective's {name} must be callable, not {type(value).__name__}")
+
+
+class Problem:
+    """Minimise an objective over the flows of a network, subject to side constraints.
+
+    ``constraints`` holds SciPy's ``LinearConstraint`` and ``NonlinearConstraint`` objects, in
+    any order. ``row_names`` has one entry for each: None, or the names that messages use for
+    its rows.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        objective: Quadratic | Objective,
+        constraints: Iterable[LinearConstraint | NonlinearConstraint] = (),
+        row_names: Sequence[Sequence[object] | None] | None = None,
+    ) -> None:
+        if isinstance(constraints, LinearConstraint | NonlinearConstraint):
+            constraints = [constraints]
+        self.network, self.objective, self.constraints = network, objective, tuple(constraints)
+        self.row_names = (None,) * len(self.constraints) if row_names is None else tuple(row_names)
+
+    @property
+    def is_linearly_constrained(self) -> bool:
+        """Whether ASA alone can solve it."""
+        return all(isinstance(each, LinearConstraint) for each in self.constraints)
+
+    def row_name(self, constraint: int, row: int) -> str:
+        """The name of a side row, or ``constraint 0 row 3`` where none was given."""
+        names = self.row_names[constraint]
+        return f"constraint {constraint} row {row}" if names is None else str(names[row])
