@@ -76,5 +76,16 @@ class Network:
         keep = (ends != OUTSIDE) & np.tile(self.tail != self.head, 2)
         return sp.csr_array((signs[keep], (ends[keep], arcs[keep])), (self.n_nodes, self.n_arcs))
 
+    def __setattr__(self, name: str, value: object) -> None:
+        if name in vars(self):
+            raise AttributeError(f"a Network cannot change: build a new one with the new {name}")
+        super().__setattr__(name, value)
+
     def __repr__(self) -> str:
         return f"Network({self.n_nodes} nodes, {self.n_arcs} arcs)"
+
+
+def require_network(network: object) -> None:
+    """Kernels trust a ``Network``'s checks, so nothing else may stand in for one."""
+    if not isinstance(network, Network):
+        raise TypeError(f"network must be a Network, not {type(network).__name__}")

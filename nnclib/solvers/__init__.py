@@ -1,6 +1,11 @@
 """Problems, options, results, and the two solvers."""
 
-from nnclib.solvers._options import Crash, Direction, Factorization, Merit, Options
+from nnclib.linalg import Factorization
+from nnclib.solvers._asa import ActiveSetSolver
+from nnclib.solvers._options import Crash, Direction, Merit, Options
+from nnclib.solvers._pla import ProjectedLagrangianSolver
+from nnclib.solvers._solve import solve
+from nnclib.solvers._update import Estimates, Trial, funnel_update
 from nnclib.solvers._problem import Objective, Problem, Quadratic
 from nnclib.solvers._result import (
     Basis,
@@ -13,7 +18,7 @@ from nnclib.solvers._result import (
     WarmStart,
 )
 
-__all__ = [
+__all__ = ["ActiveSetSolver","ProjectedLagrangianSolver","solve","Estimates","Trial","funnel_update",
     "Basis",
     "Crash",
     "Direction",

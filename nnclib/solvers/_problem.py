@@ -9,8 +9,11 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
+from nnclib.linalg import SparseRows
 from nnclib.linalg._checks import Floats, as_floats, as_numbers
 from nnclib.network import Network
+from nnclib.network._graph import require_network
+from nnclib.solvers._matrices import is_symmetric, require_finite, symmetric_part
 
 
 class Quadratic:
@@ -27,16 +30,23 @@ class Quadratic:
         self.cost = as_floats("cost", cost)
         self.constant = float(as_floats("constant", constant, 1)[0])
         size = len(self.cost)
-        self.hessian: sp.csr_array | None = None
+        self._hessian: SparseRows | None = None
         if hessian is None:
             return
         if not sp.issparse(hessian) and as_numbers("hessian", hessian).ndim < 2:
             diagonal = as_floats("hessian", hessian, size)
             hessian = sp.csr_array((diagonal, np.arange(size), np.arange(size + 1)), (size, size))
-        matrix = sp.csr_array(hessian, dtype=np.float64)
-        if matrix.shape != (size, size):
-            raise ValueError(f"hessian has shape {matrix.shape}, but cost has {size} entries")
-        self.hessian = (matrix + matrix.T) / 2
+        matrix = SparseRows(hessian, "hessian")
+        if (shape := (matrix.n_rows, matrix.n_columns)) != (size, size):
+            raise ValueError(f"hessian has shape {shape}, but cost has {size} entries")
+        require_finite("hessian", matrix)
+        if matrix.value.any():
+            self._hessian = matrix if is_symmetric(matrix) else symmetric_part(matrix)
+
+    @property
+    def hessian(self) -> sp.csr_array | None:
+        """A copy of the symmetric Hessian, or None if the objective is linear."""
+        return None if self._hessian is None else self._hessian.to_scipy()
 
     def fun(self, x: ArrayLike) -> float:
         """The value at ``x``."""
@@ -44,7 +54,10 @@ class Quadratic:
 
     def jac(self, x: ArrayLike) -> Floats:
         """The gradient at ``x``."""
-        return self.cost.copy() if self.hessian is None else self.cost + self.hessian @ x
+        gradient = self.cost.copy()
+        if self._hessian is not None:
+            self._hessian.add_transposed(np.asarray(x), 1.0, gradient)
+        return gradient
 
 
 @dataclass(frozen=True)
@@ -87,6 +100,25 @@ class Problem:
             constraints = [constraints]
         self.network, self.objective, self.constraints = network, objective, tuple(constraints)
         self.row_names = (None,) * len(self.constraints) if row_names is None else tuple(row_names)
+        require_network(network)
+        if not isinstance(objective, Quadratic | Objective):
+            raise TypeError(
+                f"objective must be a Quadratic or an Objective, not {type(objective).__name__}"
+            )
+        if isinstance(objective, Quadratic) and len(objective.cost) != network.n_arcs:
+            raise ValueError(f"cost has {len(objective.cost)} entries for {network.n_arcs} arcs")
+        if len(self.row_names) != len(self.constraints):
+            raise ValueError("row_names must have one entry for each constraint object")
+        for number, each in enumerate(self.constraints):
+            if not isinstance(each, LinearConstraint | NonlinearConstraint):
+                raise TypeError(
+                    f"constraint {number} must be a LinearConstraint or a NonlinearConstraint, "
+                    f"not {type(each).__name__}"
+                )
+            if isinstance(each, LinearConstraint) and each.A.shape[-1] != network.n_arcs:
+                raise ValueError(
+                    f"constraint {number} has {each.A.shape[-1]} columns for {network.n_arcs} arcs"
+                )
 
     @property
     def is_linearly_constrained(self) -> bool:

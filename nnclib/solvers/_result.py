@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from enum import StrEnum
 
-from nnclib.linalg._checks import Flags, Floats
+from nnclib.linalg._checks import Flags, Floats, Ints
 
 
 class Status(StrEnum):
@@ -24,10 +24,12 @@ class Basis:
     """Which arcs are basic, and which side rows have a basic slack (one array a constraint).
 
     A variable outside the basis is nonbasic if it sits on a bound, and superbasic otherwise.
+    ``nodes`` marks those that hang from the root by an artificial arc.
     """
 
     arcs: Flags
     rows: tuple[Flags, ...]
+    nodes: Flags | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,6 +125,7 @@ class Result:
     history: tuple[Progress, ...] = field(default=(), repr=False)
     structure: str = field(default="", repr=False)
     """A digest of the arcs' ends, by which a warm start from another network is refused."""
+    _elimination_order: Ints | None = field(default=None, repr=False)
 
     @property
     def success(self) -> bool:

@@ -1,0 +1,248 @@
+"""Sparse vectors and matrices that kernels fill and reuse."""
+
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse as sp
+
+from nnclib.linalg._block import Block
+from nnclib.linalg._checks import Flags, Floats, Ints, as_floats, as_numbers
+from nnclib.linalg._jit import FloatsOut, kernel
+
+
+class SparseVector(Block):
+    """A dense ``value`` array, and in ``index[:count]`` the places that may be nonzero.
+
+    Adding an entry costs O(1) and clearing O(count), so one vector serves many sparse solves.
+    A kernel that only reads a ``SparseVector`` also takes a dense vector from Python.
+
+    >>> vector = SparseVector(4)
+    >>> vector.add(2, 1.5)
+    >>> vector.value, vector.index[: vector.count]
+    (array([0. , 0. , 1.5, 0. ]), array([2]))
+    """
+
+    size: int
+    count: int
+    index: Ints
+    value: Floats
+    _listed: Flags
+
+    def __init__(self, size: int) -> None:
+        index, value, listed = np.empty(size, np.int64), np.zeros(size), np.zeros(size, bool)
+        self._bind(size=size, index=index, value=value, _listed=listed)
+
+    @classmethod
+    def from_dense(cls, values: Any) -> Self:
+        """The nonzeros of a dense vector."""
+        values = as_floats("values", values)
+        vector = cls(len(values))
+        vector.assign(values)
+        return vector
+
+    @kernel
+    def add(self, place: int, amount: float) -> None:
+        """Add ``amount`` to entry ``place``."""
+        if not 0 <= place < self.size:
+            raise IndexError("SparseVector.add: the place is out of range")
+        if not self._listed[place]:
+            self._listed[place] = True
+            self.index[self.count] = place
+            self.count += 1
+        self.value[place] += amount
+
+    @kernel
+    def clear(self) -> None:
+        """Set every entry to zero, in O(count)."""
+        for k in range(self.count):
+            self.value[self.index[k]] = 0.0
+            self._listed[self.index[k]] = False
+        self.count = 0
+
+    @kernel
+    def assign(self, values: Floats) -> None:
+        """Take the nonzeros of a dense vector, in O(size)."""
+        if len(values) != self.size:
+            raise ValueError("SparseVector.assign: the vector has the wrong length")
+        count = 0
+        for place in range(self.size):
+            self.value[place] = values[place]
+            self._listed[place] = values[place] != 0.0
+            self.index[count] = place
+            count += values[place] != 0.0
+        self.count = count
+
+    @kernel
+    def prune(self, threshold: float) -> None:
+        """Drop the entries of magnitude ``threshold`` or less, in O(count)."""
+        kept = 0
+        for k in range(self.count):
+            place = self.index[k]
+            if abs(self.value[place]) <= threshold:
+                self.value[place] = 0.0
+                self._listed[place] = False
+            else:
+                self.index[kept] = place
+                kept += 1
+        self.count = kept
+
+    @kernel
+    def largest(self) -> float:
+        """The largest magnitude of an entry, in O(count)."""
+        largest = 0.0
+        for k in range(self.count):
+            largest = max(largest, abs(self.value[self.index[k]]))
+        return largest
+
+    @kernel
+    def dot(self, dense: Floats) -> float:
+        """The inner product with a dense vector, in O(count)."""
+        if len(dense) != self.size:
+            raise ValueError("SparseVector.dot: the vector has the wrong length")
+        total = 0.0
+        for k in range(self.count):
+            total += self.value[self.index[k]] * dense[self.index[k]]
+        return total
+
+
+class SparseRows(Block):
+    """A matrix in compressed rows: row ``i`` is ``index`` and ``value`` at ``start[i]:start[i+1]``.
+
+    It is copied and checked, in O(nonzeros), from a dense array or any SciPy sparse format.
+    Kernels that take a ``SparseRows`` also take those from Python. Repeated entries add up.
+
+    >>> matrix, product = SparseRows([[1, 0, 2], [0, 3, 0]]), np.empty(2)
+    >>> matrix.multiply([1, 1, 1], product)
+    >>> product
+    array([3., 3.])
+    """
+
+    n_rows: int
+    n_columns: int
+    start: Ints
+    index: Ints
+    value: Floats
+
+    def __init__(self, matrix: Any, name: str = "matrix") -> None:
+        if not sp.issparse(matrix):
+            matrix = np.atleast_2d(as_numbers(name, matrix))
+        elif matrix.ndim == 1:
+            matrix = matrix.reshape(1, -1)
+        if matrix.ndim != 2:
+            raise ValueError(f"{name} has shape {matrix.shape}, but must be two-dimensional")
+        if isinstance(matrix, np.ndarray):
+            rows, index = np.nonzero(matrix)
+            start, value = np.searchsorted(rows, np.arange(len(matrix) + 1)), matrix[rows, index]
+        else:
+            matrix = matrix.tocsr()
+            start, index, value = matrix.indptr, matrix.indices, as_numbers(name, matrix.data)
+        self._bind(
+            n_rows=matrix.shape[0],
+            n_columns=matrix.shape[1],
+            start=start.astype(np.int64),
+            index=index.astype(np.int64),
+            value=value.astype(np.float64),
+        )
+        if not self._is_well_formed():
+            raise ValueError(f"{name} is a corrupt sparse matrix: an index is out of range")
+
+    @classmethod
+    def _coerce(cls, name: str, value: Any) -> Self:
+        return cls(value, name)
+
+    @classmethod
+    def _wrap(cls, n_columns: int, start: Ints, index: Ints, value: Floats) -> Self:
+        matrix = cls.__new__(cls)
+        n_rows = len(start) - 1
+        matrix._bind(n_rows=n_rows, n_columns=n_columns, start=start, index=index, value=value)
+        return matrix
+
+    @classmethod
+    def _empty(cls, n_rows: int, n_columns: int, capacity: int) -> Self:
+        start = np.zeros(n_rows + 1, np.int64)
+        return cls._wrap(n_columns, start, np.empty(capacity, np.int64), np.empty(capacity))
+
+    @property
+    def nonzeros(self) -> int:
+        """The number of stored entries."""
+        return self.start.item(self.n_rows)
+
+    def to_scipy(self) -> sp.csr_array:
+        """A copy as a SciPy array."""
+        parts = self.value[: self.nonzeros], self.index[: self.nonzeros]
+        shape = self.n_rows, self.n_columns
+        return sp.csr_array((*parts, self.start[: self.n_rows + 1]), shape, copy=True)
+
+    def transposed(self) -> "SparseRows":
+        """The transpose, in O(nonzeros + columns)."""
+        result = SparseRows._empty(self.n_columns, self.n_rows, self.nonzeros)
+        transpose(self, result)
+        return result
+
+    @kernel
+    def _is_well_formed(self) -> bool:
+        if len(self.start) != self.n_rows + 1 or self.start[0] != 0:
+            return False
+        bad = self.start[self.n_rows] > min(len(self.index), len(self.value))
+        for row in range(self.n_rows):
+            bad |= self.start[row] > self.start[row + 1]
+        for at in range(0 if bad else self.start[self.n_rows]):
+            bad |= (self.index[at] < 0) | (self.index[at] >= self.n_columns)
+        return not bad
+
+    @kernel
+    def row_dot(self, row: int, x: Floats) -> float:
+        """The product of one row with ``x``, in O(its nonzeros)."""
+        if not 0 <= row < self.n_rows or len(x) < self.n_columns:
+            raise IndexError("SparseRows.row_dot: the row is out of range, or x is too short")
+        total = 0.0
+        for at in range(self.start[row], self.start[row + 1]):
+            total += self.value[at] * x[self.index[at]]
+        return total
+
+    @kernel
+    def multiply(self, x: Floats, out: FloatsOut) -> None:
+        """Set ``out = M x``, in O(nonzeros)."""
+        if len(x) != self.n_columns or len(out) != self.n_rows:
+            raise ValueError("SparseRows.multiply: a vector has the wrong length")
+        for row in range(self.n_rows):
+            out[row] = self.row_dot(row, x)
+
+    @kernel
+    def add_transposed(self, y: Floats, factor: float, out: FloatsOut) -> None:
+        """Add ``factor * M'y`` to ``out``, in O(rows + nonzeros in the rows where y is not 0)."""
+        if len(y) != self.n_rows or len(out) != self.n_columns:
+            raise ValueError("SparseRows.add_transposed: a vector has the wrong length")
+        for row in range(self.n_rows):
+            if y[row] != 0.0:
+                weight = factor * y[row]
+                for at in range(self.start[row], self.start[row + 1]):
+                    out[self.index[at]] += weight * self.value[at]
+
+    @kernel
+    def combine_rows(self, weights: SparseVector, out: SparseVector) -> None:
+        """Set ``out = M' weights``, in O(nonzeros in the rows used)."""
+        if weights.size != self.n_rows or out.size != self.n_columns:
+            raise ValueError("SparseRows.combine_rows: a vector has the wrong length")
+        out.clear()
+        for k in range(weights.count):
+            row = weights.index[k]
+            for at in range(self.start[row], self.start[row + 1]):
+                out.add(self.index[at], weights.value[row] * self.value[at])
+
+
+@kernel
+def transpose(matrix: SparseRows, out: SparseRows) -> None:
+    """Fill ``out``, which has the transposed shape and room enough, in O(nonzeros + columns)."""
+    start = out.start
+    for column in range(out.n_rows + 1):
+        start[column] = 0
+    for at in range(matrix.start[matrix.n_rows]):
+        start[matrix.index[at]] += 1
+    for column in range(out.n_rows):
+        start[column + 1] += start[column]
+    for row in range(matrix.n_rows - 1, -1, -1):
+        for at in range(matrix.start[row], matrix.start[row + 1]):
+            place = start[matrix.index[at]] - 1
+            start[matrix.index[at]] = place
+            out.index[place], out.value[place] = row, matrix.value[at]

@@ -1,0 +1,144 @@
+"""ASA, the active-set algorithm for linear side constraints."""
+
+from collections.abc import Iterator
+from typing import NoReturn
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nnclib.solvers._crash import crash
+from nnclib.solvers._diagnosis import explain_unboundedness
+from nnclib.solvers._differences import EPSILON, TooDenseError
+from nnclib.solvers._directions import NewtonDirection, QuasiNewtonDirection, Step
+from nnclib.solvers._feasibility import feasible_point
+from nnclib.solvers._functions import Point
+from nnclib.solvers._merit import PlainObjective
+from nnclib.solvers._options import Direction, Options
+from nnclib.solvers._problem import Problem
+from nnclib.solvers._result import Result, WarmStart
+from nnclib.solvers._run import Run, solve_with
+from nnclib.solvers._saddles import leave_saddle
+
+# An active set solves a quadratic program exactly, so it is solved to here whatever tol is.
+EXACT = 1e-10
+# Flows that grow to this many times their first size, the objective still falling, never stop.
+DIVERGED = 1e15
+# Line searches that lower neither the function nor the residual, after which it has stalled.
+IDLE_SEARCHES = 12
+
+
+class ActiveSetSolver:
+    """Minimises a smooth function over a network with linear side constraints.
+
+    >>> from nnclib import Network, Problem, Quadratic
+    >>> problem = Problem(Network([0, 0], [-1, -1], [3]), Quadratic([0, 0], hessian=[1, 2]))
+    >>> ActiveSetSolver().solve(problem).x.round(6)
+    array([2., 1.])
+    """
+
+    def __init__(self, options: Options | None = None) -> None:
+        self.options = Options() if options is None else options
+
+    def solve(
+        self,
+        problem: Problem,
+        *,
+        x0: ArrayLike | None = None,
+        warm_start: Result | WarmStart | None = None,
+    ) -> Result:
+        """Solve from ``x0``, from an earlier result, or from nothing."""
+        if isinstance(problem, Problem) and not problem.is_linearly_constrained:
+            raise ValueError("ASA takes only linear constraints: use ProjectedLagrangianSolver")
+        return solve_with(self._algorithm, problem, self.options, x0, warm_start)
+
+    def _algorithm(self, run: Run) -> NoReturn:
+        crash(run)
+        first = point = feasible_point(run)
+        objective, minimizer = PlainObjective(run), Minimizer(run)
+        target = min(EXACT, run.options.tol) if objective.is_quadratic else 0.3 * run.options.tol
+        horizon = DIVERGED * max(run.workspace.flow_size, np.abs(first.x).max(initial=0.0))
+        run.monitor.stage = "ASA"
+        while True:
+            for point, residual in minimizer.descend(objective, point, target):  # noqa: B020
+                if np.abs(point.x).max(initial=0.0) > horizon:
+                    run.keep(run.assess(first))
+                    explain_unboundedness(run, point.x - first.x)
+                run.record("ASA", assessment := run.assess(point))
+                if residual <= target and assessment.dual_residual <= run.options.tol:
+                    break
+                run.monitor.count_major(1000 + 100 * len(run.workspace.x))
+            if assessment.primal_residual > 1e-3 * run.options.tol and run.may_resettle():
+                point = feasible_point(run)
+            elif leave_saddle(run, objective, point):
+                point = run.here()
+            else:
+                run.finish()
+
+
+class Minimizer:
+    """Step 2 of ASA, which PLA's subproblems share: price, find a direction, search along it."""
+
+    def __init__(self, run: Run) -> None:
+        self._run = run
+        is_quasi = run.options.direction == Direction.QUASI_NEWTON
+        self.direction = QuasiNewtonDirection(run) if is_quasi else NewtonDirection(run)
+
+    def descend(
+        self, merit: PlainObjective, point: Point, target: float
+    ) -> Iterator[tuple[Point, float]]:
+        """Yield each iterate from the workspace's feasible ``point`` on, with its residual.
+
+        The residual is the largest relative reduced cost that a variable is free to exploit,
+        superbasic or nonbasic. The caller decides when it is small enough, which will be about
+        ``target``. The iterates end only when no step makes progress.
+        """
+        workspace, value = self._run.workspace, merit.value(point)
+        least_residual, idle = np.inf, 0
+        self.direction.begin()
+        while idle < IDLE_SEARCHES:
+            workspace.measure()
+            workspace.set_gradient(merit.gradient(point))
+            workspace._bind(cost_floor=merit.cost_floor(point))
+            residual = workspace.price_model()
+            yield point, residual
+            noise = 20 * EPSILON * (abs(value) + np.abs(point.x) @ np.abs(workspace.gradient[: len(point.x)]))
+            step = self._propose(merit, point, residual, target)
+            length, point = self._search(merit, step, point, value, noise)
+            workspace.x[:] = step.reach(length)
+            self.direction.accept(step, length)
+            earlier, value = value, merit.value(point)
+            helped = value < earlier - noise or residual < 0.9 * least_residual
+            idle, least_residual = 0 if helped else idle + 1, min(least_residual, residual)
+
+    def _propose(self, merit: PlainObjective, point: Point, residual: float, target: float) -> Step:
+        try:
+            step = self.direction.propose(merit, point, residual, target)
+        except TooDenseError:
+            if self._run.options.direction != Direction.AUTO:
+                raise
+            self.direction = QuasiNewtonDirection(self._run)
+            return self.direction.propose(merit, point, residual, target)
+        if self._run.tally.unbounded and merit.is_quadratic:
+            explain_unboundedness(self._run, self._run.tally.ray)
+        return step
+
+    def _search(
+        self, merit: PlainObjective, step: Step, point: Point, value: float, noise: float
+    ) -> tuple[float, Point]:
+        run, trials = self._run, {0.0: point}
+
+        def along(length: float) -> float:
+            run.monitor.poll()
+            trial = trials[length] = trials.get(length) or run.functions.at(step.reach(length))
+            found = merit.value(trial)
+            return found if not found <= value + noise or trial.is_finite else np.nan
+
+        if not step.slope < 0.0:  # it went by negative curvature alone, so only its end can pay
+            length = step.longest if 0 < step.longest < np.inf and along(step.longest) <= value + noise else 0.0
+        else:
+            length = float(run.options.line_search(along, value, step.slope, step.longest, noise)[0])
+            if not 0.0 <= length <= step.longest:
+                raise ValueError(f"line_search returned the step {length}, outside 0 to {step.longest}")
+            if length not in trials and not np.isfinite(along(length)):
+                length = 0.0
+        return length, trials[length]

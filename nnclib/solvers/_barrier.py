@@ -1,0 +1,145 @@
+"""Primal-dual barrier steps on the workspace's quadratic model (Mehrotra, 1992)."""
+
+import numpy as np
+
+from nnclib.linalg import SparseLDL
+from nnclib.linalg._block import Block
+from nnclib.linalg._checks import Floats
+from nnclib.linalg._jit import kernel
+from nnclib.solvers._kkt_system import FROZEN
+from nnclib.solvers._workspace import Workspace
+
+# A step goes at most this share of the way to the nearest bound.
+TO_BOUNDARY = 0.995
+
+
+class Barrier(Block):
+    """The duals of the bounds, and the steps that move them with the workspace's x and prices.
+
+    ``size`` is each variable's range, and ``energy`` a typical cost times a typical range: in
+    these units every error below is a pure number. An absent bound has a dual of 0.
+    """
+
+    workspace: Workspace
+    size: Floats
+    natural: Floats
+    diagonal: Floats
+    energy: float
+    mu: float
+    primal_error: float
+    dual_error: float
+    primal_step: float
+    dual_step: float
+    _n_bounds: int
+    _lower_dual: Floats
+    _upper_dual: Floats
+    _lower_change: Floats
+    _upper_change: Floats
+    _lower_inverse: Floats
+    _upper_inverse: Floats
+    _residual: Floats
+    _step: Floats
+
+    def __init__(self, workspace: Workspace) -> None:
+        n_variables, n_rows = workspace.basis.tree.n_arcs, len(workspace.rhs)
+        names = [name for name, (_, hint) in self._fields.items() if hint is Floats]
+        self._bind(workspace=workspace, **{name: np.zeros(n_variables) for name in names[:-2]})
+        self._bind(_residual=np.zeros(n_rows), _step=np.zeros(n_variables + n_rows))
+
+    @kernel
+    def center(self, first: int, last: int, reach: float, margin: float) -> None:
+        """Move these variables ``margin`` of their range inside. A range is at most ``reach``."""
+        x, lower, upper = self.workspace.x, self.workspace.lower, self.workspace.upper
+        for j in range(first, last):
+            room = upper[j] - lower[j]
+            self.size[j] = min(room if room > 0.0 else np.inf, max(reach, abs(x[j])))
+            inset = margin * min(room, self.size[j])
+            x[j] = min(max(x[j], lower[j] + inset), upper[j] - inset)
+
+    @kernel
+    def start(self, energy: float) -> None:
+        """Give each bound the dual that makes its product with the gap ``energy``."""
+        x, lower, upper = self.workspace.x, self.workspace.lower, self.workspace.upper
+        self.energy = energy
+        for j in range(len(self.size)):
+            self.natural[j] = energy / self.size[j] ** 2
+            if lower[j] < x[j] < upper[j]:
+                self._lower_dual[j] = energy / (x[j] - lower[j])
+                self._upper_dual[j] = energy / (upper[j] - x[j])
+                self._n_bounds += int(lower[j] > -np.inf) + int(upper[j] < np.inf)
+
+    @kernel
+    def measure(self) -> None:
+        """Compute the residuals, the mean product ``mu`` and the barrier's ``diagonal``."""
+        workspace, total = self.workspace, 0.0
+        x, lower, upper = workspace.x, workspace.lower, workspace.upper
+        workspace.basis.multiply(x, self._residual)
+        workspace.basis.reduce_costs(workspace.gradient, workspace.prices, workspace.reduced)
+        primal = dual = 0.0
+        for row in range(len(self._residual)):
+            self._residual[row] = workspace.rhs[row] - self._residual[row]
+            primal = max(primal, abs(self._residual[row]))
+        for j in range(len(self.size)):
+            below, above = self._lower_dual[j], self._upper_dual[j]
+            self._lower_inverse[j] = 1.0 / (x[j] - lower[j]) if below else 0.0
+            self._upper_inverse[j] = 1.0 / (upper[j] - x[j]) if above else 0.0
+            self.diagonal[j] = below * self._lower_inverse[j] + above * self._upper_inverse[j]
+            total += below * (x[j] - lower[j]) if below else 0.0
+            total += above * (upper[j] - x[j]) if above else 0.0
+            if not lower[j] < x[j] < upper[j]:
+                self.diagonal[j] = FROZEN * self.natural[j]
+                self._lower_inverse[j] = self._upper_inverse[j] = 0.0
+            else:
+                dual = max(dual, abs(workspace.reduced[j] - below + above) * self.size[j])
+        self.primal_error, self.dual_error = primal / workspace.flow_size, dual / self.energy
+        self.mu = total / max(self._n_bounds, 1) / self.energy
+
+    @kernel
+    def step(self, ldl: SparseLDL, least_mu: float) -> None:
+        """Take a predictor-corrector step, aiming no lower than ``least_mu``."""
+        workspace, n_variables = self.workspace, len(self.size)
+        self._solve(ldl, 0.0, 0.0)
+        predicted = 0.0
+        for j in range(n_variables):
+            move = self.primal_step * self._step[j]
+            if self._lower_inverse[j]:
+                dual = self._lower_dual[j] + self.dual_step * self._lower_change[j]
+                predicted += dual * (workspace.x[j] + move - workspace.lower[j])
+            if self._upper_inverse[j]:
+                dual = self._upper_dual[j] + self.dual_step * self._upper_change[j]
+                predicted += dual * (workspace.upper[j] - workspace.x[j] - move)
+        share = min(predicted / max(self._n_bounds * self.energy * self.mu, 1e-300), 1.0)
+        # After a short predictor step, its second-order term says little about the real one.
+        trust = min(1.0, 4 * self.primal_step * self.dual_step)
+        self._solve(ldl, max(share**3 * self.mu, least_mu) * self.energy, trust)
+        for j in range(n_variables):
+            if self.diagonal[j] < FROZEN * self.natural[j]:
+                workspace.x[j] += self.primal_step * self._step[j]
+                self._lower_dual[j] += self.dual_step * self._lower_change[j]
+                self._upper_dual[j] += self.dual_step * self._upper_change[j]
+        for row in range(len(self._residual)):
+            workspace.prices[row] -= self.dual_step * self._step[n_variables + row]
+
+    @kernel
+    def _solve(self, ldl: SparseLDL, target: float, correction: float) -> None:
+        """Newton's step toward products of ``target``, and how far along it one may go."""
+        step, n_variables = self._step, len(self.size)
+        below, above = self._lower_change, self._upper_change
+        for j in range(n_variables):
+            below[j] = (target - correction * step[j] * below[j]) * self._lower_inverse[j]
+            above[j] = (target + correction * step[j] * above[j]) * self._upper_inverse[j]
+            step[j] = below[j] - above[j] - self.workspace.reduced[j]
+        for row in range(len(self._residual)):
+            step[n_variables + row] = self._residual[row]
+        ldl.solve(step)
+        primal = dual = TO_BOUNDARY
+        for j in range(n_variables):
+            falls, rises = -step[j] * self._lower_inverse[j], step[j] * self._upper_inverse[j]
+            below[j] += self._lower_dual[j] * (falls - 1.0)
+            above[j] += self._upper_dual[j] * (rises - 1.0)
+            primal = max(primal, falls, rises)
+            if -below[j] > dual * self._lower_dual[j]:
+                dual = -below[j] / self._lower_dual[j]
+            if -above[j] > dual * self._upper_dual[j]:
+                dual = -above[j] / self._upper_dual[j]
+        self.primal_step, self.dual_step = TO_BOUNDARY / primal, TO_BOUNDARY / dual

@@ -1,0 +1,195 @@
+"""Step 2c of ASA: a feasible descent direction and its longest step, found in one of two ways."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nnclib.linalg import QuasiNewtonFactor, SparseVector, ratio_test
+from nnclib.linalg._checks import Floats, Ints
+from nnclib.solvers._functions import Point
+from nnclib.solvers._merit import PlainObjective
+from nnclib.solvers._run import Run
+from nnclib.solvers._sweep import land
+
+# The first and largest trust radius, in units of each variable's size.
+WIDEST_RADIUS = 10.0
+# A variable whose slope is infinite on its bound keeps this share of its distance from it.
+SINGULAR_SHARE = 0.01
+# The share of the residual that is left when a quadratic model counts as minimised.
+FORCING = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """From ``origin`` along ``direction``, at most ``longest`` times, which leads to ``end``."""
+
+    origin: Floats
+    direction: Floats
+    slope: float
+    longest: float
+    end: Floats
+
+    def reach(self, length: float) -> Floats:
+        """All variables after a step of this length. At the longest, bounds are met exactly."""
+        return self.end if length == self.longest else self.origin + length * self.direction
+
+
+def narrow_bounds(run: Run, center: Floats, radius: float) -> Floats:
+    """Confine the arcs to a box around ``center``, and return the size of each."""
+    workspace, n_arcs = run.workspace, len(center)
+    size = np.maximum(np.abs(center), workspace.flow_size)
+    lower, upper = workspace.lower[:n_arcs], workspace.upper[:n_arcs]
+    np.maximum(lower, center - radius * size, out=lower)
+    np.minimum(upper, center + radius * size, out=upper)
+    return size
+
+
+class NewtonDirection:
+    """Takes active-set steps on the quadratic model, within a trust region unless it is exact."""
+
+    def __init__(self, run: Run) -> None:
+        self._run, self._radius, self._reach = run, WIDEST_RADIUS, 0.0
+        self.solves_models = run.options.steps_per_search is None
+
+    def begin(self) -> None:
+        """Start on a new function."""
+        self._radius = max(self._radius, 1e-3)
+
+    def propose(self, merit: PlainObjective, point: Point, residual: float, target: float) -> Step:
+        """The step to where the model's steps end. The workspace holds its gradient and prices."""
+        run, workspace = self._run, self._run.workspace
+        workspace.set_hessian(merit.hessian(point))
+        origin, reduced = workspace.x.copy(), workspace.reduced.copy()
+        reduced[workspace.basis.basic_variables()] = 0.0
+        if merit.is_quadratic:
+            run.descent.minimize(0.5 * target, run.options.steps_per_search)
+        else:
+            bounds = workspace.lower.copy(), workspace.upper.copy()
+            size = narrow_bounds(run, origin[: len(point.x)], self._radius)
+            self._keep_off_singular_bounds(point)
+            tolerance = max(0.3 * target, min(FORCING, residual) * residual)
+            run.descent.minimize(tolerance, run.options.steps_per_search)
+            workspace.lower[:], workspace.upper[:] = bounds
+            self._reach = float((np.abs(workspace.x - origin)[: len(size)] / size).max(initial=0.0))
+        direction = workspace.x - origin
+        return Step(origin, direction, float(reduced @ direction), 1.0, workspace.x.copy())
+
+    def _keep_off_singular_bounds(self, point: Point) -> None:
+        workspace, domain = self._run.workspace, self._run.functions.domain
+        for function in self._run.functions.callbacks:
+            for j, bound, limit in (
+                (np.flatnonzero(function.singular), domain.lower, workspace.lower),
+                (np.flatnonzero(function.singular), domain.upper, workspace.upper),
+            ) if function.singular.any() else ():
+                gap = point.x[j] - bound[j]
+                near = np.isfinite(gap) & (limit[j] == bound[j]) & (point.gradient[j] * gap < 0)
+                limit[j[near]] += SINGULAR_SHARE * gap[near]
+
+    def accept(self, step: Step, length: float) -> None:
+        """Learn from how much of the step the line search took."""
+        if length == step.longest:
+            self._radius = min(max(self._radius, 3 * self._reach), WIDEST_RADIUS)
+        else:
+            self._radius = max(max(length, 0.1) * self._reach, 1e-14)
+
+
+class QuasiNewtonDirection:
+    """Takes one step from a BFGS factor of the reduced Hessian, as far as the first bound."""
+
+    solves_models = False
+
+    def __init__(self, run: Run) -> None:
+        self._run, self._factor = run, QuasiNewtonFactor(32)
+        self._superbasic: Ints = np.empty(0, np.int64)
+        self._curvature = 0.0
+        self._move = SparseVector(len(run.workspace.x))
+        self._last: tuple[Floats, Floats] | None = None  # the step, and the gradient before it
+        self._blocking = -1
+        self._random = np.random.default_rng(0)
+
+    def begin(self) -> None:
+        """Start on a new function, keeping the factor."""
+        self._last, self._blocking = None, -1
+
+    def propose(self, merit: PlainObjective, point: Point, residual: float, target: float) -> Step:
+        """Pivot until a direction has room to move. The workspace holds the gradient and prices."""
+        run, workspace = self._run, self._run.workspace
+        self._learn()
+        origin = workspace.x.copy()
+        for degenerate in range(20 * len(origin) + 100):
+            run.monitor.poll()
+            if self._blocking >= 0:
+                self._fix(self._blocking)
+            self._choose_superbasics(target, at_random=degenerate > 20)
+            gradient, moves = workspace.reduced[self._superbasic], np.empty(len(self._superbasic))
+            self._factor.solve(gradient, moves)
+            workspace.null_space.multiply(self._superbasic, moves, direction := np.empty(len(origin)))
+            if not np.isfinite(direction).all():
+                break
+            self._move.assign(direction)
+            bounds = workspace.lower, workspace.upper
+            longest, self._blocking = ratio_test(origin, *bounds, self._move, np.inf, workspace.tolerance)
+            run.tally._bind(steps=run.tally.steps + 1)
+            if self._blocking < 0 or longest * abs(direction[self._blocking]) > workspace.tolerance:
+                end = origin + longest * direction
+                if self._blocking >= 0:
+                    land(end, *bounds, self._blocking, direction[self._blocking], longest)
+                self._last = moves, gradient
+                return Step(origin, direction, float(gradient @ moves), longest, end)
+        return Step(origin, np.zeros(len(origin)), 0.0, 0.0, origin)
+
+    def accept(self, step: Step, length: float) -> None:
+        """Remember the step, for the update that the next gradient allows."""
+        if length < step.longest:
+            self._blocking = -1
+        if length == 0.0:  # the factor has misled, so start it afresh
+            self._factor, self._superbasic = QuasiNewtonFactor(32), self._superbasic[:0]
+            self._last = None
+        if self._last is not None:
+            self._last = length * self._last[0], self._last[1]
+
+    def _learn(self) -> None:
+        if self._last is not None and len(self._superbasic):
+            step, before = self._last
+            change = self._run.workspace.reduced[self._superbasic] - before
+            self._factor.update(step, change)
+            if 0.0 < step @ change < np.inf:
+                self._curvature = float(step @ change / (step @ step))
+        self._last = None
+
+    def _fix(self, blocking: int) -> None:
+        """Make a variable that has reached its bound nonbasic."""
+        workspace, path, superbasic = self._run.workspace, self._run.descent.path, self._superbasic
+        self._blocking = -1
+        if workspace.basis.is_basic(blocking):
+            place = path.choose_swap(superbasic, blocking, self._move)
+            if place < 0:
+                return
+            workspace.basis.find_direction(superbasic[place])
+            if not workspace.basis.direction.value[blocking]:
+                return
+            self._factor.swap(place, path._pivots[: len(superbasic)])
+            workspace.basis.exchange(superbasic[place], blocking)
+            workspace.price_model()
+        else:
+            self._factor.remove(place := int(np.flatnonzero(superbasic == blocking)[0]))
+        self._superbasic = np.delete(superbasic, place)
+
+    def _choose_superbasics(self, target: float, *, at_random: bool) -> None:
+        """Follow the variables between bounds, and free another once those are nearly settled."""
+        workspace = self._run.workspace
+        is_wanted = np.zeros(len(workspace.x), bool)
+        is_wanted[workspace.superbasics()] = True
+        for place in np.flatnonzero(~is_wanted[self._superbasic])[::-1]:
+            self._factor.remove(place)
+        kept = self._superbasic[is_wanted[self._superbasic]]
+        urge = np.where(is_wanted, 0.0, workspace.urge)
+        is_wanted[kept] = False
+        if urge.max() > max(0.3 * target, 2 * workspace.superbasic_residual):
+            gain = np.abs(workspace.reduced) * (urge > 0.1 * urge.max())
+            is_wanted[(gain * self._random.random(len(gain)) if at_random else gain).argmax()] = True
+        self._superbasic = np.concatenate([kept, np.flatnonzero(is_wanted)])
+        if len(self._superbasic) > self._factor.capacity:
+            self._factor = self._factor.enlarged(2 * len(self._superbasic))
+        for _ in range(len(self._superbasic) - len(kept)):
+            self._factor.append(self._curvature or self._run.descent.natural_curvature())

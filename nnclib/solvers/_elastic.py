@@ -1,0 +1,82 @@
+"""What PLA does when a linearisation has no feasible point: let the nonlinear rows stretch."""
+
+import numpy as np
+
+from nnclib.linalg._checks import Floats
+from nnclib.solvers._asa import Minimizer
+from nnclib.solvers._diagnosis import explain_local_infeasibility
+from nnclib.solvers._feasibility import feasible_point, release_nonlinear_rows, shake
+from nnclib.solvers._functions import Point
+from nnclib.solvers._merit import Violation
+from nnclib.solvers._run import Run
+
+# The elastic phase ends once it has cut the violation to this share.
+ENOUGH = 0.3
+# Where the violation has no slope, points this far off are tried before giving up.
+SHAKES = (1e-2, 0.3, 1.0)
+
+
+def violation_of(point: Point, weights: Floats) -> float:
+    """The weighted norm of the nonlinear rows' violations."""
+    return float(np.linalg.norm(weights * point.violation))
+
+
+def linearize(run: Run, point: Point) -> None:
+    """Step 2a of PLA: put the workspace at ``point``, with the rows linearised there."""
+    workspace = run.workspace
+    workspace.linearize(run.functions, point)
+    workspace.x[: len(point.x)] = point.x
+    # A slack that was active stays on its bound, and one that was not follows its row.
+    slack, lower, upper = (v[workspace.slacks] for v in (workspace.x, workspace.lower, workspace.upper))
+    is_inside = (slack > lower + workspace.tolerance) & (slack < upper - workspace.tolerance)
+    slack[is_inside] = (point.activity * workspace.row_scale)[is_inside]
+    run.linearized_at = point
+
+
+def reduce_violation(
+    run: Run, minimizer: Minimizer, point: Point, weights: Floats, funnel: float
+) -> Point:
+    """Minimise the violation over the linear constraints alone, until it is much smaller."""
+    run.monitor.stage = "elastic"
+    merit, goal = Violation(run, weights), ENOUGH * min(violation_of(point, weights), funnel)
+    least = point
+    for attempt, radius in enumerate((0.0, *SHAKES)):
+        point = _relax(run, least)
+        if radius:
+            shake(run, radius, attempt)
+            if not (point := run.here()).is_finite:
+                continue
+        point = _minimize(run, minimizer, merit, point, goal**2 / 2)
+        if violation_of(point, weights) <= goal or run.primal_residual(point) <= 0.1 * run.options.tol:
+            run.monitor.stage = "PLA"
+            return point
+        if violation_of(point, weights) < violation_of(least, weights):
+            least = point
+    if run.primal_residual(least) <= run.options.tol:
+        run.record("elastic", run.assess(least))
+        run.finish("The rows' linearisations have no common point here")
+    explain_local_infeasibility(run, least, weights)
+
+
+def _relax(run: Run, point: Point) -> Point:
+    linearize(run, point)
+    release_nonlinear_rows(run)
+    run.workspace.x[run.workspace.slacks] = point.activity * run.workspace.row_scale
+    return run.here(point) if run.restore_feasibility() and run.here(point).is_finite else feasible_point(run)
+
+
+def _minimize(run: Run, minimizer: Minimizer, merit: Violation, point: Point, goal: float) -> Point:
+    """Run ASA on the violation, linearising again after each step, until ``goal`` or no slope."""
+    most, slow = 1 if minimizer.direction.solves_models else 50 + 10 * len(point.x), 0
+    while slow < 5:
+        before = merit.value(point)
+        for count, (point, residual) in enumerate(minimizer.descend(merit, point, run.options.tol)):  # noqa: B020
+            if merit.value(point) <= goal or residual <= run.options.tol:
+                return point
+            if count == most:
+                break
+        run.record("elastic", run.assess(point))
+        run.monitor.count_major(1000)
+        slow = slow + 1 if merit.value(point) > (1 - 1e-6) * before else 0
+        point = _relax(run, point)
+    return point

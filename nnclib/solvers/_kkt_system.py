@@ -1,0 +1,128 @@
+"""The KKT matrix of the quadratic model, for the barrier and as Newton's preconditioner."""
+
+import numpy as np
+
+from nnclib.linalg import SparseLDL, SparseRows
+from nnclib.linalg._checks import Floats, Ints
+from nnclib.linalg._jit import FloatsOut, IntsOut, kernel
+from nnclib.linalg._ordering import minimum_degree
+from nnclib.solvers._matrices import add_matrices, copy_rows
+from nnclib.solvers._workspace import Workspace
+
+# A factorisation is worth having up to this many multiplications a variable, and in all. The
+# second limit keeps each one to about a second.
+OPERATIONS_PER_VARIABLE = 2e4
+MOST_OPERATIONS = 2e9
+# The diagonal entry that holds a variable still, in units of its natural curvature.
+FROZEN = 1e30
+# What keeps the matrix quasi-definite, in units of each variable's and row's natural curvature.
+REGULARIZATION = 1e-9
+
+
+class KKTSystem:
+    """``[[H + D, M'], [M, 0]]`` over the arcs and slacks, then the nodes and side rows.
+
+    The pattern grows to hold every model it is given, and is ordered again only when it grows.
+    """
+
+    def __init__(self, workspace: Workspace, order: Ints | None = None) -> None:
+        basis = workspace.basis
+        self.workspace, self.n_variables = workspace, basis.tree.n_arcs
+        self.size = self.n_variables + basis.n_nodes + basis.n_rows
+        self.order = order if order is not None and len(order) == self.size else None
+        self.ldl: SparseLDL | None = None
+        self.budget = min(OPERATIONS_PER_VARIABLE * self.size + 1e7, MOST_OPERATIONS)
+        self._is_too_costly = False
+        self._pattern = SparseRows._empty(self.size, self.size, 0)
+        self._place = np.empty(self.size, np.int64)
+        self._shift, self._lack = np.empty(self.size), np.empty(self.n_variables)
+
+    def load(self) -> bool:
+        """Take the workspace's Hessian and side rows. False if the factor would cost too much."""
+        if self._is_too_costly:
+            return False
+        workspace, basis = self.workspace, self.workspace.basis
+        if self.ldl is not None and _fill(workspace, self._pattern, self._place):
+            return True
+        blocks = workspace.hessian, basis.tree.incidence, basis.rows
+        pattern, row = SparseRows._empty(self.size, self.size, sum(b.nonzeros for b in blocks)), 0
+        for block, count in zip(blocks, (self.n_variables, basis.n_nodes, basis.n_rows), strict=True):
+            row = copy_rows(block, count, pattern, row)
+        if self.ldl is not None:
+            merged = add_matrices([pattern, self._pattern], self.size).to_scipy()
+            merged.sum_duplicates()
+            pattern, self.order = SparseRows(merged), None
+        self.ldl = None if self.order is None else SparseLDL(pattern, self.order)
+        if self.ldl is None or self.ldl.operations > self.budget:
+            self.order = minimum_degree(pattern, self.budget)
+            self.ldl = None if self.order is None else SparseLDL(pattern, self.order)
+        self._pattern, self._is_too_costly = pattern, self.ldl is None
+        return not self._is_too_costly
+
+    def factorize(self, diagonal: Floats, natural: Floats, convexity: float) -> bool:
+        """Factor with this D. True if the model is convex on the null space of M.
+
+        ``natural`` is each variable's scale of curvature. ``convexity`` is the share to add of
+        what H lacks of diagonal dominance, so with 1 any model is convex.
+        """
+        assert self.ldl is not None
+        if convexity:
+            lack_of_dominance(self.workspace.hessian, diagonal, natural, self._shift, self._lack)
+            diagonal = diagonal + convexity * self._lack
+        _regularize(self._pattern, diagonal, natural, self._shift)
+        values = self._pattern.value[: self._pattern.nonzeros]
+        return self.ldl.factorize(values, self._shift) == self.size - self.n_variables
+
+
+@kernel
+def _fill(workspace: Workspace, pattern: SparseRows, place: IntsOut) -> bool:
+    """Write the model's values into the pattern. False if one has no place there."""
+    basis, row = workspace.basis, 0
+    for block, count in (
+        (workspace.hessian, basis.tree.n_arcs),
+        (basis.tree.incidence, basis.n_nodes),
+        (basis.rows, basis.n_rows),
+    ):
+        for k in range(count):
+            first, last = pattern.start[row], pattern.start[row + 1]
+            for at in range(first, last):
+                place[pattern.index[at]], pattern.value[at] = at, 0.0
+            for at in range(block.start[k], block.start[k + 1]):
+                found = place[block.index[at]]
+                if first <= found < last and pattern.index[found] == block.index[at]:
+                    pattern.value[found] += block.value[at]
+                elif block.value[at] != 0.0:
+                    return False
+            row += 1
+    return True
+
+
+@kernel
+def _regularize(pattern: SparseRows, diagonal: Floats, natural: Floats, shift: FloatsOut) -> None:
+    for j in range(len(diagonal)):
+        shift[j] = diagonal[j] + REGULARIZATION * natural[j]
+    for row in range(len(diagonal), pattern.n_rows):
+        total = 1e-200
+        for at in range(pattern.start[row], pattern.start[row + 1]):
+            total += pattern.value[at] ** 2 / natural[pattern.index[at]]
+        shift[row] = -REGULARIZATION * total
+
+
+@kernel
+def lack_of_dominance(
+    hessian: SparseRows, diagonal: Floats, natural: Floats, scale: FloatsOut, lack: FloatsOut
+) -> None:
+    """What each diagonal entry of H lacks for Gershgorin's test, over the variables not frozen."""
+    for j in range(len(lack)):
+        own = largest = 0.0
+        for at in range(hessian.start[j], hessian.start[j + 1]):
+            own += hessian.value[at] if hessian.index[at] == j else 0.0
+            largest = max(largest, abs(hessian.value[at]))
+        lack[j] = -own
+        frozen = diagonal[j] >= FROZEN * natural[j] or largest == 0.0
+        scale[j] = 0.0 if frozen else 1.0 / np.sqrt(max(abs(own), 1e-3 * largest))
+    for j in range(len(lack)):
+        for at in range(hessian.start[j], hessian.start[j + 1] if scale[j] else 0):
+            if hessian.index[at] != j:
+                lack[j] += abs(hessian.value[at]) * scale[hessian.index[at]] / scale[j]
+        lack[j] = max(lack[j], 0.0) if scale[j] else 0.0

@@ -1,0 +1,147 @@
+"""The KKT conditions, recomputed from the user's own unscaled data and from no basis."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nnclib.linalg import SparseRows
+from nnclib.linalg._checks import Flags, Floats, Ints
+from nnclib.linalg._jit import FloatsOut, kernel
+from nnclib.solvers._functions import Functions, Point
+
+# A nonlinear row is judged against its own terms, down to this share of a typical flow.
+NONLINEAR_FLOOR = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Assessment:
+    """A point with prices, and how far they are from the KKT conditions."""
+
+    point: Point
+    node_prices: Floats
+    row_prices: Floats
+    reduced_costs: Floats
+    linear_residual: float
+    nonlinear_residual: float
+    dual_residual: float
+
+    @property
+    def primal_residual(self) -> float:
+        """The worst relative violation of a balance or a side row."""
+        return max(self.linear_residual, self.nonlinear_residual)
+
+    @property
+    def error(self) -> float:
+        """The larger residual."""
+        return max(self.primal_residual, self.dual_residual)
+
+
+def assess(
+    functions: Functions,
+    point: Point,
+    node_prices: Floats,
+    row_prices: Floats,
+    flow_size: float,
+    cost_floor: float,
+    nearness: float,
+) -> Assessment:
+    """Measure each residual against the terms that make it up.
+
+    A variable within ``nearness`` of its size from a bound, or a row that near, is on it.
+    """
+    network, x = functions.problem.network, point.x
+    reduced, size = point.gradient.copy(), np.abs(point.gradient)
+    flows, potentials = np.zeros((2, network.n_nodes + 1)), np.append(node_prices, 0.0)
+    balance = _check_network(
+        network.tail, network.head, network.supply, x, potentials, flow_size, *flows, reduced, size
+    )
+    largest = float(np.abs(point.gradient).max(initial=0.0))
+    floor = max(cost_floor, 1e-5 * np.abs(potentials).max(), 1e-300)
+    linear, nonlinear, row_error, floor = _check_rows(
+        point.jacobian,
+        point.activity,
+        functions.lower,
+        functions.upper,
+        functions.is_nonlinear,
+        x,
+        row_prices,
+        flow_size,
+        nearness,
+        floor,
+        reduced,
+        size,
+    )
+    gap = nearness * np.minimum(np.maximum(np.abs(x), 1e-3 * flow_size), flow_size)
+    can_move = np.where(reduced > 0, x - network.lower, network.upper - x) > gap
+    errors = np.abs(reduced) * can_move / np.maximum(np.minimum(size, largest), floor)
+    dual = max(float(errors.max(initial=0.0)), row_error)
+    if not (point.is_finite and np.isfinite(reduced).all()):
+        dual = np.inf
+    return Assessment(point, node_prices, row_prices, reduced, max(balance, linear), nonlinear, dual)
+
+
+@kernel
+def _check_network(
+    tail: Ints,
+    head: Ints,
+    supply: Floats,
+    x: Floats,
+    potential: Floats,
+    flow_size: float,
+    outflow: FloatsOut,
+    largest: FloatsOut,
+    reduced: FloatsOut,
+    size: FloatsOut,
+) -> float:
+    """Return the worst imbalance, and take the node prices out of ``reduced``."""
+    for arc in range(len(x)):
+        if tail[arc] != head[arc]:
+            for node, sign in (tail[arc], 1.0), (head[arc], -1.0):
+                outflow[node] += sign * x[arc]
+                largest[node] = max(largest[node], abs(x[arc]))
+                reduced[arc] -= sign * potential[node]
+        size[arc] += abs(potential[tail[arc]]) + abs(potential[head[arc]])
+    worst = 0.0
+    for node in range(len(supply)):
+        error = abs(outflow[node] - supply[node]) / max(largest[node], abs(supply[node]), flow_size)
+        worst = max(worst, error) if error < np.inf else np.inf
+    return worst
+
+
+@kernel
+def _check_rows(
+    jacobian: SparseRows,
+    activity: Floats,
+    lower: Floats,
+    upper: Floats,
+    is_nonlinear: Flags,
+    x: Floats,
+    prices: Floats,
+    flow_size: float,
+    nearness: float,
+    floor: float,
+    reduced: FloatsOut,
+    size: FloatsOut,
+) -> tuple[float, float, float, float]:
+    """Return the worst linear and nonlinear violation, wrong price, and the floor it was given."""
+    linear = nonlinear = wrong = 0.0
+    for row in range(jacobian.n_rows):
+        least = flow_size * (NONLINEAR_FLOOR if is_nonlinear[row] else 1.0)
+        scale, steepest = abs(activity[row]), 0.0
+        for at in range(jacobian.start[row], jacobian.start[row + 1]):
+            arc, entry = jacobian.index[at], jacobian.value[at]
+            scale = max(scale, abs(entry) * max(abs(x[arc]), least))
+            steepest = max(steepest, abs(entry))
+            reduced[arc] -= prices[row] * entry
+            size[arc] += abs(prices[row] * entry)
+        excess = max(lower[row] - activity[row], activity[row] - upper[row], 0.0)
+        error = excess / max(scale, excess, 1e-300) if abs(activity[row]) < np.inf else np.inf
+        if is_nonlinear[row]:
+            nonlinear = max(nonlinear, error)
+        else:
+            linear = max(linear, error)
+        gap = activity[row] - lower[row] if prices[row] > 0.0 else upper[row] - activity[row]
+        if gap > nearness * scale and lower[row] < upper[row]:
+            wrong = max(wrong, abs(prices[row]) * steepest)
+        floor = max(floor, 1e-5 * abs(prices[row]) * steepest)
+    return linear, nonlinear, wrong / max(wrong, floor), floor

@@ -1,0 +1,143 @@
+"""PLA, the projected Lagrangian algorithm for nonlinear side constraints."""
+
+from dataclasses import replace
+from typing import NoReturn
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nnclib.linalg._checks import Floats
+from nnclib.solvers._asa import DIVERGED, Minimizer
+from nnclib.solvers._crash import crash
+from nnclib.solvers._diagnosis import explain_unboundedness
+from nnclib.solvers._directions import WIDEST_RADIUS, narrow_bounds
+from nnclib.solvers._elastic import linearize, reduce_violation, violation_of
+from nnclib.solvers._feasibility import feasible_point, release_nonlinear_rows
+from nnclib.solvers._functions import Point
+from nnclib.solvers._merit import ModifiedLagrangian
+from nnclib.solvers._optimality import Assessment
+from nnclib.solvers._options import Merit, Options
+from nnclib.solvers._problem import Problem
+from nnclib.solvers._result import Result, WarmStart
+from nnclib.solvers._run import Run, solve_with
+from nnclib.solvers._saddles import leave_saddle
+from nnclib.solvers._update import Estimates, Trial
+
+FIRST_PENALTY = 0.01
+NARROWEST_RADIUS = 1e-13
+# Convergence is quadratic, so one more iteration is spent to get the rows this far within tol.
+POLISH = 1e-3
+
+
+class ProjectedLagrangianSolver:
+    """Minimises a smooth function over a network with linear and nonlinear side constraints.
+
+    >>> from scipy.optimize import NonlinearConstraint
+    >>> from nnclib import Network, Problem, Quadratic
+    >>> disc = NonlinearConstraint(lambda x: x @ x, 0, 25, jac=lambda x: 2 * x)
+    >>> problem = Problem(Network([-1, -1], [-1, -1], []), Quadratic([-3, -4]), [disc])
+    >>> ProjectedLagrangianSolver().solve(problem).x.round(4)
+    array([3., 4.])
+    """
+
+    def __init__(self, options: Options | None = None) -> None:
+        self.options = Options() if options is None else options
+
+    def solve(
+        self,
+        problem: Problem,
+        *,
+        x0: ArrayLike | None = None,
+        warm_start: Result | WarmStart | None = None,
+    ) -> Result:
+        """Solve from ``x0``, from an earlier result, or from nothing."""
+        return solve_with(self._algorithm, problem, self.options, x0, warm_start)
+
+    def _algorithm(self, run: Run) -> NoReturn:
+        multipliers = crash(run) * run.functions.is_nonlinear
+        minimizer, tol, point = Minimizer(run), run.options.tol, self._first_point(run)
+        weights = run.workspace.row_scale / run.workspace.flow_size  # rows, in typical flows
+        funnel = max(1.0, 1.5 * violation_of(point, weights))
+        estimates = Estimates(multipliers, FIRST_PENALTY, WIDEST_RADIUS, funnel, np.inf)
+        horizon = DIVERGED * max(run.workspace.flow_size, np.abs(point.x).max(initial=0.0))
+        first, error, was_close = point, 1.0, False
+        run.monitor.stage = "PLA"
+        while estimates.radius > NARROWEST_RADIUS:
+            run.monitor.count_major(1000)
+            linearize(run, point)
+            size = narrow_bounds(run, point.x, estimates.radius)
+            if not run.restore_feasibility():
+                point = reduce_violation(run, minimizer, point, weights, estimates.funnel)
+                estimates = replace(estimates, radius=max(2 * estimates.radius, 1e-6))
+                continue
+            merit = self._merit(run, point, estimates, weights)
+            solution = self._solve_subproblem(run, minimizer, merit, point, error)
+            trial = self._compare(run, merit, point, solution, weights, size)
+            accepted, estimates = run.options.update(estimates, trial)
+            if not (accepted and solution.point.is_finite or solution.error <= tol):
+                continue
+            point, error = solution.point, solution.error
+            run.record("PLA", solution)
+            if np.abs(point.x).max(initial=0.0) > horizon:
+                if solution.primal_residual > tol:
+                    run.finish("The flows grow without limit")
+                run.keep(solution)
+                explain_unboundedness(run, point.x - first.x)
+            if error <= tol and (was_close or solution.nonlinear_residual <= POLISH * tol):
+                if not leave_saddle(run, merit, point):
+                    break
+                point, error = run.here(), 1.0
+            was_close = error <= tol
+        run.finish()
+
+    def _first_point(self, run: Run) -> Point:
+        """A point that meets the linear constraints, and the linearised ones if it can."""
+        if not run.is_curvature_checked or not run.restore_feasibility() or not run.here().is_finite:
+            release_nonlinear_rows(run)
+            return feasible_point(run)
+        return run.here()
+
+    def _merit(
+        self, run: Run, point: Point, estimates: Estimates, weights: Floats
+    ) -> ModifiedLagrangian:
+        rho = estimates.penalty if run.options.merit == Merit.AUGMENTED else 0.0
+        penalty = rho * self._energy(run, point) * weights**2
+        return ModifiedLagrangian(run, point, estimates.multipliers, penalty)
+
+    def _energy(self, run: Run, point: Point) -> float:
+        """A typical cost times a typical flow."""
+        return (100 * run.cost_floor(point) or 1.0) * run.workspace.flow_size
+
+    def _solve_subproblem(
+        self, run: Run, minimizer: Minimizer, merit: ModifiedLagrangian, origin: Point, error: float
+    ) -> Assessment:
+        """Step 2b, loosely while the error is large: the linearisation is no better than that."""
+        target = max(0.3 * run.options.tol, min(0.1, error) * error)
+        most = 1 if minimizer.direction.solves_models else 50 + 10 * len(origin.x)
+        point = run.here(origin)
+        if point.is_finite:
+            for count, (point, residual) in enumerate(minimizer.descend(merit, point, 0.3 * run.options.tol)):  # noqa: B007, B020
+                if residual <= (target if count else 0.3 * run.options.tol) or count == most:
+                    break
+        return run.assess(point)
+
+    def _compare(
+        self,
+        run: Run,
+        merit: ModifiedLagrangian,
+        origin: Point,
+        solution: Assessment,
+        weights: Floats,
+        size: Floats,
+    ) -> Trial:
+        point, energy = solution.point, self._energy(run, origin)
+        noise = 1e-14 * (abs(origin.fun) + np.abs(origin.gradient) @ np.abs(origin.x))
+        return Trial(
+            multipliers=solution.row_prices * run.functions.is_nonlinear,
+            decrease=(origin.fun - point.fun + noise) / energy,
+            predicted=(origin.fun - merit.value(point)) / energy,
+            old_violation=violation_of(origin, weights),
+            violation=violation_of(point, weights) if point.is_finite else np.inf,
+            step=float((np.abs(point.x - origin.x) / size).max(initial=0.0)),
+            error=solution.error,
+        )

@@ -1,0 +1,77 @@
+"""Checking where the user asks a solve to begin."""
+
+import zlib
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nnclib.linalg._checks import Floats, Ints, as_floats
+from nnclib.network import Network
+from nnclib.solvers._functions import Functions
+from nnclib.solvers._result import Result, WarmStart
+
+
+def structure_of(network: Network) -> str:
+    """A digest of which nodes each arc joins."""
+    ends = np.concatenate([network.tail, network.head]).astype("<i8", copy=False)
+    return f"{network.n_nodes}-{network.n_arcs}-{zlib.crc32(ends.data):08x}"
+
+
+@dataclass
+class Start:
+    """Any of a point, the basic variables, the rows' prices and an elimination order."""
+
+    x: Floats | None = None
+    basic: Ints | None = None
+    prices: Floats | None = None
+    order: Ints | None = None
+
+    @classmethod
+    def at(cls, network: Network, x0: ArrayLike | None, warm_start: Any) -> "Start":
+        """The point alone, which is all that can be checked before any function is called."""
+        if warm_start is None:
+            return cls(None if x0 is None else as_floats("x0", x0, network.n_arcs))
+        if x0 is not None:
+            raise ValueError("give x0 or warm_start, not both")
+        if not isinstance(warm_start, Result | WarmStart):
+            raise TypeError(
+                f"warm_start must be a Result or a WarmStart, not {type(warm_start).__name__}; "
+                "pass a plain point as x0"
+            )
+        if isinstance(warm_start, Result) and warm_start.structure not in ("", structure_of(network)):
+            raise ValueError(
+                "warm_start comes from a network of another structure: its nodes or arcs differ"
+            )
+        return cls(as_floats("warm_start.x", warm_start.x, network.n_arcs))
+
+    def complete(self, functions: Functions, warm_start: Result | WarmStart | None) -> None:
+        """Take the rest of a warm start, now that the rows are known."""
+        if warm_start is None:
+            return
+        network, basis = functions.problem.network, warm_start.basis
+        if warm_start.constraint_prices is not None:
+            self.prices = _join("warm_start.constraint_prices", warm_start.constraint_prices, functions)
+        if basis is not None:
+            flags = [
+                as_floats("warm_start.basis.arcs", basis.arcs, network.n_arcs),
+                _join("warm_start.basis.rows", basis.rows, functions),
+            ]
+            if basis.nodes is not None:
+                flags.append(as_floats("warm_start.basis.nodes", basis.nodes, network.n_nodes))
+            self.basic = np.flatnonzero(np.concatenate(flags))
+            if basis.arcs is not None and not flags[0].any():  # it was stopped before any basis
+                self.basic = self.basic if getattr(warm_start, "success", False) else None
+        if isinstance(warm_start, Result):
+            self.order = warm_start._elimination_order
+
+
+def _join(name: str, arrays: Any, functions: Functions) -> Floats:
+    sizes = [span.stop - span.start for span in functions.spans]
+    if (given := [np.size(each) for each in arrays]) != sizes:
+        raise ValueError(
+            f"{name} is for constraints with {given} rows, but this problem's have {sizes}: "
+            "the warm start comes from another structure"
+        )
+    return as_floats(name, np.concatenate([[], *arrays]))

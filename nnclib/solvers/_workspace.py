@@ -1,0 +1,200 @@
+"""The state of the active-set method: a point, its basis, its prices and its quadratic model."""
+
+import math
+
+import numpy as np
+
+from nnclib.linalg import Factorization, SparseRows, SparseVector
+from nnclib.linalg._block import Block
+from nnclib.linalg._checks import Floats, Ints
+from nnclib.linalg._jit import IntsOut, kernel
+from nnclib.network import OUTSIDE, NullSpace, PartitionedBasis
+from nnclib.solvers._functions import Functions, Point
+from nnclib.solvers._matrices import add_matrices
+from nnclib.solvers._scales import row_maxima, typical
+
+# How far past a bound a variable may be, in typical flows. The ratio test spends this on pivots.
+BOUND_TOLERANCE = 1e-10
+# No residual can be trusted below this share of the largest value in its equation.
+ROUNDING = 1e-14
+
+
+class Workspace(Block):
+    """``M x = rhs`` and ``lower <= x <= upper``, over arcs, slacks and artificial arcs.
+
+    M is the partitioned basis's matrix, with each side row scaled by a power of two. A variable
+    outside the basis is nonbasic if it is on a bound and superbasic if not, so no set is stored.
+    The model of the objective is ``gradient`` at ``x`` and ``hessian``.
+    """
+
+    basis: PartitionedBasis
+    null_space: NullSpace
+    x: Floats
+    lower: Floats
+    upper: Floats
+    rhs: Floats
+    row_scale: Floats
+    gradient: Floats
+    hessian: SparseRows
+    prices: Floats
+    reduced: Floats
+    urge: Floats
+    cost_size: Floats
+    flow_size: float
+    tolerance: float
+    cost_floor: float
+    superbasic_residual: float
+    nonbasic_residual: float
+    scratch: Floats
+    product: SparseVector
+    _flow_unit: float
+    _bound_tolerance: float
+
+    def __init__(self, functions: Functions, factorization: Factorization, tol: float) -> None:
+        network, n_rows = functions.problem.network, len(functions.lower)
+        basis = PartitionedBasis.__new__(PartitionedBasis)
+        basis._allocate(network, n_rows, factorization)
+        size, rest = basis.n_variables, np.zeros(n_rows + network.n_nodes)
+        vectors = "gradient", "reduced", "urge", "cost_size", "scratch"
+        self._bind(
+            basis=basis,
+            null_space=NullSpace(basis),
+            x=np.concatenate([functions.start.x, rest]),
+            lower=np.concatenate([network.lower, rest]),
+            upper=np.concatenate([network.upper, rest]),
+            rhs=np.concatenate([network.supply, rest[:n_rows]]),
+            row_scale=np.ones(n_rows),
+            hessian=add_matrices([], size),
+            prices=rest,
+            product=SparseVector(size),
+            _flow_unit=functions.domain.flow_unit,
+            _bound_tolerance=min(BOUND_TOLERANCE, 1e-3 * tol),
+            **{name: np.zeros(size) for name in vectors},
+        )
+        self.measure()
+
+    @property
+    def slacks(self) -> slice:
+        """Where the slacks are among the variables."""
+        return slice(self.basis.n_arcs, self.basis.n_arcs + self.basis.n_rows)
+
+    @property
+    def row_prices(self) -> Floats:
+        """The side rows' prices, in the user's units."""
+        return self.prices[self.basis.n_nodes :] * self.row_scale
+
+    def linearize(self, functions: Functions, point: Point, *, rescale: bool = True) -> None:
+        """Make the side rows those of eq. 18-19 at ``point``, and reset every bound."""
+        jacobian, network = point.jacobian, functions.problem.network
+        scaled = SparseRows._wrap(len(point.x), jacobian.start, jacobian.index, jacobian.value.copy())
+        self._scale_rows(scaled, rescale)
+        self.basis.set_side(scaled)
+        self.lower[: len(point.x)], self.upper[: len(point.x)] = network.lower, network.upper
+        self.lower[self.slacks] = functions.lower * self.row_scale
+        self.upper[self.slacks] = functions.upper * self.row_scale
+        if functions.nonlinear:
+            scaled.multiply(point.x, offset := np.empty(scaled.n_rows))
+            offset -= point.activity * self.row_scale
+            self.rhs[network.n_nodes :] = offset * functions.is_nonlinear
+
+    @kernel
+    def _scale_rows(self, side: SparseRows, rescale: bool) -> None:
+        row_maxima(side, self.scratch)
+        for row in range(side.n_rows):
+            if rescale and 1e-150 < self.scratch[row] < 1e150:
+                scale = 2.0 ** -math.floor(math.log2(self.scratch[row]) + 0.5)
+                self.x[side.n_columns + row] *= scale / self.row_scale[row]
+                self.row_scale[row] = scale
+            for at in range(side.start[row], side.start[row + 1]):
+                side.value[at] *= self.row_scale[row]
+
+    def set_hessian(self, terms: list[SparseRows]) -> None:
+        """Make the model's Hessian the sum of these."""
+        self._bind(hessian=add_matrices(terms, len(self.x)))
+
+    def set_gradient(self, gradient: Floats) -> None:
+        """Make this, with zeros for the variables that it leaves out, the model's gradient."""
+        self.gradient[: len(gradient)], self.gradient[len(gradient) :] = gradient, 0.0
+
+    @kernel
+    def measure(self) -> None:
+        """Fit ``flow_size`` and the bound ``tolerance`` to the current point."""
+        largest = 0.0
+        for j in range(self.basis.n_arcs):
+            largest = max(largest, abs(self.x[j]))
+        self.flow_size = max(self._flow_unit, typical(self.x[: self.basis.n_arcs]))
+        self.tolerance = max(self._bound_tolerance * self.flow_size, ROUNDING * largest)
+
+    @kernel
+    def settle(self) -> None:
+        """Put all but the basic variables within bounds, and solve ``M x = rhs`` for those."""
+        x, residual = self.x, self.null_space.prices
+        for j in range(len(x)):
+            if not self.basis.is_basic(j):
+                x[j] = min(max(x[j], self.lower[j]), self.upper[j])
+        for _ in range(2):  # the second pass corrects the rounding of a large first one
+            self.basis.multiply(x, residual)
+            for row in range(len(residual)):
+                residual[row] = self.rhs[row] - residual[row]
+            self.basis.solve(residual, self.scratch)
+            change = 0.0
+            for j in range(len(x)):
+                x[j] += self.scratch[j]
+                change = max(change, abs(self.scratch[j]))
+            if change < self.flow_size:
+                break
+        self.measure()
+
+    @kernel
+    def price(self, cost: Floats, lower: Floats, upper: Floats, floor: float) -> float:
+        """Compute prices and reduced costs, and return the largest ``urge``.
+
+        A variable's urge is its reduced cost over ``cost_size``, if it is free to move the way
+        that pays, and else 0. ``cost_size`` is that of the terms which make up the reduced cost,
+        at most the largest cost and at least ``floor``.
+        """
+        basis, size, prices, x = self.basis, self.cost_size, self.prices, self.x
+        tail, head, rows = basis.tree.tail, basis.tree.head, basis.rows
+        basis.solve_transpose(cost, prices)
+        basis.reduce_costs(cost, prices, self.reduced)
+        largest_cost = largest_price = 0.0
+        for price in prices:
+            largest_price = max(largest_price, abs(price))
+        for j in range(basis.tree.n_arcs):
+            largest_cost = max(largest_cost, abs(cost[j]))
+            size[j] = abs(cost[j]) + (abs(prices[tail[j]]) if tail[j] != OUTSIDE else 0.0)
+            size[j] += abs(prices[head[j]]) if head[j] != OUTSIDE else 0.0
+        for row in range(basis.n_rows):
+            price = prices[basis.n_nodes + row]
+            for at in range(rows.start[row], rows.start[row + 1] if price != 0.0 else 0):
+                size[rows.index[at]] += abs(price * rows.value[at])
+        floor = max(floor, 1e-5 * largest_price, 1e-300)
+        inside = on_bound = 0.0
+        for j in range(basis.tree.n_arcs):
+            size[j] = max(min(size[j], largest_cost), floor)
+            can_fall, can_rise = x[j] > lower[j] + self.tolerance, x[j] < upper[j] - self.tolerance
+            pays = can_fall if self.reduced[j] > 0.0 else can_rise
+            urge = abs(self.reduced[j]) / size[j] if pays and not basis.is_basic(j) else 0.0
+            self.urge[j] = urge
+            inside = max(inside, urge if can_fall and can_rise else 0.0)
+            on_bound = max(on_bound, 0.0 if can_fall and can_rise else urge)
+        self.superbasic_residual, self.nonbasic_residual = inside, on_bound
+        return max(inside, on_bound)
+
+    def price_model(self) -> float:
+        """``price`` for the model's gradient and the bounds in force."""
+        return self.price(self.gradient, self.lower, self.upper, self.cost_floor)
+
+    def superbasics(self) -> Ints:
+        """The variables outside the basis that are on no bound."""
+        found = np.empty(len(self.x), np.int64)
+        return found[: self._find_superbasics(found)]
+
+    @kernel
+    def _find_superbasics(self, found: IntsOut) -> int:
+        count = 0
+        for j in range(self.basis.tree.n_arcs):
+            inside = self.lower[j] + self.tolerance < self.x[j] < self.upper[j] - self.tolerance
+            found[count] = j
+            count += inside and not self.basis.is_basic(j)
+        return count
