@@ -36,7 +36,7 @@ class Grid:
 
     >>> grid = Grid(3, from_bus=[0, 1, 0], to_bus=[1, 2, 2])
     >>> grid.loop_law(reactance=[0.1, 0.2, 0.4]).matrix.toarray()
-    array([[ 0.25,  0.5 , -1.  ]])
+    array([[-0.25, -0.5 ,  1.  ]])
     """
 
     def __init__(self, n_buses: int, from_bus: ArrayLike, to_bus: ArrayLike) -> None:
