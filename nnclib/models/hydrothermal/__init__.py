@@ -1,0 +1,40 @@
+"""Short-term hydrothermal scheduling: records in, a ``Problem`` out, named schedules back."""
+
+from nnclib.models.hydrothermal._case import Case
+from nnclib.models.hydrothermal._examples import example, generate
+from nnclib.models.hydrothermal._model import HydrothermalModel
+from nnclib.models.hydrothermal._records import (
+    Bus,
+    Bypass,
+    Cut,
+    Line,
+    Link,
+    PastRelease,
+    Period,
+    Plant,
+    Pump,
+    Renewable,
+    Reservoir,
+    ThermalUnit,
+)
+from nnclib.models.hydrothermal._schedule import Schedule
+
+__all__ = [
+    "Bus",
+    "Bypass",
+    "Case",
+    "Cut",
+    "HydrothermalModel",
+    "Line",
+    "Link",
+    "PastRelease",
+    "Period",
+    "Plant",
+    "Pump",
+    "Renewable",
+    "Reservoir",
+    "Schedule",
+    "ThermalUnit",
+    "example",
+    "generate",
+]

@@ -1,0 +1,218 @@
+"""The replicated hydro network: a node for each reservoir and period, and the water's routes.
+
+Arcs carry volumes, in a unit chosen so that a flow held for a typical period has its own
+value. Storage arcs carry the volume less the initial one, which keeps a great lake's arcs as
+small as its river's.
+"""
+
+import numpy as np
+
+from nnclib.models._rows import Flags, Floats, Ints
+from nnclib.models.hydrothermal._builder import Builder, take
+from nnclib.models.hydrothermal._case import Case
+from nnclib.models.hydrothermal._records import folded
+from nnclib.models.hydrothermal._tables import NONE, Table
+
+# An overlap shorter than this share of a release comes from rounding in the sums of hours.
+SLIVER = 1e-7
+
+
+def arrivals(clock: Floats, start: Floats, end: Floats) -> list[tuple[Ints, Floats]]:
+    """How steady flows between two times fall into the periods that begin at ``clock``.
+
+    Each pair holds a period and the share that falls in it: the first period that each flow
+    reaches, then the second, and so on. The last period never ends, and period -1 is the past.
+    """
+    margin = SLIVER * (end - start)
+    first = np.searchsorted(clock, start + margin, side="right") - 1
+    last = np.maximum(np.searchsorted(clock, end - margin, side="left") - 1, first)
+    pieces, arrived = [], np.zeros(first.shape)
+    for step in range(int((last - first).max(initial=0)) + 1):
+        period = np.minimum(first + step, last)
+        closes = clock[np.minimum(period + 1, len(clock) - 1)]
+        so_far = np.divide(closes - start, end - start, np.ones(first.shape), where=period < last)
+        pieces.append((period, so_far - arrived))
+        arrived = so_far
+    return pieces
+
+
+class Water:
+    """Adds the hydro network to a builder, and remembers where each part went."""
+
+    def __init__(self, builder: Builder, case: Case) -> None:
+        self._builder, self._tables = builder, case._tables
+        reservoirs, hours = self._tables.reservoirs, self._tables.hours
+        self.typical_hours = float(np.median(hours))
+        self.unit = case.volume_per_flow_hour * self.typical_hours
+        """The volume of one unit on an arc."""
+        self.per_flow = hours / self.typical_hours
+        """What an arc carries for each unit of flow, in each period."""
+        self._clock = np.append(0.0, np.cumsum(hours))
+        self._late: list[tuple[Ints, Ints, Floats]] = []
+        past = self._past_arrivals()
+        self._past_late = past[-1]
+        supply = reservoirs["inflow"] * self.per_flow + past[:-1]
+        self.lakes = builder.nodes.add("reservoir {}", reservoirs.names, True, supply)
+        # What is stored or on its way at the end meets in one more node, if it has a value.
+        is_valued = (reservoirs["water_value"] != 0) | self._cut_values().any(axis=0)
+        ends = builder.nodes.add("the water left for {}", reservoirs.names, is_valued, 0.0)
+        self._nodes = np.pad(np.vstack([self.lakes, ends]), ((0, 0), (0, 1)), constant_values=NONE)
+        self.storage = self._add_storage()
+        self.discharge, self.spill = self._add_rivers()
+        self.bypass = self._add_conduits(self._tables.bypasses)
+        self.pump = self._add_conduits(self._tables.pumps)
+        self._add_future(ends)
+
+    def volume_limits(self) -> tuple[Floats, Floats]:
+        """The least and most in each reservoir at the end of each period."""
+        reservoirs = self._tables.reservoirs
+        low, high = reservoirs["v_min"].copy(), reservoirs["v_max"].copy()
+        low[-1] = np.fmax(np.maximum(low[-1], reservoirs["v_final_min"]), reservoirs["v_final"])
+        high[-1] = np.fmin(high[-1], reservoirs["v_final"])
+        return low, high
+
+    def flow(self, x: Floats, arcs: Ints) -> Floats:
+        """The flows on a block of arcs."""
+        return take(x, arcs) / self.per_flow
+
+    def volume(self, x: Floats) -> Floats:
+        """Each reservoir's volume at the end of each period."""
+        volume = self._tables.reservoirs["v_initial"] + self.unit * take(x, self.storage)
+        return np.clip(volume, *self.volume_limits())
+
+    def in_transit(self, x: Floats) -> Floats:
+        """The volume on its way to each reservoir when the horizon ends."""
+        total = np.append(self._past_late, 0.0)
+        for arcs, target, share in self._late:
+            np.add.at(total, target, (take(x, arcs) * share).sum(axis=0))
+        return self.unit * total[:-1]
+
+    def future_cost(self, x: Floats) -> float:
+        """The worth of the water at the start less its worth at the end."""
+        gain = self.unit * (take(x, self.storage[-1]) - self._past_late) + self.in_transit(x)
+        cost = -self._tables.reservoirs["water_value"] @ gain
+        if len(self._tables.cuts):
+            cost += (self._cut_levels() - self._cut_values() @ gain).max()
+        return float(cost)
+
+    def _add_storage(self) -> Ints:
+        reservoirs = self._tables.reservoirs
+        low, high = ((each - reservoirs["v_initial"]) / self.unit for each in self.volume_limits())
+        ends = self.lakes, self._nodes[1:, :-1]
+        return self._builder.add_arcs("the volume of {}", reservoirs.names, ends, low, high)
+
+    def _add_rivers(self) -> tuple[Ints, Ints]:
+        reservoirs, plants = self._tables.reservoirs, self._tables.plants
+        limits = reservoirs["outflow_min"], reservoirs["outflow_max"]
+        target = reservoirs.find("downstream", reservoirs)
+        river, late = self._add_routes("the outflow of {}", reservoirs, target, *limits)
+        site = plants.find("reservoir", reservoirs)
+        discharge = self._builder.add_arcs(
+            "the discharge of {}",
+            plants.names,
+            (self.lakes[:, site], river[:, site]),
+            plants["q_min"] * self.per_flow,
+            plants["q_max"] * self.per_flow,
+        )
+        spill = self._builder.add_arcs(
+            "the spill of {}",
+            reservoirs.names,
+            (self.lakes, river),
+            0.0,
+            reservoirs["spill_max"] * self.per_flow,
+            reservoirs["spill_cost"] * self.unit,
+        )
+        self._late += [(discharge, target[site], late[:, site]), (spill, target, late)]
+        return discharge, spill
+
+    def _add_conduits(self, table: Table) -> Ints:
+        reservoirs, noun = self._tables.reservoirs, table.kind.noun
+        target = table.find("to_reservoir", reservoirs)
+        heads, late = self._add_routes(f"the water leaving {noun} {{}}", table, target)
+        ends = self.lakes[:, table.find("from_reservoir", reservoirs)], heads
+        limits = table["q_min"] * self.per_flow, table["q_max"] * self.per_flow
+        arcs = self._builder.add_arcs(noun + " {}", table.names, ends, *limits)
+        self._late.append((arcs, target, late))
+        return arcs
+
+    def _add_routes(
+        self,
+        kind: str,
+        table: Table,
+        target: Ints,
+        least: Floats | float = 0.0,
+        most: Floats | float = np.inf,
+    ) -> tuple[Ints, Floats]:
+        """The node that each release enters, and the share of it that arrives after the end.
+
+        That node is the target's, in the period of arrival. A release with limits of its own,
+        or one that arrives over several periods, first enters a node on the river. From there
+        one arc leads to each of those periods, and side rows keep the arcs in proportion.
+        """
+        builder, names = self._builder, table.names
+        times = self._clock[:, None] + np.where(target == NONE, 0.0, table["travel_h"])
+        pieces = arrivals(self._clock, times[:-1], times[1:])
+        period, share = pieces[0]
+        arrival = self._nodes[period, target]
+        has_node: Flags = (share < 1) | np.greater(least, 0) | np.isfinite(most)
+        river = builder.nodes.add(kind, names, has_node, 0.0)
+        # The limits go on the first piece only, to which the others are tied. With no floor
+        # the arc is free, since a bound that the node already implies would be degenerate.
+        low = np.where(np.greater(least, 0), least * self.per_flow * share, -np.inf)
+        bounds = np.where(has_node, [low, most * self.per_flow * share], 0.0)
+        first = builder.add_arcs(kind, names, (river, arrival), *bounds)
+        for number, (later, part) in enumerate(pieces[1:], 2):
+            room, piece = np.where(part > 0, np.inf, 0.0), f"part {number} of {kind}"
+            arcs = builder.add_arcs(piece, names, (river, self._nodes[later, target]), -room, room)
+            rows = builder.rows.add(f"the travel time of {piece}", names, part > 0, 0.0, 0.0)
+            builder.terms.add(rows, share / np.maximum(share, part), arcs)
+            builder.terms.add(rows, -part / np.maximum(share, part), first)
+        late = np.sum([part * (when == len(self.lakes)) for when, part in pieces], axis=0)
+        return np.where(has_node, river, arrival), late
+
+    def _past_arrivals(self) -> Floats:
+        """What earlier releases bring each reservoir in each period, and then after the end."""
+        tables, history = self._tables, self._tables.history
+        total = np.zeros((len(self._clock) + 1, len(tables.reservoirs) + 1))
+        routes: dict[str, tuple[int, float]] = {}
+        for table, field in (
+            (tables.reservoirs, "downstream"),
+            (tables.bypasses, "to_reservoir"),
+            (tables.pumps, "to_reservoir"),
+        ):
+            ways = zip(table.find(field, tables.reservoirs), table["travel_h"], strict=True)
+            routes.update(zip(table.position, ways, strict=True))
+        taken = [routes[folded(source)] for source in history.values("source")]
+        target, travel = np.array(taken).reshape(-1, 2).T
+        start, end = history["start_h"], history["end_h"]
+        amount = history["flow"] * (end - start) / self.typical_hours
+        for period, share in arrivals(self._clock, start + travel, end + travel):
+            np.add.at(total, (period, target.astype(int)), amount * share)
+        return total[:-1, :-1]
+
+    def _cut_values(self) -> Floats:
+        cuts, reservoirs = self._tables.cuts, self._tables.reservoirs
+        values = np.zeros((len(cuts), len(reservoirs)))
+        for row, cut in enumerate(cuts.rows):
+            for name, value in cut.values.items():
+                values[row, reservoirs.position[folded(name)]] += value
+        return values
+
+    def _cut_levels(self) -> Floats:
+        """Each cut at the initial water, less the highest: constants run to eleven digits."""
+        water = self._tables.reservoirs["v_initial"] + self.unit * self._past_late
+        levels = self._tables.cuts["constant"] - self._cut_values() @ water
+        return levels - levels.max()
+
+    def _add_future(self, ends: Ints) -> None:
+        builder, reservoirs, cuts = self._builder, self._tables.reservoirs, self._tables.cuts
+        room, cost = np.where(ends == NONE, 0.0, np.inf), -reservoirs["water_value"] * self.unit
+        kind = "the water left for {}"
+        gain = builder.add_arcs(kind, reservoirs.names, (ends, NONE), -room, room, cost)
+        if len(cuts):
+            slopes = self._cut_values() * self.unit
+            scale = np.abs(slopes).max(initial=0.0) or 1.0
+            future = builder.add_arcs("{}", ["future cost"], (NONE, NONE), -np.inf, np.inf, [scale])
+            rows = builder.rows.add("cut {}", cuts.names, True, self._cut_levels() / scale, np.inf)
+            builder.terms.add(rows, 1.0, future)
+            builder.terms.add(rows[:, None], slopes / scale, gain)
