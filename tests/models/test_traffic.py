@@ -1,0 +1,212 @@
+from dataclasses import replace
+
+import networkx as nx
+import numpy as np
+import pytest
+from scipy.optimize import brentq
+
+from nnclib import solve
+from nnclib.io import read_tntp
+from nnclib.models import EmissionsCap, TrafficCase, TrafficEquilibrium
+
+OBJECTIVES = {
+    "Braess": 386.00000008,
+    "SiouxFalls": 4231335.28710744,
+    "Anaheim": 1286032.17109603,
+    "Barcelona": 1265654.92203176,
+}
+FACTORS = {-1: 2.0, 0: 2.0, 2: 0.1}
+TWO_ROADS = TrafficCase(
+    tail=[1, 1],
+    head=[2, 2],
+    capacity=1,
+    free_flow_time=[1, 2],
+    b=1,
+    power=1,
+    length=[4, 1],
+    toll=[6, 0],
+    origin=1,
+    destination=2,
+    trips=4,
+)
+
+
+def assign(case, time_limit=60, **extras):
+    model = TrafficEquilibrium(case, **extras)
+    result = solve(model.problem, tol=1e-9, time_limit=time_limit)
+    assert result.success, result.message
+    return model.solution(result)
+
+
+def read(data, name):
+    return read_tntp(data / "tntp" / f"{name}_net.tntp", data / "tntp" / f"{name}_trips.tntp")
+
+
+def town(seed):
+    """Four zones on a ring road with chords, parallel links, loops and awkward parameters."""
+    random = np.random.default_rng(seed)
+    ring, zones = np.arange(10, 90, 10), np.arange(1, 5)
+    gates = random.choice(ring, 8)
+    tail = np.concatenate([ring, random.choice(ring, 16), zones, zones, gates])
+    head = np.concatenate([np.roll(ring, 1), random.choice(ring, 16), gates, zones, zones])
+    return TrafficCase(
+        tail=tail,
+        head=head,
+        capacity=random.uniform(5, 20, 40),
+        free_flow_time=np.append(random.uniform(1, 5, 24), np.zeros(16)),
+        b=random.choice([0, 0.15, 1], 40),
+        power=random.choice([0, 0.5, 1, 2.5, 4], 40),
+        length=random.uniform(0, 4, 40),
+        origin=np.repeat(zones, 4),
+        destination=np.tile(zones, 4),
+        trips=random.uniform(0, 20, 16),
+        first_thru_node=5,
+    )
+
+
+def wardrop_gap(case, flow, toll=0.0):
+    """The relative gap from the flows alone, by NetworkX's shortest paths."""
+    cost = case.free_flow_time * (1 + case.b * (flow / case.capacity) ** case.power) + toll
+    cheapest = 0.0
+    for origin, destination, trips in zip(case.origin, case.destination, case.trips, strict=True):
+        is_open = (case.tail >= case.first_thru_node) | (case.tail == origin)
+        graph = nx.MultiDiGraph()
+        graph.add_weighted_edges_from(np.column_stack([case.tail, case.head, cost])[is_open])
+        cheapest += trips * nx.dijkstra_path_length(graph, origin, destination)
+    return 1 - cheapest / (flow @ cost)
+
+
+@pytest.mark.parametrize("name", OBJECTIVES)
+def test_the_benchmark_objectives_match(data, name):
+    solution = assign(read(data, name), time_limit=300)
+    assert solution.objective == pytest.approx(OBJECTIVES[name], rel=1e-9)
+    assert abs(solution.relative_gap) < 1e-7
+
+
+def test_sioux_falls_has_the_best_known_flows(data):
+    known = np.loadtxt(data / "tntp" / "SiouxFalls_flow.tntp", skiprows=1)
+    solution = assign(read(data, "SiouxFalls"))
+    assert solution.flow == pytest.approx(known[:, 2], rel=1e-6)
+    assert solution.time == pytest.approx(known[:, 3], rel=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_no_driver_can_gain_by_changing_route(seed):
+    case = town(seed)
+    solution = assign(case)
+    assert abs(wardrop_gap(case, solution.flow)) < 1e-7
+    assert abs(solution.relative_gap) < 1e-7
+
+
+def test_the_gap_measures_a_point_that_is_no_equilibrium():
+    case = town(0)
+    model = TrafficEquilibrium(case)
+    free_flow = solve(TrafficEquilibrium(replace(case, b=0)).problem)
+    solution = model.solution(free_flow)
+    assert solution.relative_gap == pytest.approx(wardrop_gap(case, solution.flow))
+    assert solution.relative_gap > 1e-3
+
+
+def test_a_zone_is_no_short_cut_and_what_cannot_be_used_is_left_out():
+    case = TrafficCase(
+        tail=[1, 2, 1, 9, 9, 8, 3],
+        head=[2, 3, 9, 3, 7, 9, 1],
+        capacity=1,
+        free_flow_time=[1, 1, 5, 5, 1, 1, 1],
+        b=0,
+        origin=1,
+        destination=3,
+        trips=2,
+    )
+    assert assign(case).objective == pytest.approx(4)
+    case = replace(case, first_thru_node=4)
+    assert assign(case).objective == pytest.approx(20)
+    network = TrafficEquilibrium(case).problem.network
+    assert (network.n_nodes, network.n_arcs) == (3, 7 + 2)
+    assert network.arc_name(8) == "link 4 from node 9 to 3 (trips from zone 1)"
+
+
+def test_tolls_and_distance_enter_by_their_factors():
+    solution = assign(replace(TWO_ROADS, toll_factor=0.25, distance_factor=0.5))
+    assert solution.flow == pytest.approx([2, 2])
+    assert solution.cost == pytest.approx([6.5, 6.5])
+
+
+def test_the_price_of_a_flow_limit_is_the_toll_that_enforces_it():
+    solution = assign(TWO_ROADS, flow_limit=[2, np.inf])
+    assert solution.flow == pytest.approx([2, 2])
+    assert solution.toll == pytest.approx([3, 0])
+    assert solution.relative_gap == pytest.approx(0, abs=1e-9)
+
+
+def test_an_emissions_cap_moves_traffic_just_far_enough():
+    def emitted(first):
+        flow = np.array([first, 4 - first])
+        speed = TWO_ROADS.length / (TWO_ROADS.free_flow_time * (1 + flow))
+        return flow @ (TWO_ROADS.length * (2 / speed + 2 + 0.1 * speed**2))
+
+    limit = emitted(3) - 1
+    first = brentq(lambda flow: emitted(flow) - limit, 2.5, 3)
+    solution = assign(TWO_ROADS, emissions_cap=EmissionsCap(limit=limit, factors=FACTORS))
+    assert solution.flow[0] == pytest.approx(first)
+    assert solution.emissions.sum() == pytest.approx(limit)
+    looser = assign(TWO_ROADS, emissions_cap=EmissionsCap(limit=limit + 1e-4, factors=FACTORS))
+    saving = (solution.objective - looser.objective) / 1e-4
+    assert solution.emissions_price == pytest.approx(saving, rel=1e-2)
+
+
+def test_drivers_who_pay_the_tolls_keep_to_the_cap_and_limits_in_sioux_falls(data):
+    case = read(data, "SiouxFalls")
+    free = assign(case, flow_limit=21000, emissions_cap=EmissionsCap(limit=np.inf, factors=FACTORS))
+    cap = EmissionsCap(limit=0.998 * free.emissions.sum(), factors=FACTORS)
+    solution = assign(case, flow_limit=21000, emissions_cap=cap)
+    assert solution.emissions.sum() == pytest.approx(cap.limit)
+    assert solution.flow.max() == pytest.approx(21000)
+    tolled = assign(replace(case, toll=solution.toll, toll_factor=1))
+    assert tolled.flow == pytest.approx(solution.flow, rel=1e-5)
+
+
+def test_the_derivatives_are_exact():
+    cap = EmissionsCap(limit=1, factors=FACTORS)
+    problem = TrafficEquilibrium(replace(town(1), distance_factor=1), emissions_cap=cap).problem
+    x, step = np.random.default_rng(0).uniform(1, 20, (2, problem.network.n_arcs))
+    cost, row = problem.objective, problem.constraints[1]
+    for function, derivative in (
+        (cost.fun, cost.jac(x) @ step),
+        (cost.jac, cost.hess(x) * step),
+        (row.fun, row.jac(x) @ step),
+        (lambda x: 3 * row.jac(x).toarray()[0], row.hess(x, [3]) @ step),
+    ):
+        difference = (function(x + 1e-6 * step) - function(x - 1e-6 * step)) / 2e-6
+        assert derivative == pytest.approx(difference, rel=1e-5, abs=1e-6)
+
+
+def test_trips_with_no_route_or_no_room_are_infeasible_by_name():
+    for model, name in (
+        (TrafficEquilibrium(replace(TWO_ROADS, origin=2, destination=1)), "trips from zone 2"),
+        (TrafficEquilibrium(TWO_ROADS, flow_limit=1), "from node 1 to 2"),
+    ):
+        result = solve(model.problem)
+        assert result.status == "infeasible"
+        assert name in result.message
+        assert np.isnan(model.solution(result).relative_gap)
+
+
+def test_no_trips_is_no_traffic():
+    solution = assign(replace(TWO_ROADS, trips=0))
+    assert (solution.objective, solution.relative_gap) == (0, 0)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"capacity": [1, 2, 3]}, "capacity has shape"),
+        ({"head": [2, 2.5]}, "link row 2: head 2.5 must be a whole number"),
+        ({"trips": -1}, "trip row 1: trips -1 is negative"),
+        ({"toll_factor": -1}, "link row 1: .* a negative cost"),
+        ({"toll_factor": np.nan}, "toll_factor is nan"),
+    ],
+)
+def test_bad_data_is_named(change, message):
+    with pytest.raises(ValueError, match=message):
+        replace(TWO_ROADS, **change)
