@@ -1,10 +1,16 @@
 """Nonlinear network flows with linear and nonlinear side constraints."""
 
+from nnclib._minimize import minimize
+from nnclib._networkx import GraphModel, GraphSolution, from_networkx
+from nnclib._scenarios import Failure, solve_many
 from nnclib.network import OUTSIDE, Network
 from nnclib.solvers import Objective, Options, Problem, Quadratic, Result, Status, WarmStart, solve
 
-__all__ = ["solve",
+__all__ = [
     "OUTSIDE",
+    "Failure",
+    "GraphModel",
+    "GraphSolution",
     "Network",
     "Objective",
     "Options",
@@ -13,4 +19,8 @@ __all__ = ["solve",
     "Result",
     "Status",
     "WarmStart",
+    "from_networkx",
+    "minimize",
+    "solve",
+    "solve_many",
 ]
