@@ -1,0 +1,144 @@
+"""The results folder: tidy tables, a summary, a warm start and a report."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nnclib.io._results import load_with_notes, save_with_notes
+from nnclib.io._text import (
+    InputError,
+    StrPath,
+    json_text,
+    prepare_output,
+    write_atomically,
+    write_table,
+)
+from nnclib.io.hydrothermal._settings import SETTINGS_FILE
+from nnclib.io.hydrothermal._summary import injections, stack, summarize
+from nnclib.models._rows import Floats
+from nnclib.models.hydrothermal import Case, HydrothermalModel, Schedule
+from nnclib.models.hydrothermal._tables import Table
+from nnclib.solvers import Result, WarmStart
+
+SUMMARY, RESULT, REPORT = "summary.json", "result.npz", "report.html"
+HEADERS = {
+    "dispatch.csv": "kind name bus mw",
+    "volumes.csv": "reservoir volume inflow discharge spill",
+    "water_transfers.csv": "kind name flow",
+    "flows.csv": "line from_bus to_bus mw congestion_price",
+    "reserves.csv": "kind name up_mw down_mw",
+    "reserve_prices.csv": "direction required_mw price",
+    "bus_prices.csv": "bus load_mw price",
+    "water_values.csv": "reservoir water_value",
+}
+"""The columns of each table, after ``period``."""
+
+Part = tuple[Sequence[Sequence[str]], Sequence[Floats]]
+"""Some rows of a table: the text cells of each item, and arrays of periods by items."""
+
+
+def prepare_results(folder: Path, inputs: Iterable[Path] = ()) -> None:
+    """Make the folder, or refuse it if results cannot go there safely."""
+    if (folder / SETTINGS_FILE).exists():
+        raise InputError(f"{folder}: this is a case folder; give the results a folder of their own")
+    prepare_output(folder, [*HEADERS, SUMMARY, RESULT, REPORT], inputs)
+
+
+def write_results(model: HydrothermalModel, schedule: Schedule, folder: StrPath) -> list[Path]:
+    """Write the tables, ``result.npz``, ``summary.json`` and, with matplotlib, ``report.html``.
+
+    Each file is replaced atomically. The summary is removed first and written after the tables,
+    so where there is one, they are all from its solve. Returns the files written.
+    """
+    folder, case = Path(folder), model.case
+    prepare_results(folder)
+    for name in SUMMARY, REPORT:
+        (folder / name).unlink(missing_ok=True)
+    save_with_notes(schedule.result, folder / RESULT, model.layout)
+    for name, parts in _tables(case, schedule).items():
+        write_table(folder / name, ["period", *HEADERS[name].split()], _rows(case, parts))
+    write_atomically(folder / SUMMARY, json_text(summarize(case, schedule)))
+    names = [*HEADERS, RESULT, SUMMARY]
+    if find_spec("matplotlib") is not None:
+        from nnclib.io.hydrothermal._report import report
+
+        write_atomically(folder / REPORT, report(case, schedule))
+        names.append(REPORT)
+    return [folder / name for name in names]
+
+
+def saved_result(path: Path) -> Path:
+    """The file that a warm start names: itself, or the one in a results folder."""
+    return path / RESULT if path.is_dir() else path
+
+
+def read_warm_start(
+    model: HydrothermalModel, path: StrPath, *, shift: int = 0
+) -> Result | WarmStart:
+    """A start for ``model`` from a results folder whose horizon began ``shift`` periods earlier."""
+    path = saved_result(Path(path))
+    result, layout = load_with_notes(path)
+    if not layout and shift:
+        raise InputError(f"{path}: only the {RESULT} of a results folder can be shifted")
+    try:
+        return model.warm_start(result, layout or model.layout, shift=shift)
+    except (ValueError, TypeError) as error:
+        cause = error if layout else "it comes from another problem"
+        raise InputError(f"{path}: cannot start from this result: {cause}") from None
+
+
+def _rows(case: Case, parts: Sequence[Part]) -> Iterator[list[Any]]:
+    for period in range(len(case.periods)):
+        for texts, arrays in parts:
+            numbers = zip(*(array[period].tolist() for array in arrays), strict=True)
+            for text, values in zip(texts, numbers, strict=True):
+                yield [period + 1, *text, *values]
+
+
+def _tables(case: Case, schedule: Schedule) -> Mapping[str, Sequence[Part]]:
+    tables, power = case._tables, injections(case, schedule)
+    buses, lakes, plants, pumps = tables.buses, tables.reservoirs, tables.plants, tables.pumps
+
+    def array(field: str) -> Floats:
+        return stack(case, getattr(schedule, field))
+
+    def texts(table: Table, kind: str | None = None, *fields: str) -> list[Sequence[str]]:
+        """Each record's kind, its name, and the buses that some of its fields name."""
+        first = [] if kind is None else [[kind] * len(table)]
+        ends = [[buses.names[bus] for bus in table.find(field, buses)] for field in fields]
+        return [*zip(*first, table.names, *ends, strict=True)]
+
+    sources = {"thermal": tables.thermal, "hydro": plants, "renewable": tables.renewables}
+    dispatch: list[Part] = [
+        (texts(table, kind, "bus"), [power[kind]])
+        for kind, table in (sources | {"pump": pumps}).items()
+    ]
+    may_shed = np.flatnonzero(np.isfinite(buses["deficit_cost"]).any(axis=0))
+    names = [("deficit", buses.names[bus], buses.names[bus]) for bus in may_shed]
+    dispatch.append((names, [power["deficit"][:, may_shed]]))
+    discharge = np.zeros((len(case.periods), len(lakes)))
+    discharge[:, plants.find("reservoir", lakes)] = array("discharge")
+    ends = "from_bus", "to_bus"
+    branches = texts(tables.lines, None, *ends) + texts(tables.links, None, *ends)
+    required = np.column_stack([tables.periods["reserve_up"], tables.periods["reserve_down"]])
+    return {
+        "dispatch.csv": dispatch,
+        "volumes.csv": [
+            (texts(lakes), [array("volume"), lakes["inflow"], discharge, array("spill")])
+        ],
+        "water_transfers.csv": [
+            (texts(tables.bypasses, "bypass"), [array("bypass")]),
+            (texts(pumps, "pump"), [array("pumping")]),
+        ],
+        "flows.csv": [(branches, [array("flow"), array("congestion_price")])],
+        "reserves.csv": [
+            (texts(tables.thermal, "thermal"), [array("reserve_up"), array("reserve_down")]),
+            (texts(plants, "hydro"), [array("hydro_reserve_up"), power["hydro"]]),
+        ],
+        "reserve_prices.csv": [([["up"], ["down"]], [required, array("reserve_price")])],
+        "bus_prices.csv": [(texts(buses), [tables.load, array("price")])],
+        "water_values.csv": [(texts(lakes), [array("water_value")])],
+    }
