@@ -21,6 +21,9 @@ _LOOKALIKES = {0xA0: " ", 0x202F: " ", 0x2212: "-", 0xFEFF: None, 0x200B: None}
 def read_plain(path: StrPath) -> str:
     """The text of a file whose syntax is ASCII, whatever its comments hold."""
     text = read_text(path)
+    if (position := text.find("\x1b[")) >= 0:
+        line = text.count("\n", 0, position) + 1
+        raise error_at(path, line, "terminal colour codes; save the file as plain text")
     return text if text.isascii() else text.translate(_LOOKALIKES)
 
 

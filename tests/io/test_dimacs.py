@@ -100,6 +100,7 @@ def test_damage_gives_a_problem_or_an_error_naming_the_file(tmp_path, text):
         ("a 2 3", "a 2 2.5", "line 6: arc: 2.5 is not one"),
         ("1.5", "1,5", "line 5: '1,5' is not a number; write a decimal point"),
         ("1.5", "1_5", "line 5: '1_5' is not a number"),
+        ("1.5", "\x1b[32m1.5", "line 5: terminal colour codes"),
         ("1.5", "nan", "line 5: arc: the cost is nan"),
         ("1 9 5", "10 9 5", "line 7: arc: the lower bound 10 is above the capacity 9"),
         ("0 9 -0.5", "9 -0.5", "line 6: 4 numbers, but expected 5"),
