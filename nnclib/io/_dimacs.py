@@ -85,7 +85,7 @@ def _positions(table: str, ids: Floats, n_nodes: int) -> Ints:
     return ids.astype(np.int64) - 1
 
 
-def write_dimacs(path: StrPath, problem: Problem) -> None:
+def write_dimacs(problem: Problem, path: StrPath) -> None:
     """Write a linear problem without side constraints, with every digit, atomically.
 
     If arcs touch the outside, it becomes one more node, whose supply balances the others.

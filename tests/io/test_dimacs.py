@@ -46,13 +46,13 @@ def test_what_is_written_reads_back_exactly(tmp_path, supply, arcs):
     lower = np.where(freedom % 2, -np.inf, np.minimum(one, other))
     upper = np.where(freedom >= 2, np.inf, np.maximum(one, other))
     problem = Problem(Network(tail, head, supply, lower, upper), Quadratic(cost))
-    write_dimacs(tmp_path / "a.min", problem)
+    write_dimacs(problem, tmp_path / "a.min")
     assert content(read_dimacs(tmp_path / "a.min")) == content(problem)
 
 
 def test_the_outside_is_written_as_one_more_node(tmp_path):
     network = Network([-1, -1, 0], [0, 1, 1], [0, -5], upper=[3, 9, np.inf])
-    write_dimacs(tmp_path / "a.min", Problem(network, Quadratic([1, 7, 1])))
+    write_dimacs(Problem(network, Quadratic([1, 7, 1])), tmp_path / "a.min")
     assert solve(read_dimacs(tmp_path / "a.min")).fun == 3 * 2 + 2 * 7
 
 
@@ -62,7 +62,7 @@ def test_the_outside_is_written_as_one_more_node(tmp_path):
 )
 def test_what_the_format_cannot_hold_is_not_dropped(tmp_path, parts):
     with pytest.raises(ValueError, match="DIMACS format"):
-        write_dimacs(tmp_path / "a.min", Problem(Network([0], [1], [1, -1]), *parts))
+        write_dimacs(Problem(Network([0], [1], [1, -1]), *parts), tmp_path / "a.min")
 
 
 @quick

@@ -1,0 +1,55 @@
+"""Tells the file formats apart."""
+
+import re
+from enum import StrEnum
+from pathlib import Path
+
+from nnclib.io._lines import read_plain
+from nnclib.io._text import InputError
+
+
+class Format(StrEnum):
+    """What ``nnclib solve`` reads."""
+
+    HYDROTHERMAL = "hydrothermal"
+    DIMACS = "dimacs"
+    MATPOWER = "matpower"
+    TNTP = "tntp"
+
+
+_SIGNATURE = re.compile(
+    r"^[ \t]*+(?:(?P<dimacs>p[ \t]+[a-z]+[ \t]+\d)"
+    r"|(?P<matpower>function\b.*=|\w+\.(?:baseMVA|bus|gen|branch)[ \t]*=)"
+    r"|(?P<tntp><NUMBER OF|<END OF METADATA>))",
+    re.MULTILINE | re.IGNORECASE,
+)
+_SUFFIXES = {
+    ".min": Format.DIMACS,
+    ".dmx": Format.DIMACS,
+    ".dimacs": Format.DIMACS,
+    ".m": Format.MATPOWER,
+    ".tntp": Format.TNTP,
+}
+
+
+def recognize(path: Path) -> Format:
+    """The format that the content shows. Failing that, the name's, whose reader will explain."""
+    if path.is_dir() or (path.name.lower() == "case.toml" and path.is_file()):
+        return Format.HYDROTHERMAL
+    if signature := _SIGNATURE.search(read_plain(path)):
+        return Format(str(signature.lastgroup))
+    if path.suffix.lower() in _SUFFIXES:
+        return _SUFFIXES[path.suffix.lower()]
+    raise InputError(
+        f"{path}: this is not a DIMACS min-cost flow, a MATPOWER case or a TNTP network. "
+        "For a hydrothermal case, name its folder"
+    )
+
+
+def trips_beside(network: Path) -> Path:
+    """``X_trips.tntp`` for ``X_net.tntp``."""
+    for old, new in ("net", "trips"), ("Net", "Trips"), ("NET", "TRIPS"):
+        before, found, after = network.stem.rpartition(old)
+        if found and (trips := network.with_name(before + new + after + network.suffix)).is_file():
+            return trips
+    raise InputError(f"{network}: traffic needs two files: nnclib solve NETWORK --trips TRIPS")
