@@ -91,6 +91,11 @@ class WorkingBasis(Block):
             _eta_is_row=np.empty(slots, bool),
         )
 
+    @property
+    def pivots(self) -> Floats:
+        """A copy of the last factorisation's pivots. Small ones warn of ill-conditioning."""
+        return self._factors.diagonal.copy()
+
     @classmethod
     def from_matrix(cls, matrix: Any, factorization: Factorization | str = "lu") -> Self:
         """Factor a square dense or SciPy matrix. Raises ``LinAlgError`` if it is singular."""

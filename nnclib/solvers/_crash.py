@@ -32,8 +32,7 @@ def crash(run: Run) -> Floats:
         return workspace.row_prices
     elif start.x is not None:
         _linearize_inside(run)
-        room = np.minimum(workspace.x - workspace.lower, workspace.upper - workspace.x)
-        _install(run, np.minimum(np.maximum(room, 0.0) / workspace.flow_size, 1.0))
+        workspace.choose_basis(workspace.room()[: run.kkt.n_variables])
     else:
         _network_crash(run, _linearize_inside(run))
     return np.zeros(workspace.basis.n_rows) if start.prices is None else start.prices
@@ -54,12 +53,6 @@ def _linearize_inside(run: Run) -> Point:
     workspace.x[workspace.slacks] = point.activity * workspace.row_scale
     run.linearized_at = point
     return point
-
-
-def _install(run: Run, weights: Floats) -> None:
-    """Build the basis from the heaviest variables."""
-    order = np.argsort(-weights[: run.workspace.basis.tree.n_arcs], kind="stable")
-    run.workspace.basis.install(order, weights[order])
 
 
 def _network_crash(run: Run, point: Point) -> None:

@@ -26,10 +26,15 @@ def linearize(run: Run, point: Point) -> None:
     workspace = run.workspace
     workspace.linearize(run.functions, point)
     workspace.x[: len(point.x)] = point.x
+    # A violation far within the tolerance is left alone: where the row's gradient vanishes,
+    # chasing it would only double the multiplier at each iteration.
+    is_settled = np.abs(point.violation) <= 1e-2 * run.options.tol * run.row_floor(point)
+    workspace.rhs[workspace.basis.n_nodes :] += is_settled * point.violation * workspace.row_scale
     # A slack that was active stays on its bound, and one that was not follows its row.
     slack, lower, upper = (v[workspace.slacks] for v in (workspace.x, workspace.lower, workspace.upper))
     is_inside = (slack > lower + workspace.tolerance) & (slack < upper - workspace.tolerance)
     slack[is_inside] = (point.activity * workspace.row_scale)[is_inside]
+    workspace.recondition()
     run.linearized_at = point
 
 

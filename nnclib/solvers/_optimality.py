@@ -7,10 +7,16 @@ import numpy as np
 from nnclib.linalg import SparseRows
 from nnclib.linalg._checks import Flags, Floats, Ints
 from nnclib.linalg._jit import FloatsOut, kernel
-from nnclib.solvers._functions import Functions, Point
+from nnclib.solvers._functions import Functions, Point, lazy
+from nnclib.solvers._scales import row_maxima, typical
+from nnclib.solvers._differences import inward_steps
 
 # A nonlinear row is judged against its own terms, down to this share of a typical flow.
 NONLINEAR_FLOOR = 1e-3
+# How far off a probe is, as a share of each variable's size.
+PROBE_DISTANCE = 1e-2
+# A reduced cost is rounding below this share of the largest price.
+ROUNDING = 3e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +42,31 @@ class Assessment:
         return max(self.primal_residual, self.dual_residual)
 
 
+class Probe:
+    """Slopes a short way from a point, which give a scale where those at the point vanish."""
+
+    def __init__(self, functions: Functions, point: Point) -> None:
+        domain, x = functions.domain, point.x
+        self._point, self._size = point, domain.size(x)
+        lengths = PROBE_DISTANCE * self._size * (1 + 0.3 * np.sin(np.arange(len(x))))
+        self._nearby = functions.at(x + inward_steps(x, domain.lower, domain.upper, lengths))
+
+    def is_near(self, point: Point) -> bool:
+        """Whether these scales also hold at another point."""
+        return bool((np.abs(point.x - self._point.x) <= 0.5 * self._size).all())
+
+    @lazy
+    def slope_change(self) -> float:
+        """The typical change in the objective's gradient."""
+        return typical(self._nearby.gradient - self._point.gradient)
+
+    @lazy
+    def row_slopes(self) -> Floats:
+        """The largest entry of each side row's gradient."""
+        row_maxima(self._nearby.jacobian, slopes := np.empty(self._nearby.jacobian.n_rows))
+        return np.where(np.isfinite(slopes), slopes, 0.0)
+
+
 def assess(
     functions: Functions,
     point: Point,
@@ -43,6 +74,7 @@ def assess(
     row_prices: Floats,
     flow_size: float,
     cost_floor: float,
+    row_floor: Floats,
     nearness: float,
 ) -> Assessment:
     """Measure each residual against the terms that make it up.
@@ -56,8 +88,7 @@ def assess(
         network.tail, network.head, network.supply, x, potentials, flow_size, *flows, reduced, size
     )
     largest = float(np.abs(point.gradient).max(initial=0.0))
-    floor = max(cost_floor, 1e-5 * np.abs(potentials).max(), 1e-300)
-    linear, nonlinear, row_error, floor = _check_rows(
+    linear, nonlinear, wrong_price, largest_price = _check_rows(
         point.jacobian,
         point.activity,
         functions.lower,
@@ -65,16 +96,17 @@ def assess(
         functions.is_nonlinear,
         x,
         row_prices,
+        row_floor,
         flow_size,
         nearness,
-        floor,
         reduced,
         size,
     )
     gap = nearness * np.minimum(np.maximum(np.abs(x), 1e-3 * flow_size), flow_size)
     can_move = np.where(reduced > 0, x - network.lower, network.upper - x) > gap
-    errors = np.abs(reduced) * can_move / np.maximum(np.minimum(size, largest), floor)
-    dual = max(float(errors.max(initial=0.0)), row_error)
+    floor, noise = max(cost_floor, 1e-300), ROUNDING * max(largest_price, np.abs(potentials).max())
+    errors = (np.abs(reduced) * can_move - noise) / np.maximum(np.minimum(size, largest), floor)
+    dual = max(float(errors.max(initial=0.0)), (wrong_price - noise) / max(wrong_price, floor))
     if not (point.is_finite and np.isfinite(reduced).all()):
         dual = np.inf
     return Assessment(point, node_prices, row_prices, reduced, max(balance, linear), nonlinear, dual)
@@ -117,17 +149,17 @@ def _check_rows(
     is_nonlinear: Flags,
     x: Floats,
     prices: Floats,
+    row_floor: Floats,
     flow_size: float,
     nearness: float,
-    floor: float,
     reduced: FloatsOut,
     size: FloatsOut,
 ) -> tuple[float, float, float, float]:
-    """Return the worst linear and nonlinear violation, wrong price, and the floor it was given."""
-    linear = nonlinear = wrong = 0.0
+    """Return the worst linear and nonlinear violation, the worst price on a slack row, and the largest price."""
+    linear = nonlinear = wrong = largest = 0.0
     for row in range(jacobian.n_rows):
         least = flow_size * (NONLINEAR_FLOOR if is_nonlinear[row] else 1.0)
-        scale, steepest = abs(activity[row]), 0.0
+        scale, steepest = max(abs(activity[row]), row_floor[row]), 0.0
         for at in range(jacobian.start[row], jacobian.start[row + 1]):
             arc, entry = jacobian.index[at], jacobian.value[at]
             scale = max(scale, abs(entry) * max(abs(x[arc]), least))
@@ -143,5 +175,5 @@ def _check_rows(
         gap = activity[row] - lower[row] if prices[row] > 0.0 else upper[row] - activity[row]
         if gap > nearness * scale and lower[row] < upper[row]:
             wrong = max(wrong, abs(prices[row]) * steepest)
-        floor = max(floor, 1e-5 * abs(prices[row]) * steepest)
-    return linear, nonlinear, wrong / max(wrong, floor), floor
+        largest = max(largest, abs(prices[row]) * steepest)
+    return linear, nonlinear, wrong, largest

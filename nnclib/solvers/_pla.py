@@ -56,15 +56,20 @@ class ProjectedLagrangianSolver:
     def _algorithm(self, run: Run) -> NoReturn:
         multipliers = crash(run) * run.functions.is_nonlinear
         minimizer, tol, point = Minimizer(run), run.options.tol, self._first_point(run)
-        weights = run.workspace.row_scale / run.workspace.flow_size  # rows, in typical flows
+        flow_size = run.workspace.flow_size
+        weights = np.minimum(run.workspace.row_scale / flow_size, 10 / np.abs(point.violation))
         funnel = max(1.0, 1.5 * violation_of(point, weights))
         estimates = Estimates(multipliers, FIRST_PENALTY, WIDEST_RADIUS, funnel, np.inf)
         horizon = DIVERGED * max(run.workspace.flow_size, np.abs(point.x).max(initial=0.0))
-        first, error, was_close = point, 1.0, False
+        first, error, feasible_for = point, 1.0, 0
         run.monitor.stage = "PLA"
         while estimates.radius > NARROWEST_RADIUS:
             run.monitor.count_major(1000)
             linearize(run, point)
+            # Rows count in typical flows, at the steepest that each has been.
+            weights = np.minimum(weights, run.workspace.row_scale / flow_size)
+            if feasible_for > 2 and error > tol and self._is_stationary(run, point):
+                break
             size = narrow_bounds(run, point.x, estimates.radius)
             if not run.restore_feasibility():
                 point = reduce_violation(run, minimizer, point, weights, estimates.funnel)
@@ -77,18 +82,26 @@ class ProjectedLagrangianSolver:
             if not (accepted and solution.point.is_finite or solution.error <= tol):
                 continue
             point, error = solution.point, solution.error
+            feasible_for = feasible_for + 1 if solution.primal_residual <= tol else 0
             run.record("PLA", solution)
             if np.abs(point.x).max(initial=0.0) > horizon:
                 if solution.primal_residual > tol:
                     run.finish("The flows grow without limit")
                 run.keep(solution)
                 explain_unboundedness(run, point.x - first.x)
-            if error <= tol and (was_close or solution.nonlinear_residual <= POLISH * tol):
+            if error <= tol and (feasible_for > 1 or solution.nonlinear_residual <= POLISH * tol):
                 if not leave_saddle(run, merit, point):
                     break
                 point, error = run.here(), 1.0
-            was_close = error <= tol
         run.finish()
+
+    def _is_stationary(self, run: Run, point: Point) -> bool:
+        """Price a feasible point by its own Jacobian. Where multipliers diverge, no others fit."""
+        run.workspace.set_gradient(point.gradient)
+        run.workspace.price_model()
+        if (assessment := run.assess(point)).error <= run.options.tol:
+            run.keep(assessment)
+        return assessment.error <= run.options.tol
 
     def _first_point(self, run: Run) -> Point:
         """A point that meets the linear constraints, and the linearised ones if it can."""

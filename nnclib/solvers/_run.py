@@ -8,11 +8,10 @@ from numpy.typing import ArrayLike
 
 from nnclib.linalg._checks import Floats
 from nnclib.solvers._descent import Descent
-from nnclib.solvers._differences import inward_steps
 from nnclib.solvers._functions import Functions, Point
 from nnclib.solvers._kkt_system import KKTSystem
 from nnclib.solvers._monitor import Monitor, Stop
-from nnclib.solvers._optimality import Assessment, assess
+from nnclib.solvers._optimality import NONLINEAR_FLOOR, Assessment, Probe, assess
 from nnclib.solvers._options import Options
 from nnclib.solvers._problem import Problem
 from nnclib.solvers._result import Basis, Result, Status, WarmStart
@@ -20,8 +19,7 @@ from nnclib.solvers._scales import typical
 from nnclib.solvers._start import Start, structure_of
 from nnclib.solvers._workspace import Workspace
 
-# No reduced cost is judged against less than this share of a typical slope, or than the change in
-# the gradient over this share of a typical flow. The second holds where the gradient vanishes.
+# No reduced cost is judged against less than this share of a typical slope.
 FLOOR_SHARE = 1e-2
 
 
@@ -71,7 +69,7 @@ class Run:
         self.is_curvature_checked = warm_start is not None
         self._here, self._resettled = functions.start, 0
         self._best: tuple[Assessment, Basis] | None = None
-        self._probe: tuple[Floats, float] | None = None
+        self._probe: Probe | None = None
 
     def here(self, known: Point | None = None) -> Point:
         """The workspace's point: the one last seen, or ``known``, if it has not moved from it."""
@@ -100,15 +98,26 @@ class Run:
         floor = FLOOR_SHARE * typical(point.gradient)
         if functions.quadratic is not None and functions.quadratic._hessian is None:
             return floor
-        size = functions.domain.size(x)
-        if self._probe is None or (np.abs(x - self._probe[0]) > 0.5 * size).any():
-            lengths = FLOOR_SHARE * size * (1 + 0.3 * np.sin(np.arange(len(x))))
-            nearby = functions.at(x + inward_steps(x, functions.domain.lower, functions.domain.upper, lengths))
-            self._probe = x, typical(nearby.gradient - point.gradient)
+        probe = self._probe_near(point)
         if functions.objective is not None and functions.objective.is_differenced:
             noise = typical(functions.objective.slope_noise(x, abs(point.fun)))
             floor = max(floor, noise / max(self.options.tol, 1e-7))
-        return max(floor, self._probe[1])
+        return max(floor, probe.slope_change)
+
+    def _probe_near(self, point: Point) -> Probe:
+        if self._probe is None or not self._probe.is_near(point):
+            self._probe = Probe(self.functions, point)
+        return self._probe
+
+    def row_floor(self, point: Point) -> Floats:
+        """The least size against which each nonlinear row's violation is judged near this point.
+
+        It matters only where a row's gradient vanishes, which shows as slow convergence, so the
+        first iterations do without it.
+        """
+        if not self.functions.nonlinear or self.monitor.major_iterations < 8:
+            return np.zeros(self.workspace.basis.n_rows)
+        return self._probe_near(point).row_slopes * NONLINEAR_FLOOR * self.workspace.flow_size
 
     def assess(self, point: Point, prices: Floats | None = None) -> Assessment:
         """The KKT residuals at a point, by default with the workspace's prices."""
@@ -116,7 +125,7 @@ class Run:
         prices = workspace.prices if prices is None else prices
         node_prices, row_prices = np.split(prices.copy(), [workspace.basis.n_nodes])
         floor = self.cost_floor(point) if point.is_finite else 1.0
-        sizes = workspace.flow_size, floor, self.options.tol
+        sizes = workspace.flow_size, floor, self.row_floor(point), self.options.tol
         return assess(self.functions, point, node_prices, row_prices * workspace.row_scale, *sizes)
 
     def primal_residual(self, point: Point) -> float:

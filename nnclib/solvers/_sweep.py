@@ -105,7 +105,7 @@ class Sweep(Block):
         """Step on variables whose urge is above ``tolerance``, until pricing again is cheaper."""
         workspace, tally, basis = self.workspace, self.tally, self.workspace.basis
         direction, count = basis.direction, self._rank(lower, upper, tolerance, with_superbasics)
-        patience, last_work = basis.n_variables // 2, tally.work + MOST_WORK
+        patience, last_work = basis.n_variables // 2 + 50, tally.work + MOST_WORK
         while count > 0 and patience > 0 and tally.work < last_work and tally.moves < last_move:
             j, count = self._heap[0], count - 1
             self._heap[0] = self._heap[count]

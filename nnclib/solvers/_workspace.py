@@ -47,6 +47,7 @@ class Workspace(Block):
     nonbasic_residual: float
     scratch: Floats
     product: SparseVector
+    _least_pivot: float
     _flow_unit: float
     _bound_tolerance: float
 
@@ -87,7 +88,10 @@ class Workspace(Block):
         """Make the side rows those of eq. 18-19 at ``point``, and reset every bound."""
         jacobian, network = point.jacobian, functions.problem.network
         scaled = SparseRows._wrap(len(point.x), jacobian.start, jacobian.index, jacobian.value.copy())
-        self._scale_rows(scaled, rescale)
+        if rescale:
+            excess = np.maximum(functions.lower - point.activity, point.activity - functions.upper)
+            self._choose_scales(scaled, excess)
+        self._scale_rows(scaled)
         self.basis.set_side(scaled)
         self.lower[: len(point.x)], self.upper[: len(point.x)] = network.lower, network.upper
         self.lower[self.slacks] = functions.lower * self.row_scale
@@ -98,13 +102,19 @@ class Workspace(Block):
             self.rhs[network.n_nodes :] = offset * functions.is_nonlinear
 
     @kernel
-    def _scale_rows(self, side: SparseRows, rescale: bool) -> None:
+    def _choose_scales(self, side: SparseRows, excess: Floats) -> None:
+        """Make each row's largest entry near 1 or, if it has none, its violation a typical flow."""
         row_maxima(side, self.scratch)
         for row in range(side.n_rows):
-            if rescale and 1e-150 < self.scratch[row] < 1e150:
-                scale = 2.0 ** -math.floor(math.log2(self.scratch[row]) + 0.5)
+            size = self.scratch[row] or excess[row] / self.flow_size
+            if 1e-150 < size < 1e150:
+                scale = 2.0 ** -math.floor(math.log2(size) + 0.5)
                 self.x[side.n_columns + row] *= scale / self.row_scale[row]
                 self.row_scale[row] = scale
+
+    @kernel
+    def _scale_rows(self, side: SparseRows) -> None:
+        for row in range(side.n_rows):
             for at in range(side.start[row], side.start[row + 1]):
                 side.value[at] *= self.row_scale[row]
 
@@ -168,12 +178,12 @@ class Workspace(Block):
             price = prices[basis.n_nodes + row]
             for at in range(rows.start[row], rows.start[row + 1] if price != 0.0 else 0):
                 size[rows.index[at]] += abs(price * rows.value[at])
-        floor = max(floor, 1e-5 * largest_price, 1e-300)
+        floor, noise = max(floor, 1e-300), ROUNDING * largest_price
         inside = on_bound = 0.0
         for j in range(basis.tree.n_arcs):
             size[j] = max(min(size[j], largest_cost), floor)
             can_fall, can_rise = x[j] > lower[j] + self.tolerance, x[j] < upper[j] - self.tolerance
-            pays = can_fall if self.reduced[j] > 0.0 else can_rise
+            pays = (can_fall if self.reduced[j] > 0.0 else can_rise) and abs(self.reduced[j]) > noise
             urge = abs(self.reduced[j]) / size[j] if pays and not basis.is_basic(j) else 0.0
             self.urge[j] = urge
             inside = max(inside, urge if can_fall and can_rise else 0.0)
@@ -184,6 +194,27 @@ class Workspace(Block):
     def price_model(self) -> float:
         """``price`` for the model's gradient and the bounds in force."""
         return self.price(self.gradient, self.lower, self.upper, self.cost_floor)
+
+    def choose_basis(self, weights: Floats) -> None:
+        """Build the basis from the heaviest variables. Q takes none of weight 0."""
+        order = np.argsort(-weights, kind="stable")
+        self.basis.install(order, weights[order])
+        self._bind(_least_pivot=np.abs(self.basis.working.pivots).min(initial=1.0))
+
+    def room(self) -> Floats:
+        """Each variable's distance from its nearer bound, in typical flows, from 0 to 1."""
+        return np.clip(np.minimum(self.x - self.lower, self.upper - self.x) / self.flow_size, 0, 1)
+
+    def recondition(self) -> None:
+        """If new side rows have shrunk the pivots of Q, choose again between basic and superbasic."""
+        least = np.abs(self.basis.working.pivots).min(initial=1.0)
+        if least >= 0.3 * self._least_pivot:
+            self._bind(_least_pivot=max(self._least_pivot, least))
+            return
+        weights = np.zeros(len(self.x))
+        weights[self.superbasics()] = 0.9
+        weights[self.basis.basic_variables()] = 1.0
+        self.choose_basis(weights * np.sqrt(self.room() + 1e-4))
 
     def superbasics(self) -> Ints:
         """The variables outside the basis that are on no bound."""
