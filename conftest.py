@@ -5,6 +5,7 @@ import pytest
 
 def pytest_addoption(parser):
     parser.addoption("--data", help="folder of reference data; tests that need it skip without it")
+    parser.addoption("--problems", type=int, default=300, help="how many random problems to solve")
 
 
 @pytest.fixture(scope="session")

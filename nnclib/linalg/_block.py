@@ -78,10 +78,6 @@ class Block:
         if "_address" not in state:
             state["_address"] = slots.__array_interface__["data"][0]
 
-    @classmethod
-    def _coerce(cls, name: str, value: Any) -> Self:
-        raise TypeError(f"{name} must be a {cls.__name__}, not {type(value).__name__}")
-
     def _refuse(self, name: str, value: Any) -> NoReturn:
         raise AttributeError(f"{type(self).__name__}.{name} cannot be set from Python")
 

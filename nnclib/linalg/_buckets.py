@@ -17,7 +17,9 @@ class Buckets(Block):
     _count: Ints
 
     def __init__(self, n_items: int, largest_count: int) -> None:
-        links = {name: np.empty(n_items, np.int64) for name in ("following", "_preceding", "_count")}
+        links = {
+            name: np.empty(n_items, np.int64) for name in ("following", "_preceding", "_count")
+        }
         self._bind(first=np.empty(largest_count + 1, np.int64), **links)
 
     @kernel

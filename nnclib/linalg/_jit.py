@@ -184,7 +184,8 @@ def _numba_type(hint: Any) -> Any:
     if typing.get_origin(hint) is tuple:
         return types.BaseTuple.from_types([SCALARS[each] for each in typing.get_args(hint)])
     written = typing.get_origin(hint) is Annotated
-    if element := ELEMENTS.get(hint.__origin__ if written else hint):
+    hint = hint.__origin__ if written else hint
+    if element := ELEMENTS.get(hint):
         return types.Array(numba.from_dtype(np.dtype(element)), 1, "C", readonly=not written)
     return SCALARS.get(hint) or hint._numba_type_
 
@@ -194,11 +195,16 @@ def _converter(name: str, hint: Any) -> Callable[[Any], Any]:
     if hint in SCALARS:
         return operator.index if hint is int else hint
     written = typing.get_origin(hint) is Annotated
-    element = ELEMENTS.get(hint.__origin__ if written else hint)
+    hint = hint.__origin__ if written else hint
+    element = ELEMENTS.get(hint)
     dtype = np.dtype(element)
 
     def block(value: Any) -> Any:
-        return value if isinstance(value, hint) else hint._coerce(name, value)
+        if isinstance(value, hint):
+            return value
+        if written or not hasattr(hint, "_coerce"):
+            raise TypeError(f"{name} must be a {hint.__name__}, not {type(value).__name__}")
+        return hint._coerce(name, value)
 
     def array(value: Any) -> Any:
         if type(value) is np.ndarray and value.dtype == dtype and value.ndim == 1:

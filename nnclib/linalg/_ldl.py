@@ -53,7 +53,9 @@ class SparseLDL(Block):
         size = matrix.n_rows
         if matrix.n_columns != size:
             raise ValueError(f"matrix is {size} by {matrix.n_columns}, not square")
-        order = as_indices("order", minimum_degree(matrix) if order is None else order, 0, size, size)
+        order = as_indices(
+            "order", minimum_degree(matrix) if order is None else order, 0, size, size
+        )
         step = np.full(size, -1)
         step[order] = np.arange(size)
         if (step < 0).any():
@@ -150,7 +152,11 @@ class SparseLDL(Block):
         for row in range(self.size):
             for at in range(self._entry_start[row], self._entry_start[row + 1]):
                 work[self._entry_column[at]] += values[self._entry_source[at]]
-            pivot, work[row], filled[row] = work[row] + shift[self.order[row]], 0.0, self._start[row]
+            pivot, work[row], filled[row] = (
+                work[row] + shift[self.order[row]],
+                0.0,
+                self._start[row],
+            )
             terms = abs(pivot)
             for k in range(self._row_start[row], self._row_start[row + 1]):
                 column = self._row_column[k]

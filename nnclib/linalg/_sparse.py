@@ -1,6 +1,6 @@
 """Sparse vectors and matrices that kernels fill and reuse."""
 
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -39,6 +39,10 @@ class SparseVector(Block):
         vector = cls(len(values))
         vector.assign(values)
         return vector
+
+    @classmethod
+    def _coerce(cls, name: str, value: Any) -> Self:
+        return cls.from_dense(value)
 
     @kernel
     def add(self, place: int, amount: float) -> None:
@@ -103,6 +107,9 @@ class SparseVector(Block):
         for k in range(self.count):
             total += self.value[self.index[k]] * dense[self.index[k]]
         return total
+
+
+SparseOut = Annotated[SparseVector, "written"]
 
 
 class SparseRows(Block):
@@ -220,7 +227,7 @@ class SparseRows(Block):
                     out[self.index[at]] += weight * self.value[at]
 
     @kernel
-    def combine_rows(self, weights: SparseVector, out: SparseVector) -> None:
+    def combine_rows(self, weights: SparseVector, out: SparseOut) -> None:
         """Set ``out = M' weights``, in O(nonzeros in the rows used)."""
         if weights.size != self.n_rows or out.size != self.n_columns:
             raise ValueError("SparseRows.combine_rows: a vector has the wrong length")

@@ -11,7 +11,7 @@ from nnclib.linalg._factors import Factors
 from nnclib.linalg._jit import kernel
 from nnclib.linalg._lu import Elimination
 from nnclib.linalg._product_form import PreassignedPivots
-from nnclib.linalg._sparse import SparseRows, SparseVector
+from nnclib.linalg._sparse import SparseOut, SparseRows, SparseVector
 
 # Each update lengthens every later solve, so past this many a new factorisation is cheaper.
 MOST_UPDATES = 96
@@ -159,7 +159,7 @@ class WorkingBasis(Block):
             raise ValueError("WorkingBasis.factorize: an entry is repeated or not finite")
 
     @kernel
-    def solve(self, vector: SparseVector) -> None:
+    def solve(self, vector: SparseOut) -> None:
         """Overwrite ``w`` with the ``v`` of ``Q v = w``."""
         self._check(0, vector)
         self._factors.solve(vector, False, self._factors.row_step, self._step_slot)
@@ -167,7 +167,7 @@ class WorkingBasis(Block):
             self._apply(eta, self._eta_is_row[eta], vector)
 
     @kernel
-    def solve_transpose(self, vector: SparseVector) -> None:
+    def solve_transpose(self, vector: SparseOut) -> None:
         """Overwrite ``w`` with the ``v`` of ``Q'v = w``."""
         self._check(0, vector)
         for eta in range(self.updates - 1, -1, -1):
@@ -199,7 +199,9 @@ class WorkingBasis(Block):
     @kernel
     def _check(self, slot: int, vector: SparseVector) -> None:
         if vector.size != self.size or not 0 <= slot < max(self.size, 1):
-            raise ValueError("WorkingBasis: a vector has the wrong length, or a slot is out of range")
+            raise ValueError(
+                "WorkingBasis: a vector has the wrong length, or a slot is out of range"
+            )
 
     @kernel
     def _append(self, slot: int, vector: SparseVector, is_row: bool) -> None:

@@ -4,10 +4,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from nnclib.linalg import SparseRows, SparseVector
+from nnclib.linalg import SparseRows
 from nnclib.linalg._block import Block
 from nnclib.linalg._checks import Floats, Ints
 from nnclib.linalg._jit import FloatsOut, IntsOut, kernel
+from nnclib.linalg._sparse import SparseOut
 from nnclib.network._graph import OUTSIDE, Network, require_network
 
 
@@ -226,7 +227,7 @@ class SpanningTree(Block):
         return one
 
     @kernel
-    def add_cycle(self, arc: int, amount: float, flow: SparseVector) -> None:
+    def add_cycle(self, arc: int, amount: float, flow: SparseOut) -> None:
         """Add to ``flow`` a circulation of ``amount`` along ``arc`` and back through the tree.
 
         ``flow`` has ``n_arcs + n_nodes`` entries. The cost is the cycle's length.

@@ -2,10 +2,9 @@
 
 from nnclib.linalg import Factorization
 from nnclib.solvers._asa import ActiveSetSolver
+from nnclib.solvers._derivative_check import WrongDerivative, check_derivatives
 from nnclib.solvers._options import Crash, Direction, Merit, Options
 from nnclib.solvers._pla import ProjectedLagrangianSolver
-from nnclib.solvers._solve import solve
-from nnclib.solvers._update import Estimates, Trial, funnel_update
 from nnclib.solvers._problem import Objective, Problem, Quadratic
 from nnclib.solvers._result import (
     Basis,
@@ -17,11 +16,15 @@ from nnclib.solvers._result import (
     Status,
     WarmStart,
 )
+from nnclib.solvers._solve import solve
+from nnclib.solvers._update import Estimates, Trial, funnel_update
 
-__all__ = ["ActiveSetSolver","ProjectedLagrangianSolver","solve","Estimates","Trial","funnel_update",
+__all__ = [
+    "ActiveSetSolver",
     "Basis",
     "Crash",
     "Direction",
+    "Estimates",
     "Evaluations",
     "Factorization",
     "Infeasibility",
@@ -30,9 +33,15 @@ __all__ = ["ActiveSetSolver","ProjectedLagrangianSolver","solve","Estimates","Tr
     "Options",
     "Problem",
     "Progress",
+    "ProjectedLagrangianSolver",
     "Quadratic",
     "Ray",
     "Result",
     "Status",
+    "Trial",
     "WarmStart",
+    "WrongDerivative",
+    "check_derivatives",
+    "funnel_update",
+    "solve",
 ]

@@ -1,13 +1,13 @@
 """ASA, the active-set algorithm for linear side constraints."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from nnclib.solvers._crash import crash
-from nnclib.solvers._diagnosis import explain_unboundedness
+from nnclib.solvers._diagnosis import explain_unboundedness, stop_if_diverged
 from nnclib.solvers._differences import EPSILON, TooDenseError
 from nnclib.solvers._directions import NewtonDirection, QuasiNewtonDirection, Step
 from nnclib.solvers._feasibility import feasible_point
@@ -21,8 +21,6 @@ from nnclib.solvers._saddles import leave_saddle
 
 # An active set solves a quadratic program exactly, so it is solved to here whatever tol is.
 EXACT = 1e-10
-# Flows that grow to this many times their first size, the objective still falling, never stop.
-DIVERGED = 1e15
 # Line searches that lower neither the function nor the residual, after which it has stalled.
 IDLE_SEARCHES = 12
 
@@ -37,7 +35,7 @@ class ActiveSetSolver:
     """
 
     def __init__(self, options: Options | None = None) -> None:
-        self.options = Options() if options is None else options
+        self.options = Options._given(options)
 
     def solve(
         self,
@@ -54,25 +52,27 @@ class ActiveSetSolver:
     def _algorithm(self, run: Run) -> NoReturn:
         crash(run)
         first = point = feasible_point(run)
-        objective, minimizer = PlainObjective(run), Minimizer(run)
-        target = min(EXACT, run.options.tol) if objective.is_quadratic else 0.3 * run.options.tol
-        horizon = DIVERGED * max(run.workspace.flow_size, np.abs(first.x).max(initial=0.0))
+        objective, minimizer, tol = PlainObjective(run), Minimizer(run), run.options.tol
+        target = min(EXACT, tol) if objective.is_quadratic else 0.3 * tol
+
+        def is_solved(point: Point, residual: float, _: int) -> bool:
+            run.record("ASA", assessment := run.assess(point))
+            stop_if_diverged(run, first, point)
+            if residual <= target and assessment.dual_residual <= tol:
+                return True
+            run.monitor.count_major(1000 + 100 * len(run.workspace.x))
+            return False
+
         run.monitor.stage = "ASA"
-        while True:
-            for point, residual in minimizer.descend(objective, point, target):  # noqa: B020
-                if np.abs(point.x).max(initial=0.0) > horizon:
-                    run.keep(run.assess(first))
-                    explain_unboundedness(run, point.x - first.x)
-                run.record("ASA", assessment := run.assess(point))
-                if residual <= target and assessment.dual_residual <= run.options.tol:
-                    break
-                run.monitor.count_major(1000 + 100 * len(run.workspace.x))
-            if assessment.primal_residual > 1e-3 * run.options.tol and run.may_resettle():
+        for _ in range(3):
+            point = minimizer.minimize(objective, point, target, is_solved)
+            if run.best.primal_residual > 1e-3 * tol:  # many steps have left their rounding
                 point = feasible_point(run)
             elif leave_saddle(run, objective, point):
                 point = run.here()
             else:
-                run.finish()
+                break
+        run.finish()
 
 
 class Minimizer:
@@ -83,30 +83,32 @@ class Minimizer:
         is_quasi = run.options.direction == Direction.QUASI_NEWTON
         self.direction = QuasiNewtonDirection(run) if is_quasi else NewtonDirection(run)
 
-    def descend(
-        self, merit: PlainObjective, point: Point, target: float
-    ) -> Iterator[tuple[Point, float]]:
-        """Yield each iterate from the workspace's feasible ``point`` on, with its residual.
+    def minimize(
+        self,
+        merit: PlainObjective,
+        point: Point,
+        target: float,
+        is_done: Callable[[Point, float, int], bool],
+    ) -> Point:
+        """Descend from the workspace's feasible ``point`` until done, or until nothing helps.
 
-        The residual is the largest relative reduced cost that a variable is free to exploit,
-        superbasic or nonbasic. The caller decides when it is small enough, which will be about
-        ``target``. The iterates end only when no step makes progress.
+        ``is_done`` gets each iterate, its residual and the number of line searches so far. The
+        residual is the largest relative reduced cost that a superbasic or nonbasic variable is
+        free to exploit. Directions aim to bring it to ``target``.
         """
         workspace, value = self._run.workspace, merit.value(point)
-        least_residual, idle = np.inf, 0
-        self.direction.begin()
-        while idle < IDLE_SEARCHES:
-            workspace.measure()
-            workspace.set_gradient(merit.gradient(point))
-            workspace._bind(cost_floor=merit.cost_floor(point))
-            residual = workspace.price_model()
-            yield point, residual
-            noise = 20 * EPSILON * (abs(value) + np.abs(point.x) @ np.abs(workspace.gradient[: len(point.x)]))
+        least_residual, idle, searches = np.inf, 0, 0
+        self.direction.begin(merit)
+        while True:
+            residual = workspace.price_gradient(merit.gradient(point), merit.cost_floor(point))
+            if is_done(point, residual, searches) or idle == IDLE_SEARCHES:
+                return point
+            noise = 20 * EPSILON * (abs(value) + workspace.gross_cost())
             step = self._propose(merit, point, residual, target)
             length, point = self._search(merit, step, point, value, noise)
             workspace.x[:] = step.reach(length)
             self.direction.accept(step, length)
-            earlier, value = value, merit.value(point)
+            earlier, value, searches = value, merit.value(point), searches + 1
             helped = value < earlier - noise or residual < 0.9 * least_residual
             idle, least_residual = 0 if helped else idle + 1, min(least_residual, residual)
 
@@ -134,11 +136,19 @@ class Minimizer:
             return found if not found <= value + noise or trial.is_finite else np.nan
 
         if not step.slope < 0.0:  # it went by negative curvature alone, so only its end can pay
-            length = step.longest if 0 < step.longest < np.inf and along(step.longest) <= value + noise else 0.0
+            length = (
+                step.longest
+                if 0 < step.longest < np.inf and along(step.longest) <= value + noise
+                else 0.0
+            )
         else:
-            length = float(run.options.line_search(along, value, step.slope, step.longest, noise)[0])
+            length = float(
+                run.options.line_search(along, value, step.slope, step.longest, noise)[0]
+            )
             if not 0.0 <= length <= step.longest:
-                raise ValueError(f"line_search returned the step {length}, outside 0 to {step.longest}")
+                raise ValueError(
+                    f"line_search returned the step {length}, outside 0 to {step.longest}"
+                )
             if length not in trials and not np.isfinite(along(length)):
                 length = 0.0
         return length, trials[length]

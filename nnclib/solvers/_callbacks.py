@@ -56,12 +56,16 @@ class SmoothFunction:
         self.n_values = self.n_jacobians = self.n_hessians = 0
         self.singular = np.zeros(len(domain.lower), bool)
         self._recovery: HessianRecovery | None = None
-        self._is_known_symmetric = False
 
     @property
     def is_differenced(self) -> bool:
         """Whether the first derivatives come from differences."""
         return self._jac is None
+
+    @property
+    def has_hessian(self) -> bool:
+        """Whether the user gives second derivatives."""
+        return callable(self._hess)
 
     def value(self, x: Floats) -> Floats:
         """``c(x)``, which may not be finite. A NaN on a bound is replaced by its limit."""
@@ -118,7 +122,9 @@ class SmoothFunction:
 
     def _gradient(self, x: Floats) -> Floats:
         given = self._first_derivatives(x)
-        gradient = as_numbers(f"{self.name}'s jac", given.toarray() if sp.issparse(given) else given)
+        gradient = as_numbers(
+            f"{self.name}'s jac", given.toarray() if sp.issparse(given) else given
+        )
         if gradient.size != len(x) or len(x) not in (1, *gradient.shape):
             raise ValueError(
                 f"{self.name}'s jac returned shape {gradient.shape}, but must return ({len(x)},)"
@@ -135,14 +141,15 @@ class SmoothFunction:
         """The Hessian of ``weights @ c``. An entry with no finite value counts as 0."""
         if self.singular.any():
             x = self.domain.inset(x, SLOPE_INSET)
-        hessian = self._hessian(x, weights)
+        hessian = self.raw_hessian(x, weights)
         if not np.isfinite(hessian.value).all():
-            hessian = self._hessian(self.domain.inset(x, SLOPE_INSET), weights)
+            hessian = self.raw_hessian(self.domain.inset(x, SLOPE_INSET), weights)
             hessian.value[~np.isfinite(hessian.value)] = 0.0
-        return hessian
+        return hessian if is_symmetric(hessian) else symmetric_part(hessian)
 
-    def _hessian(self, x: Floats, weights: Floats) -> SparseRows:
-        if not callable(self._hess):
+    def raw_hessian(self, x: Floats, weights: Floats) -> SparseRows:
+        """The Hessian as the user gives it, or as differences do."""
+        if not self.has_hessian:
             return self._hessian_by_differences(x, weights)
         self.n_hessians += 1
         given, name = self._hess(x.copy(), weights.copy()), f"{self.name}'s hess"
@@ -151,35 +158,39 @@ class SmoothFunction:
         if not sp.issparse(given) and as_numbers(name, given).shape == x.shape:
             diagonal = np.array(given, np.float64)
             return SparseRows._wrap(len(x), np.arange(len(x) + 1), np.arange(len(x)), diagonal)
-        hessian = _shaped(name, given, len(x), len(x))
-        if not self._is_known_symmetric and not is_symmetric(hessian):
-            return symmetric_part(hessian)
-        self._is_known_symmetric |= self.n_hessians > 2
-        return hessian
+        return _shaped(name, given, len(x), len(x))
 
-    def _weighted_gradient(self, x: Floats, weights: Floats) -> Floats:
+    def weighted_gradient(self, x: Floats, weights: Floats) -> Floats:
+        """The gradient of ``weights @ c``."""
         if self.size == 1:
             return weights[0] * self.gradient(x)
         self.jacobian(x).add_transposed(weights, 1.0, total := np.zeros(len(x)))
         return total
 
     def _hessian_by_differences(self, x: Floats, weights: Floats) -> SparseRows:
-        domain, gradient = self.domain, self._weighted_gradient(x, weights)
+        domain, gradient = self.domain, self.weighted_gradient(x, weights)
         size, share, noise = domain.size(x), 8 * FORWARD_STEP, 16 * EPSILON * np.abs(gradient)
         if self.is_differenced:
-            share, noise = 32 * CENTRAL_STEP, self.slope_noise(x, np.abs(weights) @ abs(self.value(x)))
-        lengths = share * size
-        if self.singular.any():  # near such a bound, curvature changes on the scale of the gap
-            gap = np.minimum(x - domain.lower, domain.upper - x)
-            lengths = np.where(self.singular, np.minimum(lengths, 1e-2 * gap), lengths)
+            share, noise = (
+                32 * CENTRAL_STEP,
+                self.slope_noise(x, np.abs(weights) @ abs(self.value(x))),
+            )
+        # Near a bound, curvature may change on the scale of the gap.
+        lengths, gap = share * size, np.minimum(x - domain.lower, domain.upper - x)
+        shortest = (1e-3 if self.is_differenced else 1e-5) * lengths
+        lengths = np.where(gap > 0, np.clip(0.03 * gap, shortest, lengths), lengths)
         steps = inward_steps(x, domain.lower, domain.upper, lengths)
-        return self._recover(lambda v: self._weighted_gradient(x + v, weights) - gradient, steps, noise)
+        return self._recover(
+            lambda v: self.weighted_gradient(x + v, weights) - gradient, steps, noise
+        )
 
     def slope_noise(self, x: Floats, magnitude: float) -> Floats:
         """The rounding in each differenced slope of a function of this magnitude."""
         return 4 * EPSILON * magnitude / (CENTRAL_STEP * np.maximum(self.domain.size(x), 1e-300))
 
-    def _recover(self, product: Callable[[Floats], Any], steps: Floats, noise: Floats) -> SparseRows:
+    def _recover(
+        self, product: Callable[[Floats], Any], steps: Floats, noise: Floats
+    ) -> SparseRows:
         def polled(v: Floats) -> Floats:
             self.domain.poll()
             return np.asarray(product(v), np.float64)

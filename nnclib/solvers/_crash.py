@@ -17,6 +17,7 @@ MOST_BARRIER_ITERATIONS = 200
 # The barrier hands over once its mean product and errors are this small.
 HANDOVER = 1e-7
 import os
+
 P = lambda name, default: float(os.environ.get(name, default))
 
 
@@ -28,7 +29,7 @@ def crash(run: Run) -> Floats:
         _linearize_inside(run)
         workspace.basis.install(start.basic, np.ones(len(start.basic)))
     elif _suits_barrier(run) and _barrier_crash(run):
-        run.is_curvature_checked = True
+        run.starts_close = True
         return workspace.row_prices
     elif start.x is not None:
         _linearize_inside(run)
@@ -93,7 +94,9 @@ def _suits_barrier(run: Run) -> bool:
     options, basis, functions = run.options, run.workspace.basis, run.functions
     if options.crash != Crash.AUTO:
         return options.crash == Crash.BARRIER and basis.n_arcs > 0
-    is_linear = functions.quadratic is not None and not functions.objective_hessian(functions.start.x)
+    is_linear = functions.quadratic is not None and not functions.objective_hessian(
+        functions.start.x
+    )
     if basis.tree.n_arcs < FEW_VARIABLES or (is_linear and basis.n_rows == 0):
         return False
     if options.direction == Direction.QUASI_NEWTON:
@@ -115,6 +118,7 @@ def _barrier_crash(run: Run) -> bool:
     run.monitor.stage = "crash"
     if stiffness is None:
         workspace.x[:] = workspace.prices[:] = 0.0
+        run.is_curvature_checked = False
         return False
     # Where the barrier's curvature exceeds a variable's natural one, it is held by a bound.
     x, lower, upper = (v[: len(stiffness)] for v in (workspace.x, workspace.lower, workspace.upper))
@@ -151,9 +155,18 @@ def _barrier_steps(run: Run) -> Floats | None:
         barrier.measure()
         error = max(barrier.mu, barrier.primal_error, P("DW", 1e-2) * barrier.dual_error)
         run.monitor.log("barrier", point.fun, barrier.primal_error, barrier.dual_error, point.x)
-        if P("DEBUG", 0): print(f"{iteration:3} f {point.fun:.9g} mu {barrier.mu:.1e} p {barrier.primal_error:.1e} d {barrier.dual_error:.1e} steps {barrier.primal_step:.2f} {barrier.dual_step:.2f} cvx {convexity:.2g}")
-        least_error, since_least = (error, 0) if error < 0.9 * least_error else (least_error, since_least + 1)
-        if error <= P("HANDOVER", HANDOVER) or since_least > P("SINCE", 15) or not error < 1e8 * least_error:
+        if P("DEBUG", 0):
+            print(
+                f"{iteration:3} f {point.fun:.9g} mu {barrier.mu:.1e} p {barrier.primal_error:.1e} d {barrier.dual_error:.1e} steps {barrier.primal_step:.2f} {barrier.dual_step:.2f} cvx {convexity:.2g}"
+            )
+        least_error, since_least = (
+            (error, 0) if error < 0.9 * least_error else (least_error, since_least + 1)
+        )
+        if (
+            error <= P("HANDOVER", HANDOVER)
+            or since_least > P("SINCE", 15)
+            or not error < 1e8 * least_error
+        ):
             break
         if iteration == 0 or functions.nonlinear or functions.quadratic is None:
             weights = -workspace.row_prices * functions.is_nonlinear
@@ -161,10 +174,12 @@ def _barrier_steps(run: Run) -> Floats | None:
             workspace.set_hessian(terms)
             if not kkt.load():
                 return None
+        run.monitor.poll()
         convexity = convexity / P("DOWN", 3) if convexity > P("CMIN", 0.02) else 0.0
         while not kkt.factorize(barrier.diagonal, barrier.natural, convexity) and convexity < 1.0:
             convexity = min(max(P("UP", 3) * convexity, P("C0", 0.1)), 1.0)
         assert kkt.ldl is not None
+        run.monitor.poll()
         before, prices = workspace.x.copy(), workspace.prices.copy()
         barrier.step(kkt.ldl, P("LEAST", 0.1) * P("HANDOVER", HANDOVER))
         run.monitor.barrier_iterations += 1
@@ -178,5 +193,5 @@ def _barrier_steps(run: Run) -> Floats | None:
         point = trial
         if functions.nonlinear:
             workspace.linearize(functions, point, rescale=False)
-    run.linearized_at = point
+    run.linearized_at, run.is_curvature_checked = point, convexity == 0.0
     return barrier.diagonal / barrier.natural if error < 1e-2 else None

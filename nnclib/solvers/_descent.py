@@ -21,6 +21,9 @@ DEGENERATE_STEPS = 100
 PERTURBATION = 1e3
 # Rounds that neither gain nor lower the residual, after which rounding is taken to have won.
 IDLE_ROUNDS = 6
+# Past this many Newton paths on one model, variables are freed only at the minimum of a face. That
+# is slower at first, but a variable cannot then zigzag on and off its bound.
+INTERLEAVED_PATHS = 8
 UNLIMITED = 1 << 62
 
 
@@ -51,7 +54,9 @@ class Descent:
                 perturbed = self._unperturbed is not None
             workspace.settle()
             excess = _mark_infeasible(workspace, self._cost, self._floor, self._ceiling)
-            if excess == 0.0 or (not perturbed and self._price_infeasibility() <= PHASE_ONE_TOLERANCE):
+            if excess == 0.0 or (
+                not perturbed and self._price_infeasibility() <= PHASE_ONE_TOLERANCE
+            ):
                 break
         if excess > forgiven * workspace.flow_size:
             self._price_infeasibility()
@@ -94,11 +99,16 @@ class Descent:
     def _minimize(self, tolerance: float, last_move: int) -> None:
         workspace, tally = self.workspace, self.tally
         is_curved, is_loaded = workspace.hessian.nonzeros > 0, None
-        noise = 1e-17 * float(np.abs(workspace.gradient) @ np.abs(workspace.x))
+        noise = 1e-17 * workspace.gross_cost()
         last_step, least_residual, idle = tally.steps + self._most_steps(), np.inf, 0
-        newton_is_due, hits = tally.work, 0
+        newton_is_due, hits, paths = tally.work, 0, 0
         while tally.moves < last_move and tally.steps < last_step and not tally.unbounded:
-            residual, steps, moves, gain = workspace.price_model(), tally.steps, tally.moves, tally.gain
+            residual, steps, moves, gain = (
+                workspace.price_model(),
+                tally.steps,
+                tally.moves,
+                tally.gain,
+            )
             if residual <= tolerance or idle > IDLE_ROUNDS:
                 return
             inside, on_bound = workspace.superbasic_residual, workspace.nonbasic_residual
@@ -110,6 +120,9 @@ class Descent:
                 accuracy, work = max(0.3 * tolerance / inside, 1e-2 if hits else 1e-8), tally.work
                 hits = self._newton(is_loaded, min(accuracy, 0.1), last_move)
                 newton_is_due = tally.work + (1 if is_loaded else (tally.work - work) // 2)
+                paths += 1
+                if hits and is_loaded and paths > INTERLEAVED_PATHS:
+                    newton_is_due = tally.work
             else:
                 everything = not is_loaded or idle > 0 or most_is_limited
                 arrays = workspace.gradient, workspace.lower, workspace.upper
@@ -146,15 +159,17 @@ class Descent:
 
     def factor_face(self, moving: Ints, convexity: float) -> bool:
         """Factor the KKT matrix with only basic variables and ``moving`` free. True if convex."""
-        natural = np.full(self.kkt.n_variables, self.natural_curvature())
-        diagonal = np.full(len(self.workspace.x), FROZEN * natural[0])
+        natural = np.full(self.kkt.n_variables, curvature := self.natural_curvature())
+        diagonal = np.full(len(self.workspace.x), FROZEN * curvature)
         diagonal[moving] = diagonal[self.workspace.basis.basic_variables()] = 0.0
         return self.kkt.factorize(diagonal[: len(natural)], natural, convexity)
 
     def _by_factor(self, superbasic: Ints, natural: float) -> Callable[[Floats], Floats] | None:
         """The inverse of ``Z'HZ`` is the superbasic block of the inverse of the KKT matrix."""
         ldl = self.kkt.ldl
-        if ldl is None or not (self.factor_face(superbasic, 0.0) or self.factor_face(superbasic, 1.0)):
+        if ldl is None or not (
+            self.factor_face(superbasic, 0.0) or self.factor_face(superbasic, 1.0)
+        ):
             return None
 
         def precondition(residual: Floats) -> Floats:
@@ -220,5 +235,7 @@ def _mark_infeasible(
         cost[j], floor[j], ceiling[j] = 0.0, lower, upper
         if max(lower - x, x - upper) > 2 * workspace.tolerance:
             worst = max(worst, lower - x, x - upper)
-            cost[j], floor[j], ceiling[j] = (1.0, upper, np.inf) if x > upper else (-1.0, -np.inf, lower)
+            cost[j], floor[j], ceiling[j] = (
+                (1.0, upper, np.inf) if x > upper else (-1.0, -np.inf, lower)
+            )
     return worst

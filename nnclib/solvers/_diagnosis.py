@@ -15,6 +15,8 @@ from nnclib.solvers._result import Infeasibility, Ray, Status
 from nnclib.solvers._run import Run
 
 MOST_NAMES = 8
+# Flows that grow to this many times their first size, the objective still falling, never stop.
+DIVERGED = 1e12
 # Phase 1 is run again at most this often to make a set of conflicting rows smaller.
 MOST_RETRIES = 40
 # A coefficient of a certificate is rounding below this share of its terms.
@@ -29,7 +31,10 @@ def explain_infeasibility(run: Run) -> NoReturn:
     cut = None if row_weights.any() else _smallest_cut(network, node_weights)
     if cut is not None:
         node_weights = cut
-    activity, size = network.incidence().T @ node_weights, abs(network.incidence().T) @ abs(node_weights)
+    activity, size = (
+        network.incidence().T @ node_weights,
+        abs(network.incidence().T) @ abs(node_weights),
+    )
     side = run.linearized_at.jacobian.to_scipy().T
     activity, size = activity + side @ row_weights, size + abs(side) @ abs(row_weights)
     activity[np.abs(activity) <= ROUNDING * np.maximum(size, 1e-3 * size.max(initial=0.0))] = 0.0
@@ -57,6 +62,18 @@ def explain_local_infeasibility(run: Run, point: Point, weights: Floats) -> NoRe
         f"No point near this one satisfies the nonlinear rows. The least violation found is of "
         f"{listed}. Loosen these rows or what limits them, or try another x0.",
     )
+
+
+def stop_if_diverged(run: Run, first: Point, point: Point) -> None:
+    """Stop if descent has led from ``first`` to flows beyond all reason."""
+    size = max(run.functions.domain.flow_unit, np.abs(first.x).max(initial=0.0))
+    if np.abs(point.x).max(initial=0.0) <= DIVERGED * size:
+        return
+    if run.primal_residual(point) > run.options.tol or not point.fun < first.fun:
+        run.finish("The flows grow without limit")
+    start = run.assess(first)
+    run.keep(start if start.primal_residual <= run.options.tol else run.assess(point))
+    explain_unboundedness(run, point.x - first.x)
 
 
 def explain_unboundedness(run: Run, direction: Floats) -> NoReturn:
@@ -93,10 +110,16 @@ def _smallest_conflict(run: Run) -> tuple[Floats, Floats]:
 
     best, is_needed, retries = weights(), np.zeros(len(lower), bool), 0
     group = np.count_nonzero(best[n_nodes:])
-    while len(doubtful := np.flatnonzero((best[n_nodes:] != 0) & ~is_needed)) and retries < MOST_RETRIES:
+    while (
+        len(doubtful := np.flatnonzero((best[n_nodes:] != 0) & ~is_needed))
+        and retries < MOST_RETRIES
+    ):
         is_kept, dropped = best[n_nodes:] != 0, doubtful[-group:]
         is_kept[dropped], retries = False, retries + 1
-        lower[:], upper[:] = np.where(is_kept, bounds[0], -np.inf), np.where(is_kept, bounds[1], np.inf)
+        lower[:], upper[:] = (
+            np.where(is_kept, bounds[0], -np.inf),
+            np.where(is_kept, bounds[1], np.inf),
+        )
         if not run.restore_feasibility():
             best = weights()
         else:
@@ -154,7 +177,9 @@ def _describe_cut(network: Network, cut: Floats, arcs: Ints, shortfall: float) -
     )
 
 
-def _describe_conflict(run: Run, node_weights: Floats, row_weights: Floats, activity: Floats) -> str:
+def _describe_conflict(
+    run: Run, node_weights: Floats, row_weights: Floats, activity: Floats
+) -> str:
     network, given = run.functions.problem.network, []
     if node_weights.any():
         given.append(f"the balance of {_names(np.flatnonzero(node_weights), network.node_name)}")

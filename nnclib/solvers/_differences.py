@@ -12,6 +12,8 @@ EPSILON = float(np.finfo(float).eps)
 # These steps balance truncation against rounding, for differences of second and of first order.
 CENTRAL_STEP = EPSILON ** (1 / 3)
 FORWARD_STEP = EPSILON ** (1 / 2)
+# A second difference this large, relative to the values, is well clear of their rounding.
+VISIBLE_BEND = 5e3 * EPSILON
 # Up to this many variables, differencing every column costs less than finding a pattern.
 FEW_VARIABLES = 6
 MOST_ENTRIES = 4_000_000
@@ -28,23 +30,47 @@ def jacobian_by_differences(
     value = fun(x)
     rows, entries, start = [], [], [0]
     for j, step in enumerate(CENTRAL_STEP * size):
-        below, above = x[j] - lower[j], upper[j] - x[j]
-        if min(below, above) >= step:
-            offsets = -step, step
-        else:
-            step = min(step, max(below, above) / 2) * (1 if above >= below else -1)
-            offsets = step, 2 * step
-        first, second = (min(max(x[j] + offset, lower[j]), upper[j]) for offset in offsets)
-        near, far, column = first - x[j], second - x[j], np.zeros(len(value))
-        if far != 0:
-            column = (fun(_with(x, j, second)) - value) / far
-        if near not in (0, far):
-            column = (far * (fun(_with(x, j, first)) - value) / near - near * column) / (far - near)
+        column, bend = _slope(fun, x, value, j, step, lower[j], upper[j])
+        # Near a bound, x log x and its like bend too sharply for the usual step.
+        for _ in range(3 if min(x[j] - lower[j], upper[j] - x[j]) < 1e4 * step else 0):
+            if not bend > 4 * VISIBLE_BEND:
+                break
+            step *= max(np.sqrt(VISIBLE_BEND / bend), 0.03)
+            column, bend = _slope(fun, x, value, j, step, lower[j], upper[j])
         rows.append(np.flatnonzero(column))
         entries.append(column[rows[-1]])
         start.append(start[-1] + len(rows[-1]))
     parts = np.concatenate([[], *entries]), np.concatenate([np.empty(0, int), *rows]), start
     return sp.csc_array(parts, (len(value), len(x))).tocsr()
+
+
+def _slope(
+    fun: Callable[[Floats], Floats],
+    x: Floats,
+    value: Floats,
+    j: int,
+    step: float,
+    lower: float,
+    upper: float,
+) -> tuple[Floats, float]:
+    """The slope of a parabola through three points, and its bend relative to the values."""
+    below, above = x[j] - lower, upper - x[j]
+    offsets = -step, step
+    if min(below, above) < step:
+        step = min(step, max(below, above) / 2) * (1 if above >= below else -1)
+        offsets = step, 2 * step
+    first, second = (min(max(x[j] + offset, lower), upper) for offset in offsets)
+    near, far = first - x[j], second - x[j]
+    if far == 0:
+        return np.zeros(len(value)), 0.0
+    reached = fun(_with(x, j, second))
+    outer = (reached - value) / far
+    if near in (0, far):
+        return outer, 0.0
+    inner = (fun(_with(x, j, first)) - value) / near
+    size = np.abs(value) + np.abs(reached) + np.abs(outer) * (abs(x[j]) + abs(step) / CENTRAL_STEP)
+    bend = np.abs((outer - inner) * near) / np.maximum(size, 1e-300)
+    return (far * inner - near * outer) / (far - near), float(bend.max(initial=0.0))
 
 
 def _with(x: Floats, j: int, value: float) -> Floats:
@@ -56,7 +82,9 @@ def _with(x: Floats, j: int, value: float) -> Floats:
 def inward_steps(x: Floats, lower: Floats, upper: Floats, lengths: Floats) -> Floats:
     """Steps of these lengths toward the farther bound, shortened to stay clear of it."""
     below, above = x - lower, upper - x
-    steps = np.where(above >= below, np.minimum(lengths, above / 2), -np.minimum(lengths, below / 2))
+    steps = np.where(
+        above >= below, np.minimum(lengths, above / 2), -np.minimum(lengths, below / 2)
+    )
     return (x + steps) - x
 
 
@@ -74,11 +102,13 @@ class HessianRecovery:
         self._weights = np.random.default_rng(0).uniform(0.3, 1.0, size)
         self._trusted_for, self._false_alarms = 0, 0
 
-    def recover(self, product: Callable[[Floats], Floats], steps: Floats, noise: Floats) -> SparseRows:
+    def recover(
+        self, product: Callable[[Floats], Floats], steps: Floats, noise: Floats
+    ) -> SparseRows:
         """``product(v)`` is ``H v``, give or take ``noise``, for ``v`` between 0 and ``steps``."""
         inverse = np.divide(1.0, steps, out=np.zeros(len(steps)), where=steps != 0)
         if len(steps) <= FEW_VARIABLES:
-            dense = np.array([product(v) for v in np.diag(steps)]).reshape(len(steps), -1)
+            dense = np.array([product(v) for v in np.diag(steps)]).reshape(len(steps), len(steps))
             return SparseRows(self._symmetric(dense.T * inverse, steps))
         pattern, values = self._pattern, np.zeros(self._pattern.nnz)
         rows = np.repeat(np.arange(len(steps)), np.diff(pattern.indptr))

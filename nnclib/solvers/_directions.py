@@ -49,11 +49,15 @@ class NewtonDirection:
 
     def __init__(self, run: Run) -> None:
         self._run, self._radius, self._reach = run, WIDEST_RADIUS, 0.0
-        self.solves_models = run.options.steps_per_search is None
+        self._merit: PlainObjective | None = None
+        # After one whole model, a new linearisation is worth more than a second model.
+        is_whole = run.options.steps_per_search is None
+        self.searches_per_linearization = 1 if is_whole else 50 + 10 * run.workspace.basis.n_arcs
 
-    def begin(self) -> None:
-        """Start on a new function."""
-        self._radius = max(self._radius, 1e-3)
+    def begin(self, merit: PlainObjective) -> None:
+        """Start from a new point, and perhaps on a new function."""
+        if merit is not self._merit:
+            self._merit, self._radius = merit, max(self._radius, 1e-3)
 
     def propose(self, merit: PlainObjective, point: Point, residual: float, target: float) -> Step:
         """The step to where the model's steps end. The workspace holds its gradient and prices."""
@@ -78,9 +82,13 @@ class NewtonDirection:
         workspace, domain = self._run.workspace, self._run.functions.domain
         for function in self._run.functions.callbacks:
             for j, bound, limit in (
-                (np.flatnonzero(function.singular), domain.lower, workspace.lower),
-                (np.flatnonzero(function.singular), domain.upper, workspace.upper),
-            ) if function.singular.any() else ():
+                (
+                    (np.flatnonzero(function.singular), domain.lower, workspace.lower),
+                    (np.flatnonzero(function.singular), domain.upper, workspace.upper),
+                )
+                if function.singular.any()
+                else ()
+            ):
                 gap = point.x[j] - bound[j]
                 near = np.isfinite(gap) & (limit[j] == bound[j]) & (point.gradient[j] * gap < 0)
                 limit[j[near]] += SINGULAR_SHARE * gap[near]
@@ -96,19 +104,17 @@ class NewtonDirection:
 class QuasiNewtonDirection:
     """Takes one step from a BFGS factor of the reduced Hessian, as far as the first bound."""
 
-    solves_models = False
-
     def __init__(self, run: Run) -> None:
         self._run, self._factor = run, QuasiNewtonFactor(32)
         self._superbasic: Ints = np.empty(0, np.int64)
-        self._curvature = 0.0
+        self._curvature, self.searches_per_linearization = 0.0, 50 + 10 * run.workspace.basis.n_arcs
         self._move = SparseVector(len(run.workspace.x))
         self._last: tuple[Floats, Floats] | None = None  # the step, and the gradient before it
         self._blocking = -1
         self._random = np.random.default_rng(0)
 
-    def begin(self) -> None:
-        """Start on a new function, keeping the factor."""
+    def begin(self, merit: PlainObjective) -> None:
+        """Start from a new point, keeping the factor."""
         self._last, self._blocking = None, -1
 
     def propose(self, merit: PlainObjective, point: Point, residual: float, target: float) -> Step:
@@ -123,12 +129,16 @@ class QuasiNewtonDirection:
             self._choose_superbasics(target, at_random=degenerate > 20)
             gradient, moves = workspace.reduced[self._superbasic], np.empty(len(self._superbasic))
             self._factor.solve(gradient, moves)
-            workspace.null_space.multiply(self._superbasic, moves, direction := np.empty(len(origin)))
+            workspace.null_space.multiply(
+                self._superbasic, moves, direction := np.empty(len(origin))
+            )
             if not np.isfinite(direction).all():
                 break
             self._move.assign(direction)
             bounds = workspace.lower, workspace.upper
-            longest, self._blocking = ratio_test(origin, *bounds, self._move, np.inf, workspace.tolerance)
+            longest, self._blocking = ratio_test(
+                origin, *bounds, self._move, np.inf, workspace.tolerance
+            )
             run.tally._bind(steps=run.tally.steps + 1)
             if self._blocking < 0 or longest * abs(direction[self._blocking]) > workspace.tolerance:
                 end = origin + longest * direction
@@ -187,7 +197,9 @@ class QuasiNewtonDirection:
         is_wanted[kept] = False
         if urge.max() > max(0.3 * target, 2 * workspace.superbasic_residual):
             gain = np.abs(workspace.reduced) * (urge > 0.1 * urge.max())
-            is_wanted[(gain * self._random.random(len(gain)) if at_random else gain).argmax()] = True
+            is_wanted[(gain * self._random.random(len(gain)) if at_random else gain).argmax()] = (
+                True
+            )
         self._superbasic = np.concatenate([kept, np.flatnonzero(is_wanted)])
         if len(self._superbasic) > self._factor.capacity:
             self._factor = self._factor.enlarged(2 * len(self._superbasic))

@@ -5,7 +5,7 @@ import numpy as np
 from nnclib.linalg._checks import Floats
 from nnclib.solvers._asa import Minimizer
 from nnclib.solvers._diagnosis import explain_local_infeasibility
-from nnclib.solvers._feasibility import feasible_point, release_nonlinear_rows, shake
+from nnclib.solvers._feasibility import feasible_point, release_rows, shake
 from nnclib.solvers._functions import Point
 from nnclib.solvers._merit import Violation
 from nnclib.solvers._run import Run
@@ -31,7 +31,9 @@ def linearize(run: Run, point: Point) -> None:
     is_settled = np.abs(point.violation) <= 1e-2 * run.options.tol * run.row_floor(point)
     workspace.rhs[workspace.basis.n_nodes :] += is_settled * point.violation * workspace.row_scale
     # A slack that was active stays on its bound, and one that was not follows its row.
-    slack, lower, upper = (v[workspace.slacks] for v in (workspace.x, workspace.lower, workspace.upper))
+    slack, lower, upper = (
+        v[workspace.slacks] for v in (workspace.x, workspace.lower, workspace.upper)
+    )
     is_inside = (slack > lower + workspace.tolerance) & (slack < upper - workspace.tolerance)
     slack[is_inside] = (point.activity * workspace.row_scale)[is_inside]
     workspace.recondition()
@@ -52,7 +54,10 @@ def reduce_violation(
             if not (point := run.here()).is_finite:
                 continue
         point = _minimize(run, minimizer, merit, point, goal**2 / 2)
-        if violation_of(point, weights) <= goal or run.primal_residual(point) <= 0.1 * run.options.tol:
+        if (
+            violation_of(point, weights) <= goal
+            or run.primal_residual(point) <= 0.1 * run.options.tol
+        ):
             run.monitor.stage = "PLA"
             return point
         if violation_of(point, weights) < violation_of(least, weights):
@@ -64,22 +69,32 @@ def reduce_violation(
 
 
 def _relax(run: Run, point: Point) -> Point:
+    """Free the violated rows and the equations. Inequalities that hold stay, linearised."""
+    functions, workspace = run.functions, run.workspace
     linearize(run, point)
-    release_nonlinear_rows(run)
-    run.workspace.x[run.workspace.slacks] = point.activity * run.workspace.row_scale
-    return run.here(point) if run.restore_feasibility() and run.here(point).is_finite else feasible_point(run)
+    is_equation = functions.is_nonlinear & (functions.lower == functions.upper)
+    release_rows(run, is_equation | (point.violation != 0))
+    workspace.x[workspace.slacks] = point.activity * workspace.row_scale
+    if run.restore_feasibility() and run.here(point).is_finite:
+        return run.here(point)
+    release_rows(run, functions.is_nonlinear)
+    return feasible_point(run)
 
 
 def _minimize(run: Run, minimizer: Minimizer, merit: Violation, point: Point, goal: float) -> Point:
     """Run ASA on the violation, linearising again after each step, until ``goal`` or no slope."""
-    most, slow = 1 if minimizer.direction.solves_models else 50 + 10 * len(point.x), 0
+    tol, slow, is_finished = run.options.tol, 0, False
+
+    def is_done(point: Point, residual: float, searches: int) -> bool:
+        nonlocal is_finished
+        is_finished = merit.value(point) <= goal or residual <= tol
+        return is_finished or searches == minimizer.direction.searches_per_linearization
+
     while slow < 5:
         before = merit.value(point)
-        for count, (point, residual) in enumerate(minimizer.descend(merit, point, run.options.tol)):  # noqa: B020
-            if merit.value(point) <= goal or residual <= run.options.tol:
-                return point
-            if count == most:
-                break
+        point = minimizer.minimize(merit, point, tol, is_done)
+        if is_finished:
+            break
         run.record("elastic", run.assess(point))
         run.monitor.count_major(1000)
         slow = slow + 1 if merit.value(point) > (1 - 1e-6) * before else 0

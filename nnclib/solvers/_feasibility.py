@@ -2,16 +2,20 @@
 
 import numpy as np
 
+from nnclib.linalg._checks import Flags
 from nnclib.solvers._diagnosis import explain_infeasibility
 from nnclib.solvers._directions import narrow_bounds
 from nnclib.solvers._functions import Point
 from nnclib.solvers._run import Run
 
 
-def release_nonlinear_rows(run: Run) -> None:
-    """Lift the bounds of the nonlinear rows."""
-    workspace, rows = run.workspace, run.functions.is_nonlinear
-    workspace.lower[workspace.slacks][rows], workspace.upper[workspace.slacks][rows] = -np.inf, np.inf
+def release_rows(run: Run, rows: Flags) -> None:
+    """Lift the bounds of some side rows."""
+    workspace = run.workspace
+    workspace.lower[workspace.slacks][rows], workspace.upper[workspace.slacks][rows] = (
+        -np.inf,
+        np.inf,
+    )
 
 
 def feasible_point(run: Run) -> Point:

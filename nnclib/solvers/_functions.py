@@ -26,13 +26,16 @@ class Functions:
     """
 
     def __init__(self, problem: Problem, x0: Floats | None, poll: Callable[[], None]) -> None:
+        problem._check()
         network, objective = problem.network, problem.objective
         self.problem, self.domain = problem, Domain(network.lower, network.upper, 1.0, poll)
         self.quadratic = objective if isinstance(objective, Quadratic) else None
         self.objective = None
         if isinstance(objective, Objective):
             hess = self._weighted_hessian(objective)
-            self.objective = SmoothFunction("objective", self.domain, objective.fun, objective.jac, hess)
+            self.objective = SmoothFunction(
+                "objective", self.domain, objective.fun, objective.jac, hess
+            )
             self.objective.size = 1
         self.start = self.at(np.zeros(network.n_arcs) if x0 is None else x0)
         self.parts: list[SparseRows | SmoothFunction] = []
@@ -71,7 +74,9 @@ class Functions:
             if isinstance(part, SparseRows)
         ]
         self.domain.flow_unit = flow_unit(network, linear)
-        self.callbacks = [part for part, _ in self.nonlinear] + [self.objective] * bool(self.objective)
+        self.callbacks = [part for part, _ in self.nonlinear] + [self.objective] * bool(
+            self.objective
+        )
 
     def _weighted_hessian(self, objective: Objective) -> Any:
         hess, hessp = objective.hess, objective.hessp
@@ -115,7 +120,9 @@ class Functions:
 
     def row_hessians(self, x: Floats, weights: Floats) -> list[SparseRows]:
         """Terms that add up to the Hessian of ``weights @ rows``."""
-        return [part.hessian(x, weights[span]) for part, span in self.nonlinear if weights[span].any()]
+        return [
+            part.hessian(x, weights[span]) for part, span in self.nonlinear if weights[span].any()
+        ]
 
     def evaluations(self) -> Evaluations:
         """The calls made so far."""
@@ -174,7 +181,7 @@ class Point:
     @lazy
     def activity(self) -> Floats:
         """The value of each side row."""
-        return np.concatenate([[], *(_activity(part, self.x) for part in self._functions.parts)])
+        return np.concatenate([[], *[_activity(part, self.x) for part in self._functions.parts]])
 
     @lazy
     def jacobian(self) -> SparseRows:

@@ -11,7 +11,7 @@ from nnclib.solvers._workspace import Workspace
 
 # A factorisation is worth having up to this many multiplications a variable, and in all. The
 # second limit keeps each one to about a second.
-OPERATIONS_PER_VARIABLE = 2e4
+OPERATIONS_PER_VARIABLE = 4e3
 MOST_OPERATIONS = 2e9
 # The diagonal entry that holds a variable still, in units of its natural curvature.
 FROZEN = 1e30
@@ -46,7 +46,9 @@ class KKTSystem:
             return True
         blocks = workspace.hessian, basis.tree.incidence, basis.rows
         pattern, row = SparseRows._empty(self.size, self.size, sum(b.nonzeros for b in blocks)), 0
-        for block, count in zip(blocks, (self.n_variables, basis.n_nodes, basis.n_rows), strict=True):
+        for block, count in zip(
+            blocks, (self.n_variables, basis.n_nodes, basis.n_rows), strict=True
+        ):
             row = copy_rows(block, count, pattern, row)
         if self.ldl is not None:
             merged = add_matrices([pattern, self._pattern], self.size).to_scipy()

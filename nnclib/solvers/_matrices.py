@@ -73,11 +73,12 @@ def is_symmetric(matrix: SparseRows) -> bool:
     """Whether ``u'Mv = v'Mu``, but for rounding, for two irregular vectors."""
     difference = size = 0.0
     for row in range(matrix.n_rows):
-        u, v = 1.0 + (row * 40503 & 1023) / 1024, 1.0 + (row * 9973 % 1021) / 1021
+        u, v = 1.0 + (row * 40503 & 65535), 1.0 + (row * row * 9973 & 65535)
         for at in range(matrix.start[row], matrix.start[row + 1]):
             column = matrix.index[at]
-            skew = u * (1.0 + (column * 9973 % 1021) / 1021)
-            skew -= v * (1.0 + (column * 40503 & 1023) / 1024)
+            skew = u * (1.0 + (column * column * 9973 & 65535)) - v * (
+                1.0 + (column * 40503 & 65535)
+            )
             difference += skew * matrix.value[at]
             size += abs(skew * matrix.value[at])
     return not abs(difference) > 1e-12 * size

@@ -13,7 +13,9 @@ from nnclib.solvers._result import Infeasibility, Progress, Ray, Status
 
 # A stage that runs for this many seconds without a line of its own still reports.
 HEARTBEAT = 1.0
-HEADER = f"{'stage':8} {'major':>6} {'minor':>8} {'objective':>17} {'primal':>8} {'dual':>8} seconds"
+HEADER = (
+    f"{'stage':8} {'major':>6} {'minor':>8} {'objective':>17} {'primal':>8} {'dual':>8} seconds"
+)
 
 
 class Stop(BaseException):

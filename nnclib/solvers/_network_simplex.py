@@ -79,7 +79,9 @@ class NetworkSimplex(Block):
             sign = -1.0 if infinities > 0.0 or (infinities == 0.0 and reduced > 0.0) else 1.0
             infinities, reduced = sign * infinities, sign * reduced
             room = self._upper[arc] - x[arc] if sign > 0.0 else x[arc] - self._lower[arc]
-            better = (infinities < best_level) | ((infinities == best_level) & (reduced < best_cost))
+            better = (infinities < best_level) | (
+                (infinities == best_level) & (reduced < best_cost)
+            )
             if (room > 0.0) & better:
                 noise = ROUNDING * (abs(potential[head[arc]]) + abs(potential[tail[arc]]))
                 if (infinities < 0.0 or reduced < -noise) and self.tree.below[arc] < 0:

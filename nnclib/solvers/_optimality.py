@@ -7,9 +7,9 @@ import numpy as np
 from nnclib.linalg import SparseRows
 from nnclib.linalg._checks import Flags, Floats, Ints
 from nnclib.linalg._jit import FloatsOut, kernel
+from nnclib.solvers._differences import inward_steps
 from nnclib.solvers._functions import Functions, Point, lazy
 from nnclib.solvers._scales import row_maxima, typical
-from nnclib.solvers._differences import inward_steps
 
 # A nonlinear row is judged against its own terms, down to this share of a typical flow.
 NONLINEAR_FLOOR = 1e-3
@@ -47,18 +47,25 @@ class Probe:
 
     def __init__(self, functions: Functions, point: Point) -> None:
         domain, x = functions.domain, point.x
-        self._point, self._size = point, domain.size(x)
+        self._x, self._size = x, domain.size(x)
         lengths = PROBE_DISTANCE * self._size * (1 + 0.3 * np.sin(np.arange(len(x))))
-        self._nearby = functions.at(x + inward_steps(x, domain.lower, domain.upper, lengths))
+        steps = inward_steps(x, domain.lower, domain.upper, lengths)
+        # Neither is the point itself, where a slope may be all but infinite.
+        self._nearby, self._further = functions.at(x + steps), functions.at(x + 1.9 * steps)
 
     def is_near(self, point: Point) -> bool:
         """Whether these scales also hold at another point."""
-        return bool((np.abs(point.x - self._point.x) <= 0.5 * self._size).all())
+        return bool((np.abs(point.x - self._x) <= 0.1 * self._size).all())
+
+    @lazy
+    def slope(self) -> float:
+        """The typical entry of the objective's gradient."""
+        return typical(self._nearby.gradient)
 
     @lazy
     def slope_change(self) -> float:
         """The typical change in the objective's gradient."""
-        return typical(self._nearby.gradient - self._point.gradient)
+        return typical(self._further.gradient - self._nearby.gradient)
 
     @lazy
     def row_slopes(self) -> Floats:
@@ -109,7 +116,9 @@ def assess(
     dual = max(float(errors.max(initial=0.0)), (wrong_price - noise) / max(wrong_price, floor))
     if not (point.is_finite and np.isfinite(reduced).all()):
         dual = np.inf
-    return Assessment(point, node_prices, row_prices, reduced, max(balance, linear), nonlinear, dual)
+    return Assessment(
+        point, node_prices, row_prices, reduced, max(balance, linear), nonlinear, dual
+    )
 
 
 @kernel

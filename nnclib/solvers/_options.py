@@ -97,11 +97,19 @@ class Options:
                 whole = "whole " if number is numbers.Integral else ""
                 self._refuse(name, f"None or a {whole}number of at least {least}")
         for name in "callback", "line_search", "update":
-            if not callable(getattr(self, name)) and (name != "callback" or self.callback is not None):
+            if not callable(getattr(self, name)) and (
+                name != "callback" or self.callback is not None
+            ):
                 self._refuse(name, "callable")
 
     def _refuse(self, name: str, wanted: str) -> None:
         raise ValueError(f"{name} is {getattr(self, name)!r}, but must be {wanted}") from None
+
+    @classmethod
+    def _given(cls, options: "Options | None") -> "Options":
+        if options is not None and not isinstance(options, Options):
+            raise TypeError(f"options must be an Options, not {type(options).__name__}")
+        return cls() if options is None else options
 
     @classmethod
     def paper(cls, **changes: Any) -> Self:

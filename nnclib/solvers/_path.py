@@ -67,7 +67,9 @@ class Path(Block):
             add_scaled(direction, step, x)
             add_scaled(workspace.product, step, workspace.gradient)
             tally.steps += 1
-            tally.moves += blocking < 0 or abs(step * direction.value[blocking]) > workspace.tolerance
+            tally.moves += (
+                blocking < 0 or abs(step * direction.value[blocking]) > workspace.tolerance
+            )
             tally.gain -= step * (slope + 0.5 * step * curvature)
             tally.work += 4 * direction.count
             if blocking < 0:

@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nnclib.linalg._checks import Floats
-from nnclib.solvers._asa import DIVERGED, Minimizer
+from nnclib.solvers._asa import Minimizer
 from nnclib.solvers._crash import crash
-from nnclib.solvers._diagnosis import explain_unboundedness
+from nnclib.solvers._diagnosis import stop_if_diverged
 from nnclib.solvers._directions import WIDEST_RADIUS, narrow_bounds
 from nnclib.solvers._elastic import linearize, reduce_violation, violation_of
-from nnclib.solvers._feasibility import feasible_point, release_nonlinear_rows
+from nnclib.solvers._feasibility import feasible_point, release_rows
 from nnclib.solvers._functions import Point
 from nnclib.solvers._merit import ModifiedLagrangian
 from nnclib.solvers._optimality import Assessment
@@ -24,7 +24,9 @@ from nnclib.solvers._saddles import leave_saddle
 from nnclib.solvers._update import Estimates, Trial
 
 FIRST_PENALTY = 0.01
-NARROWEST_RADIUS = 1e-13
+# It has stalled once the radius is this small, or this many accepted steps in a row have been.
+SHORTEST_STEP = 1e-13
+IDLE_ITERATIONS = 5
 # Convergence is quadratic, so one more iteration is spent to get the rows this far within tol.
 POLISH = 1e-3
 
@@ -41,7 +43,7 @@ class ProjectedLagrangianSolver:
     """
 
     def __init__(self, options: Options | None = None) -> None:
-        self.options = Options() if options is None else options
+        self.options = Options._given(options)
 
     def solve(
         self,
@@ -60,10 +62,9 @@ class ProjectedLagrangianSolver:
         weights = np.minimum(run.workspace.row_scale / flow_size, 10 / np.abs(point.violation))
         funnel = max(1.0, 1.5 * violation_of(point, weights))
         estimates = Estimates(multipliers, FIRST_PENALTY, WIDEST_RADIUS, funnel, np.inf)
-        horizon = DIVERGED * max(run.workspace.flow_size, np.abs(point.x).max(initial=0.0))
-        first, error, feasible_for = point, 1.0, 0
+        first, error, feasible_for, idle = point, 1.0, 0, 0
         run.monitor.stage = "PLA"
-        while estimates.radius > NARROWEST_RADIUS:
+        while estimates.radius > SHORTEST_STEP and idle < IDLE_ITERATIONS:
             run.monitor.count_major(1000)
             linearize(run, point)
             # Rows count in typical flows, at the steepest that each has been.
@@ -79,16 +80,13 @@ class ProjectedLagrangianSolver:
             solution = self._solve_subproblem(run, minimizer, merit, point, error)
             trial = self._compare(run, merit, point, solution, weights, size)
             accepted, estimates = run.options.update(estimates, trial)
-            if not (accepted and solution.point.is_finite or solution.error <= tol):
+            if not ((accepted and solution.point.is_finite) or solution.error <= tol):
                 continue
             point, error = solution.point, solution.error
             feasible_for = feasible_for + 1 if solution.primal_residual <= tol else 0
+            idle = idle + 1 if trial.step <= SHORTEST_STEP else 0
             run.record("PLA", solution)
-            if np.abs(point.x).max(initial=0.0) > horizon:
-                if solution.primal_residual > tol:
-                    run.finish("The flows grow without limit")
-                run.keep(solution)
-                explain_unboundedness(run, point.x - first.x)
+            stop_if_diverged(run, first, point)
             if error <= tol and (feasible_for > 1 or solution.nonlinear_residual <= POLISH * tol):
                 if not leave_saddle(run, merit, point):
                     break
@@ -97,16 +95,15 @@ class ProjectedLagrangianSolver:
 
     def _is_stationary(self, run: Run, point: Point) -> bool:
         """Price a feasible point by its own Jacobian. Where multipliers diverge, no others fit."""
-        run.workspace.set_gradient(point.gradient)
-        run.workspace.price_model()
+        run.workspace.price_gradient(point.gradient, run.cost_floor(point))
         if (assessment := run.assess(point)).error <= run.options.tol:
             run.keep(assessment)
         return assessment.error <= run.options.tol
 
     def _first_point(self, run: Run) -> Point:
         """A point that meets the linear constraints, and the linearised ones if it can."""
-        if not run.is_curvature_checked or not run.restore_feasibility() or not run.here().is_finite:
-            release_nonlinear_rows(run)
+        if not run.starts_close or not run.restore_feasibility() or not run.here().is_finite:
+            release_rows(run, run.functions.is_nonlinear)
             return feasible_point(run)
         return run.here()
 
@@ -125,14 +122,16 @@ class ProjectedLagrangianSolver:
         self, run: Run, minimizer: Minimizer, merit: ModifiedLagrangian, origin: Point, error: float
     ) -> Assessment:
         """Step 2b, loosely while the error is large: the linearisation is no better than that."""
-        target = max(0.3 * run.options.tol, min(0.1, error) * error)
-        most = 1 if minimizer.direction.solves_models else 50 + 10 * len(origin.x)
+        target = min(0.1, error) * error
+        least, most = 0.3 * run.options.tol, minimizer.direction.searches_per_linearization
+
+        def is_done(_: Point, residual: float, searches: int) -> bool:
+            return residual <= (max(target, least) if searches else least) or searches == most
+
         point = run.here(origin)
-        if point.is_finite:
-            for count, (point, residual) in enumerate(minimizer.descend(merit, point, 0.3 * run.options.tol)):  # noqa: B007, B020
-                if residual <= (target if count else 0.3 * run.options.tol) or count == most:
-                    break
-        return run.assess(point)
+        return run.assess(
+            minimizer.minimize(merit, point, least, is_done) if point.is_finite else point
+        )
 
     def _compare(
         self,

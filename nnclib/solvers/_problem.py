@@ -100,6 +100,11 @@ class Problem:
             constraints = [constraints]
         self.network, self.objective, self.constraints = network, objective, tuple(constraints)
         self.row_names = (None,) * len(self.constraints) if row_names is None else tuple(row_names)
+        self._check()
+
+    def _check(self) -> None:
+        """Each solve calls this again, since SciPy's constraint objects can be changed."""
+        network, objective = self.network, self.objective
         require_network(network)
         if not isinstance(objective, Quadratic | Objective):
             raise TypeError(

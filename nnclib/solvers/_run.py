@@ -66,8 +66,8 @@ class Run:
         self.monitor.minor_iterations = lambda: tally.steps
         self.monitor.current_x = lambda: functions.at(workspace.x).x
         self.linearized_at = functions.start
-        self.is_curvature_checked = warm_start is not None
-        self._here, self._resettled = functions.start, 0
+        self.is_curvature_checked = self.starts_close = warm_start is not None
+        self._here = functions.start
         self._best: tuple[Assessment, Basis] | None = None
         self._probe: Probe | None = None
 
@@ -75,15 +75,21 @@ class Run:
         """The workspace's point: the one last seen, or ``known``, if it has not moved from it."""
         point = self.functions.at(self.workspace.x)
         for earlier in known, self._here:
-            if earlier is not None and np.abs(point.x - earlier.x).max(initial=0.0) <= 1e-2 * self.workspace.tolerance:
+            if (
+                earlier is not None
+                and np.abs(point.x - earlier.x).max(initial=0.0) <= 1e-2 * self.workspace.tolerance
+            ):
                 return earlier
         self._here = point
         return point
 
-    def may_resettle(self) -> bool:
-        """Whether to clear the rounding that steps have left in the balances, which is done twice."""
-        self._resettled += 1
-        return self._resettled <= 2
+    @property
+    def best(self) -> Assessment:
+        """What the result would report now."""
+        if self._best is None:
+            self.keep(self.assess(self.here()))
+        assert self._best is not None
+        return self._best[0]
 
     def restore_feasibility(self) -> bool:
         """Phase 1, forgiving what is well within the tolerance."""
@@ -99,6 +105,7 @@ class Run:
         if functions.quadratic is not None and functions.quadratic._hessian is None:
             return floor
         probe = self._probe_near(point)
+        floor = min(floor, FLOOR_SHARE * probe.slope or floor)
         if functions.objective is not None and functions.objective.is_differenced:
             noise = typical(functions.objective.slope_noise(x, abs(point.fun)))
             floor = max(floor, noise / max(self.options.tol, 1e-7))
@@ -157,8 +164,7 @@ class Run:
 
     def finish(self, obstacle: str = "") -> NoReturn:
         """Stop as optimal if the best point passes the KKT check, and otherwise as stalled."""
-        assert self._best is not None
-        best = self._best[0]
+        best = self.best
         if best.error <= self.options.tol:
             raise Stop(Status.OPTIMAL, "The KKT conditions hold within the tolerance.")
         raise Stop(

@@ -15,7 +15,9 @@ def leave_saddle(run: Run, merit: PlainObjective, point: Point) -> bool:
 
     A symmetric start, such as 0, can sit on a saddle or a maximum with every slope zero.
     """
-    if run.is_curvature_checked or (run.options.direction == Direction.QUASI_NEWTON and not merit.is_quadratic):
+    if run.is_curvature_checked or (
+        run.options.direction == Direction.QUASI_NEWTON and not merit.is_quadratic
+    ):
         return False
     run.is_curvature_checked, workspace = True, run.workspace
     try:
@@ -26,7 +28,9 @@ def leave_saddle(run: Run, merit: PlainObjective, point: Point) -> bool:
     if not terms or not run.kkt.load():
         return False
     is_unheld = np.abs(workspace.reduced) <= 10 * run.options.tol * workspace.cost_size
-    if run.descent.factor_face(np.flatnonzero(is_unheld & (workspace.lower < workspace.upper)), 0.0):
+    if run.descent.factor_face(
+        np.flatnonzero(is_unheld & (workspace.lower < workspace.upper)), 0.0
+    ):
         return False
     shake(run, 1e-2, 0)
     return run.here().is_finite

@@ -32,9 +32,9 @@ def solve(
     >>> str(result.status), result.x, result.fun
     ('optimal', array([2., 1.]), 7.0)
     """
-    if options is not None and not isinstance(options, Options):
-        raise TypeError(f"options must be an Options, not {type(options).__name__}")
-    options = Options(**settings) if options is None else replace(options, **settings)
+    options = (
+        Options(**settings) if options is None else replace(Options._given(options), **settings)
+    )
     is_linear = not isinstance(problem, Problem) or problem.is_linearly_constrained
     solver = ActiveSetSolver(options) if is_linear else ProjectedLagrangianSolver(options)
     return solver.solve(problem, x0=x0, warm_start=warm_start)

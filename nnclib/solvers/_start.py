@@ -40,7 +40,10 @@ class Start:
                 f"warm_start must be a Result or a WarmStart, not {type(warm_start).__name__}; "
                 "pass a plain point as x0"
             )
-        if isinstance(warm_start, Result) and warm_start.structure not in ("", structure_of(network)):
+        if isinstance(warm_start, Result) and warm_start.structure not in (
+            "",
+            structure_of(network),
+        ):
             raise ValueError(
                 "warm_start comes from a network of another structure: its nodes or arcs differ"
             )
@@ -52,7 +55,9 @@ class Start:
             return
         network, basis = functions.problem.network, warm_start.basis
         if warm_start.constraint_prices is not None:
-            self.prices = _join("warm_start.constraint_prices", warm_start.constraint_prices, functions)
+            self.prices = _join(
+                "warm_start.constraint_prices", warm_start.constraint_prices, functions
+            )
         if basis is not None:
             flags = [
                 as_floats("warm_start.basis.arcs", basis.arcs, network.n_arcs),

@@ -119,7 +119,9 @@ class Sweep(Block):
             self._length[j], work = np.sqrt(squares), 8 * direction.count + basis.n_rows // 8 + 20
             tally.work += work
             listed = workspace.reduced[j]
-            still_pays = slope / listed > 0.2 and abs(slope) > 0.5 * tolerance * workspace.cost_size[j]
+            still_pays = (
+                slope / listed > 0.2 and abs(slope) > 0.5 * tolerance * workspace.cost_size[j]
+            )
             if not (still_pays and self._step(j, slope, cost, lower, upper, phase_one)):
                 patience -= work // 4
             if tally.unbounded:
@@ -184,7 +186,10 @@ class Sweep(Block):
             land(x, lower, upper, blocking, rate, step)
             if phase_one:  # if it was out of bounds, it has come in
                 cost[blocking] = 0.0
-                lower[blocking], upper[blocking] = workspace.lower[blocking], workspace.upper[blocking]
+                lower[blocking], upper[blocking] = (
+                    workspace.lower[blocking],
+                    workspace.upper[blocking],
+                )
             if blocking != j:
                 basis.exchange(j, blocking)
         return True

@@ -87,7 +87,9 @@ class Workspace(Block):
     def linearize(self, functions: Functions, point: Point, *, rescale: bool = True) -> None:
         """Make the side rows those of eq. 18-19 at ``point``, and reset every bound."""
         jacobian, network = point.jacobian, functions.problem.network
-        scaled = SparseRows._wrap(len(point.x), jacobian.start, jacobian.index, jacobian.value.copy())
+        scaled = SparseRows._wrap(
+            len(point.x), jacobian.start, jacobian.index, jacobian.value.copy()
+        )
         if rescale:
             excess = np.maximum(functions.lower - point.activity, point.activity - functions.upper)
             self._choose_scales(scaled, excess)
@@ -183,13 +185,26 @@ class Workspace(Block):
         for j in range(basis.tree.n_arcs):
             size[j] = max(min(size[j], largest_cost), floor)
             can_fall, can_rise = x[j] > lower[j] + self.tolerance, x[j] < upper[j] - self.tolerance
-            pays = (can_fall if self.reduced[j] > 0.0 else can_rise) and abs(self.reduced[j]) > noise
+            pays = (can_fall if self.reduced[j] > 0.0 else can_rise) and abs(
+                self.reduced[j]
+            ) > noise
             urge = abs(self.reduced[j]) / size[j] if pays and not basis.is_basic(j) else 0.0
             self.urge[j] = urge
             inside = max(inside, urge if can_fall and can_rise else 0.0)
             on_bound = max(on_bound, 0.0 if can_fall and can_rise else urge)
         self.superbasic_residual, self.nonbasic_residual = inside, on_bound
         return max(inside, on_bound)
+
+    def price_gradient(self, gradient: Floats, cost_floor: float) -> float:
+        """Start a model at the current point with this gradient, and price it."""
+        self.measure()
+        self.set_gradient(gradient)
+        self._bind(cost_floor=cost_floor)
+        return self.price_model()
+
+    def gross_cost(self) -> float:
+        """``|gradient| @ |x|``, the size of the terms whose rounding blurs the objective."""
+        return float(np.abs(self.gradient) @ np.abs(self.x))
 
     def price_model(self) -> float:
         """``price`` for the model's gradient and the bounds in force."""

@@ -66,7 +66,10 @@ def assert_proves_infeasibility(problem, certificate):
     needed = certificate.node_weights @ network.supply
     for each, weights in zip(problem.constraints, certificate.constraint_weights, strict=True):
         if weights.any():
-            combined, terms = combined + dense(each.A).T @ weights, terms + abs(dense(each.A).T) @ abs(weights)
+            combined, terms = (
+                combined + dense(each.A).T @ weights,
+                terms + abs(dense(each.A).T) @ abs(weights),
+            )
             needed += weights[weights != 0] @ np.where(weights > 0, each.lb, each.ub)[weights != 0]
     used = np.abs(combined) > 1e-8 * terms.max(initial=0)
     most = combined[used] @ np.where(combined > 0, network.upper, network.lower)[used]

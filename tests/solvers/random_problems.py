@@ -69,7 +69,9 @@ class Case:
             }
             fun = inside(lambda x: s * (self.slope @ x + self.bend @ x**2))
             bounds = (s * bound for bound in self.row_bounds)
-            constraints.append(NonlinearConstraint(fun, *bounds, **dict([*given.items()][:derivatives])))
+            constraints.append(
+                NonlinearConstraint(fun, *bounds, **dict([*given.items()][:derivatives]))
+            )
         scaled = nnclib.Network(network.tail, network.head, flow * network.supply, lower, upper)
         return nnclib.Problem(scaled, objective, constraints)
 
@@ -173,11 +175,16 @@ def clarabel_optimum(case):
     rows = np.vstack([checks.incidence(network), side.A, -side.A, unit, -unit])
     limits = np.concatenate([network.supply, side.ub, -side.lb, network.upper, -network.lower])
     rows, limits = rows[limits < np.inf], limits[limits < np.inf]
-    cones = [clarabel.ZeroConeT(network.n_nodes), clarabel.NonnegativeConeT(len(rows) - network.n_nodes)]
+    cones = [
+        clarabel.ZeroConeT(network.n_nodes),
+        clarabel.NonnegativeConeT(len(rows) - network.n_nodes),
+    ]
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     hessian = sp.csc_matrix(np.triu(case.hessian))
-    found = clarabel.DefaultSolver(hessian, case.cost, sp.csc_matrix(rows), limits, cones, settings).solve()
+    found = clarabel.DefaultSolver(
+        hessian, case.cost, sp.csc_matrix(rows), limits, cones, settings
+    ).solve()
     return found.obj_val if str(found.status) == "Solved" else None
 
 
@@ -189,14 +196,27 @@ def ipopt_optimum(case):
 
     fun = casadi.dot(case.cost + times(case.hessian, x) / 2, x)
     for j in np.flatnonzero(case.weight):
-        shape = x[j] * casadi.log(x[j]) if case.power == 1 else np.sign(case.power - 1) * x[j] ** case.power
+        shape = (
+            x[j] * casadi.log(x[j])
+            if case.power == 1
+            else np.sign(case.power - 1) * x[j] ** case.power
+        )
         fun += case.weight[j] * shape
     linear = np.vstack([checks.incidence(network), case.side.A, case.slope])
     bend = np.vstack([np.zeros((len(linear) - len(case.bend), len(case.cost))), case.bend])
     model = {"x": x, "f": fun, "g": casadi.densify(times(linear, x) + times(bend, x**2))}
-    options = {"print_level": 0, "sb": "yes", "bound_relax_factor": 0, "max_iter": 200, "tol": 1e-10}
+    options = {
+        "print_level": 0,
+        "sb": "yes",
+        "bound_relax_factor": 0,
+        "max_iter": 200,
+        "tol": 1e-10,
+    }
     solver = casadi.nlpsol(
-        "peer", "ipopt", model, {"ipopt": options, "print_time": False, "show_eval_warnings": False, "inputs_check": False}
+        "peer",
+        "ipopt",
+        model,
+        {"ipopt": options, "print_time": False, "show_eval_warnings": False, "inputs_check": False},
     )
     found = solver(
         x0=np.clip(1, network.lower, network.upper),
@@ -215,7 +235,9 @@ def reference(case):
             return "infeasible", None
         if highs(case, case.cost, case.hessian).fun < -1e-7:
             return "unbounded", None
-        return "optimal", highs(case, case.cost).fun if case.kind == "linear" else clarabel_optimum(case)
+        return "optimal", highs(case, case.cost).fun if case.kind == "linear" else clarabel_optimum(
+            case
+        )
     return "optimal", ipopt_optimum(case) if case.kind in ("singular", "convex rows") else None
 
 
@@ -239,7 +261,9 @@ def check_seed(seed, **options):
     elif status == "unbounded":
         checks.assert_proves_unboundedness(plain, x, result.certificate.direction)
     else:
-        prices = [each * scale / cost for each, scale in zip(result.constraint_prices, rows, strict=False)]
+        prices = [
+            each * scale / cost for each, scale in zip(result.constraint_prices, rows, strict=False)
+        ]
         checks.assert_kkt(plain, x, result.node_prices * flow / cost, prices)
         if optimum is not None:
             assert abs(result.fun / cost - optimum) <= 1e-5 * max(1.0, abs(optimum)), optimum
@@ -249,13 +273,22 @@ def check_seed(seed, **options):
 def assert_least_violation(case, x):
     """The linear constraints hold, and no linearised step within them mends the other rows."""
     problem = case.problem()
-    checks.assert_feasible(nnclib.Problem(case.network, problem.objective, problem.constraints[:1]), x)
+    checks.assert_feasible(
+        nnclib.Problem(case.network, problem.objective, problem.constraints[:1]), x
+    )
     activity, jacobian, lower, upper = list(checks.rows_at(problem, x))[1]
     excess = activity - np.clip(activity, lower, upper)
     assert np.abs(excess).max() > 1e-7
     near = np.maximum(case.network.lower, x - 1), np.minimum(case.network.upper, x + 1)
     shift = jacobian @ x - activity
-    rows = (np.concatenate(each) for each in ((case.side.A, jacobian), (case.side.lb, lower + shift), (case.side.ub, upper + shift)))
+    rows = (
+        np.concatenate(each)
+        for each in (
+            (case.side.A, jacobian),
+            (case.side.lb, lower + shift),
+            (case.side.ub, upper + shift),
+        )
+    )
     network = nnclib.Network(case.network.tail, case.network.head, case.network.supply, *near)
     linearised = Case(**vars(case) | {"network": network, "side": LinearConstraint(*rows)})
     assert highs(linearised, 0 * case.cost).status == 2

@@ -1,0 +1,39 @@
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from numpy.testing import assert_allclose
+from scipy.sparse.linalg import splu
+
+from nnclib.linalg import SparseLDL, SparseRows
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_solves_quasi_definite_systems_and_counts_their_inertia(seed):
+    rng = np.random.default_rng(seed)
+    size = rng.integers(1, 500 if seed % 4 == 0 else 60)
+    sign = rng.choice([-1.0, 1.0], size)
+    dense = rng.normal(size=(size, size)) * (
+        rng.random((size, size)) < rng.choice([1, 3, 9]) / size
+    )
+    dense[: seed % 3] = 1.0  # dense rows
+    dense = (dense + dense.T) * (sign[:, None] != sign)
+    matrix = SparseRows(np.tril(dense) if seed % 2 else dense)
+    ldl = SparseLDL(matrix)
+    for scale in 1.0, 3.0:
+        shift, right = sign * rng.uniform(0.1, 2, size), rng.normal(size=size)
+        assert ldl.factorize(scale * matrix.value, shift) == (sign < 0).sum()
+        ldl.solve(found := right.copy())
+        assert_allclose((scale * dense + np.diag(shift)) @ found, right, atol=1e-8)
+
+
+def test_the_ordering_fills_in_as_little_as_superlus_minimum_degree():
+    line = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(60, 60))
+    grid = sp.kronsum(line, line, format="csc")
+    peer = splu(grid, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    assert SparseLDL(grid).nonzeros < 1.15 * (peer.L.nnz - 3600)
+    assert SparseLDL(grid, np.arange(3600)).nonzeros > 3 * SparseLDL(grid).nonzeros
+
+
+def test_a_zero_pivot_is_reported():
+    matrix = SparseRows([[0.0, 1.0], [1.0, 0.0]])
+    assert SparseLDL(matrix).factorize(matrix.value, np.zeros(2)) == -1
