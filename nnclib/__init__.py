@@ -4,7 +4,17 @@ from nnclib._minimize import minimize
 from nnclib._networkx import GraphModel, GraphSolution, from_networkx
 from nnclib._scenarios import Failure, solve_many
 from nnclib.network import OUTSIDE, Network
-from nnclib.solvers import Objective, Options, Problem, Quadratic, Result, Status, WarmStart, solve
+from nnclib.solvers import (
+    Objective,
+    Options,
+    Problem,
+    Quadratic,
+    Result,
+    Status,
+    WarmStart,
+    check_derivatives,
+    solve,
+)
 
 __all__ = [
     "OUTSIDE",
@@ -19,6 +29,7 @@ __all__ = [
     "Result",
     "Status",
     "WarmStart",
+    "check_derivatives",
     "from_networkx",
     "minimize",
     "solve",
