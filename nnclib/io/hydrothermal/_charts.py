@@ -156,9 +156,11 @@ def convergence(axes: Axes, case: Case, schedule: Schedule) -> bool:
     stages = [line.stage for line in result.history]
     for step in np.flatnonzero([a != b for a, b in zip(["", *stages], stages, strict=False)])[:6]:
         axes.axvline(step + 0.5, color="0.6", linewidth=0.6)
-        place = {"transform": axes.get_xaxis_transform(), "rotation": 90, "va": "bottom"}
-        axes.text(step + 0.6, 0.03, stages[step], color="0.4", **place)
+        place = {"transform": axes.get_xaxis_transform(), "rotation": 90, "va": "center"}
+        axes.text(step + 0.6, 0.5, stages[step], color="0.4", **place)
     axes.set(xlabel="iteration", ylabel="relative residual")
+    axes.yaxis.set_major_formatter("{x:.0e}")
+    axes.yaxis.set_minor_formatter("")
     axes.xaxis.get_major_locator().set_params(integer=True)
     _legend(axes, handles, ["primal", "dual"])
     return True

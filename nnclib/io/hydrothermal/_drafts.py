@@ -17,7 +17,7 @@ from nnclib.models.hydrothermal._checks import MAX_DEGREE
 from nnclib.models.hydrothermal._records import columns, folded
 from nnclib.models.hydrothermal._tables import KINDS, suggestion
 
-_REMARKS = "note", "notes", "comment", "comments"
+_REMARKS = "note", "notes", "comment", "comments", "remark", "remarks", "description"
 _SUM_ROW = re.compile(r"(grand |sub-?)?totals?:?", re.I)
 # In a series, an empty cell of these means no limit. Any other would be a gap in the data.
 _LIMIT = re.compile(r".*_(min|max)|limit|ramp_.*|deficit_cost")
@@ -88,7 +88,7 @@ def read_table(path: Path, title: str, locale: Locale, reservoirs: Sequence[str]
     if missing := [name for name in required if name not in keys]:
         raise sheet.error(sheet.header_row, f"the column {missing[0]} is missing")
     sheet.settle_decimal(n for n, key in enumerate(keys) if kinds.get(key, "str") != "str")
-    drafts = []
+    drafts: list[Draft] = []
     for row in _rows_by_period(sheet, keys) if title == "periods" else sheet.rows:
         cells = {k: c for k, c in zip(keys, sheet.rows[row], strict=True) if c and k in kinds}
         if missing := [name for name in required if name not in cells]:
@@ -187,7 +187,7 @@ def read_grid(path: Path, base_mva: float | None) -> tuple[list[Draft], list[Dra
         for bus in np.flatnonzero(grid.bus_in_service)
     ]
     (least, most), rating = grid.flow_limits, grid.rating
-    values = {
+    values: dict[str, Any] = {
         "from_bus": [names[bus] for bus in grid.branch_ends[0]],
         "to_bus": [names[bus] for bus in grid.branch_ends[1]],
         "limit": rating,

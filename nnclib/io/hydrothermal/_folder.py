@@ -46,9 +46,9 @@ def read_case(folder: StrPath) -> Case:
     for stem, (title, name) in _SERIES.items():
         if stem in files:
             read_series(files[stem], title, name, drafts[title], n_periods, locale)
-    records = {title: [_record(title, draft) for draft in drafts[title]] for title in KINDS}
+    settings |= {title: [_record(title, draft) for draft in drafts[title]] for title in KINDS}
     try:
-        return Case(**{"name": folder.resolve().name, **settings}, **records)
+        return Case(**{"name": folder.resolve().name, **settings})
     except CaseError as error:
         raise _locate(error, drafts[error.table][error.row]) from None
     except (ValueError, TypeError) as error:
@@ -61,7 +61,7 @@ def _find_files(folder: Path) -> dict[str, Path]:
         paths = sorted(path for path in folder.iterdir() if not path.name.startswith((".", "~")))
     except OSError as error:
         raise InputError(f"{folder}: cannot be read as a case folder ({error.strerror})") from None
-    files = {SETTINGS_FILE: path for path in paths if path.name.casefold() == SETTINGS_FILE}
+    files = {key: path for path in paths if (key := path.name.casefold()) == SETTINGS_FILE}
     if not files:
         raise InputError(f"{folder}: this is not a case folder, as it has no {SETTINGS_FILE}")
     for path in paths:

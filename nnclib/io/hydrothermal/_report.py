@@ -5,22 +5,24 @@ import warnings
 from base64 import b64encode
 from collections.abc import Iterator
 from html import escape
+from typing import Any
 
 import matplotlib as mpl
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 
 from nnclib.io.hydrothermal._charts import CHARTS, PALETTE
 from nnclib.io.hydrothermal._summary import facts
 from nnclib.models.hydrothermal import Case, Schedule
 
-_STYLE = {
+_STYLE: dict[Any, Any] = {
     "svg.fonttype": "none",  # the browser has fonts for every name's alphabet
     "svg.hashsalt": "nnclib",
     "svg.image_inline": True,
     "text.parse_math": False,  # a $ is money
     "text.usetex": False,
     "font.size": 9,
-    "axes.prop_cycle": mpl.cycler(color=PALETTE),
+    "axes.prop_cycle": cycler(color=PALETTE),
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.grid": True,
@@ -41,7 +43,7 @@ body {{ font: 15px/1.45 system-ui, sans-serif; color: #222; background: #fff;
   max-width: 1120px; margin: 1.5rem auto; padding: 0 1rem; overflow-wrap: anywhere; }}
 h1 {{ font-size: 1.6rem; margin: 0 0 .6rem; }}
 h2 {{ font-size: 1.05rem; margin: 0; }}
-dl {{ display: grid; grid-template-columns: max-content 1fr; gap: .1rem 1.2rem; margin: 0 0 1.4rem; }}
+dl {{ display: grid; grid-template-columns: max-content 1fr; gap: 0 1.2rem; margin: 0 0 1rem; }}
 dt, section p {{ color: #595959; }}
 dd, section p {{ margin: 0; }}
 main {{ display: grid; grid-template-columns: repeat(auto-fill, minmax(min(100%, 440px), 1fr));

@@ -30,6 +30,7 @@ _WRITTEN_WITH = {
     )
     for mark, others in _GROUPING.items()
 }
+_COMMENT = re.compile(r"#(?!\d)")  # a unit may be called #2
 _SWITCHES = {"true": 1.0, "yes": 1.0, "on": 1.0, "false": 0.0, "no": 0.0, "off": 0.0}
 
 
@@ -114,11 +115,14 @@ class Sheet:
         self.header = [header[column] for column in used]
         for row, cells in enumerate(rows, self.header_row + 1):
             n_filled = len(cells) - cells.count("")
-            is_comment = n_filled and cells[0].startswith("#") and len(cells) < max(len(used), 2)
-            if not n_filled or cells == header or is_comment:
+            if not n_filled or cells == header:
                 continue
+            if _COMMENT.match(cells[0]):
+                if n_filled == 1 or len(cells) < len(used):
+                    continue
+                raise self.error(row, "is this row a comment or data? Delete it, or its #")
             if len(cells) <= used[-1]:
-                cause = f"{len(cells)} cells, but the header has {used[-1] + 1}"
+                cause = f"it has {len(cells)} of the header's {used[-1] + 1} cells"
                 raise self.error(row, cause + "; an empty cell still needs its separator")
             kept = self.rows[row] = [cells[column] for column in used]
             if len(kept) - kept.count("") < n_filled:

@@ -77,7 +77,7 @@ class Generation:
             for plant, count in zip(first, size, strict=True)
         ]
         is_running = np.zeros((len(buses), len(first)), bool)
-        np.logical_or.at(is_running, (slice(None), group), self._is_running)
+        np.logical_or.at(is_running.T, group, self._is_running.T)
         bounds = np.where(is_running, [plants["p_min"][:, first], plants["p_max"][:, first]], 0.0)
         arcs = builder.add_arcs("the power of {}", names, (NONE, buses[:, bus[first]]), *bounds)
         return arcs, self.rows.add("the production of {}", names, is_running, arcs)[:, group]

@@ -40,7 +40,7 @@ class Production:
         self._terms = [polyder(terms, order).take(plant, axis=2) for order in range(3)]
         self._m = plants["c_vq"][plant]
         self.feels_spill = (plants["spill_raises_tailrace"] * tailrace[1:].any(axis=0))[plant]
-        self.feels_volume = (c.any(axis=0) | f[1:].any(axis=0))[plant] | (self._m != 0)
+        self.feels_volume = np.vstack([c, f[1:], plants["c_vq"]]).take(plant, axis=1).any(axis=0)
 
     def _polynomials(self, point: Floats, n_orders: int) -> list[Floats]:
         """The rows a, b, c, F and T, then their derivatives."""

@@ -91,7 +91,8 @@ class Record:
     """Copies its fields into plain values. ``Case`` checks what they say."""
 
     def __post_init__(self) -> None:
-        for name, column in columns(type(self)).items():
+        record: type = type(self)
+        for name, column in columns(record).items():
             value = getattr(self, name)
             if value is column.default or column.kind not in _KINDS:
                 continue

@@ -119,7 +119,7 @@ class Table:
         error.subject = f"{self.kind.noun} {self.names[row]:.60}"
         return error
 
-    def require(self, holds: Flags, cause: str, *fields: str) -> None:
+    def require(self, holds: Flags | np.bool_, cause: str, *fields: str) -> None:
         """Refuse the first place where ``holds`` is false. Each field and its value fill a {}."""
         if holds.all():
             return

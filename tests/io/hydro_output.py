@@ -1,0 +1,37 @@
+"""Reads a results folder back with the csv module alone."""
+
+import csv
+from collections import defaultdict
+
+
+def read_rows(path):
+    with path.open(newline="", encoding="utf-8-sig") as file:
+        return list(csv.DictReader(file))
+
+
+def read_series(folder):
+    """The tables as ``series[quantity][name][period]``."""
+    series = defaultdict(lambda: defaultdict(list))
+
+    def add(quantity, name, row, column):
+        assert len(series[quantity][name]) == int(row["period"]) - 1
+        series[quantity][name].append(float(row[column] or "nan"))
+
+    for row in read_rows(folder / "dispatch.csv"):
+        add(row["kind"], row["name"], row, "mw")
+    for row in read_rows(folder / "volumes.csv"):
+        for column in "volume", "discharge", "spill":
+            add(column, row["reservoir"], row, column)
+    for row in read_rows(folder / "water_transfers.csv"):
+        add({"pump": "pumping", "bypass": "bypass"}[row["kind"]], row["name"], row, "flow")
+    for row in read_rows(folder / "flows.csv"):
+        add("flow", row["line"], row, "mw")
+    for row in read_rows(folder / "reserves.csv"):
+        prefix = "hydro_" * (row["kind"] == "hydro")
+        add(f"{prefix}reserve_up", row["name"], row, "up_mw")
+        add(f"{prefix}reserve_down", row["name"], row, "down_mw")
+    for row in read_rows(folder / "bus_prices.csv"):
+        add("price", row["bus"], row, "price")
+    for row in read_rows(folder / "water_values.csv"):
+        add("water_value", row["reservoir"], row, "water_value")
+    return series

@@ -1,0 +1,47 @@
+import numpy as np
+import pytest
+from pytest import approx
+
+from nnclib.io.hydrothermal import read_case, write_results
+from nnclib.models.hydrothermal import HydrothermalModel
+from tests.io.hydro_output import read_series
+from tests.models import brazil, brazil_ipopt
+from tests.models.hydro_oracle import resimulate
+
+
+def solved(data, scope, cut, folder):
+    """The schedule of a converted case, once the source tables have confirmed it."""
+    brazil.convert(data, scope, cut, folder)
+    model = HydrothermalModel(read_case(folder))
+    schedule = model.solve(time_limit=300)
+    assert schedule.result.success, schedule.result.message
+    objective, excess = brazil_ipopt.Statement(data, scope, cut).evaluate(schedule)
+    assert objective == approx(schedule.result.fun, rel=1e-9)
+    assert excess < 0.02
+    return model, schedule
+
+
+@pytest.mark.parametrize("cut", [1, 2])
+def test_the_south(data, cut, tmp_path):
+    model, schedule = solved(data, "south", cut, tmp_path / "case")
+    assert schedule.result.fun <= brazil.BEST_KNOWN["south", cut] * (1 + 1e-5)
+    write_results(model, schedule, tmp_path / "out")
+    series = read_series(tmp_path / "out")
+    assert resimulate(model.case, series, 1e-3).cost == approx(schedule.result.fun)
+    reference = brazil.table(data, "south_reference")
+    assert series["price"]["south"] == approx([r[f"price_cut{cut}"] for r in reference], rel=1e-3)
+    hydro = np.sum([*series["hydro"].values()], axis=0)
+    assert hydro == approx([row[f"hydro_mw_cut{cut}"] for row in reference], rel=1e-3)
+
+
+def test_the_whole_country(data, tmp_path):
+    model, schedule = solved(data, "country", 1, tmp_path)
+    assert (len(model.case.reservoirs), len(model.case.thermal)) == (161, 439)
+    best = brazil.BEST_KNOWN["country", 1]
+    assert schedule.result.fun <= best + 1e-4 * abs(best)
+
+
+def test_the_peers_model_has_the_reference_optimum(data):
+    _, _, objective, success = brazil_ipopt.solve(data, "south", 2, time_limit=300)
+    assert success
+    assert objective == approx(brazil.BEST_KNOWN["south", 2], rel=1e-6)
