@@ -18,9 +18,7 @@ from tests.models.hydro_cases import edit, everything
 
 STORED = Path(__file__).parent / "hydrothermal_v1"
 THERMAL = (
-    "name,bus,p_min,p_max,cost_linear\n"
-    "Coal,North,100,2500,19.25\n"
-    "Térmica,São João,0,,1300.5\n"
+    "name,bus,p_min,p_max,cost_linear\nCoal,North,100,2500,19.25\nTérmica,São João,0,,1300.5\n"
 )
 LOAD = "period,North,São João\n1,1230.5,100\n2,1400,-20.25\n3,990,0\n"
 FILES = {
@@ -33,7 +31,10 @@ FILES = {
 EXPECTED = ht.Case(
     name="small",
     periods=[ht.Period()] * 3,
-    buses=[ht.Bus(name="North", load=[1230.5, 1400, 990]), ht.Bus(name="São João", load=[100, -20.25, 0])],
+    buses=[
+        ht.Bus(name="North", load=[1230.5, 1400, 990]),
+        ht.Bus(name="São João", load=[100, -20.25, 0]),
+    ],
     thermal=[
         ht.ThermalUnit(name="Coal", bus="North", p_min=100, p_max=2500, cost_linear=19.25),
         ht.ThermalUnit(name="Térmica", bus="São João", p_max=math.inf, cost_linear=1300.5),
@@ -76,7 +77,9 @@ WAYS_TO_SAVE = {
     "empty columns": by_line(lambda line: f",{line},,"),
     "title": lambda text: "Tuesday's plan, by name and period\nName\n\n" + text,
     "comment": lambda text: text + "# checked\n",
-    "remarks": lambda text: in_header(lambda h: h[:-1] + "Notes")(by_line(lambda r: r + ",x")(text)),
+    "remarks": lambda text: in_header(lambda h: h[:-1] + "Notes")(
+        by_line(lambda r: r + ",x")(text)
+    ),
     "decomposed accents": lambda text: text.replace("ã", "a\u0303").replace("-", "\u2212"),
 }
 
@@ -94,12 +97,21 @@ def test_file_names_and_periods_may_come_in_any_case_and_order(tmp_path):
 
 
 def test_the_settings_settle_a_code_page_and_a_decimal_mark(tmp_path):
-    tables = {"thermal.csv": "name;bus;p_max\nЖар;North;1.250\n".encode("cp1251")}
-    with pytest.raises(InputError, match=r"thermal.csv, row 2: p_max '1.250' may be .* set decimal"):
+    tables = {"thermal.csv": "name;bus;p_max\nЮж;North;1.250\n".encode("cp1251")}
+    with pytest.raises(
+        InputError, match=r"thermal.csv, row 2: p_max '1.250' may be .* set decimal"
+    ):
         read(tmp_path, tables)
     for mark, p_max in (".", 1.25), (",", 1250):
         tables["case.toml"] = f'format = 1\nencoding = "cp1251"\ndecimal = "{mark}"'
-        assert read(tmp_path, tables).thermal == (ht.ThermalUnit(name="Жар", bus="North", p_max=p_max),)
+        assert read(tmp_path, tables).thermal == (
+            ht.ThermalUnit(name="Юж", bus="North", p_max=p_max),
+        )
+
+
+def test_the_settings_are_read_in_their_own_code_page(tmp_path):
+    text = 'format =\u00a01\nname = "Юж"\nencoding = "cp1251"'
+    assert read(tmp_path, {"case.toml": text.encode("cp1251")}).name == "Юж"
 
 
 def test_an_empty_limit_in_a_series_means_none(tmp_path):
@@ -114,18 +126,42 @@ def test_an_empty_limit_in_a_series_means_none(tmp_path):
 @pytest.mark.parametrize(
     ("name", "content", "message"),
     [
-        ("thermal.csv", THERMAL.replace("2500", "50"), "thermal.csv, row 2: p_min 100 is above p_max 50"),
-        ("thermal.csv", "Title\n\n" + THERMAL.replace("North", "Nroth"), "row 4: bus 'Nroth' .* 'North'"),
-        ("thermal.csv", THERMAL.replace("p_max", "pmax"), "row 1: 'pmax' is not a column .* 'p_max'"),
-        ("thermal.csv", THERMAL.replace("p_min", "P Max"), "row 1: the column 'p_max' appears twice"),
+        (
+            "thermal.csv",
+            THERMAL.replace("2500", "50"),
+            "thermal.csv, row 2: p_min 100 is above p_max 50",
+        ),
+        (
+            "thermal.csv",
+            "Title\n\n" + THERMAL.replace("North", "Nroth"),
+            "row 4: bus 'Nroth' .* 'North'",
+        ),
+        (
+            "thermal.csv",
+            THERMAL.replace("p_max", "pmax"),
+            "row 1: 'pmax' is not a column .* 'p_max'",
+        ),
+        (
+            "thermal.csv",
+            THERMAL.replace("p_min", "P Max"),
+            "row 1: the column 'p_max' appears twice",
+        ),
         ("thermal.csv", THERMAL.replace("name,", "note,"), "row 1: the column name is missing"),
         ("thermal.csv", THERMAL.replace("Coal", ""), "row 2: name is empty"),
         ("thermal.csv", THERMAL.replace("Térmica", "coal"), "row 3: there is already"),
         ("thermal.csv", THERMAL.replace("19.25", "19,25"), "row 2: '25' is under no column name"),
-        ("thermal.csv", THERMAL.replace("19.25", "n/a"), "row 2: cost_linear 'n/a' is not a number"),
+        (
+            "thermal.csv",
+            THERMAL.replace("19.25", "n/a"),
+            "row 2: cost_linear 'n/a' is not a number",
+        ),
         ("thermal.csv", THERMAL.replace("1300.5", '"13,5"'), "row 3: .* as its decimal mark"),
-        ("thermal.csv", THERMAL.replace("Coal", '"Coal'), "row 2: it has 1 of the header's 5 cells"),
-        ("thermal.csv", THERMAL[:-9], "row 3: it has 4 of"),
+        (
+            "thermal.csv",
+            THERMAL.replace("Coal", '"Coal'),
+            "row 2: it has 1 of the header's 5 cells",
+        ),
+        ("thermal.csv", THERMAL[:-9], "row 3: it has 3 of"),
         ("thermal.csv", THERMAL + "Total,,100,2500,\n", "row 4: 'Total' looks like a sum"),
         ("thermal.csv", THERMAL.replace("Coal", "#Coal"), "row 2: is this row a comment"),
         ("thermal.csv", "Ash,North,1,2,3\n" + THERMAL, "row 1: this looks like data"),
@@ -135,15 +171,27 @@ def test_an_empty_limit_in_a_series_means_none(tmp_path):
         ("thermals.csv", THERMAL, "no table has this name; did you mean 'thermal.csv'"),
         ("load.csv", LOAD, "did you mean 'buses_load.csv'"),
         ("plants.xlsx", "PK", "save this table as plants.csv"),
-        ("buses_load.csv", LOAD[:-8], "buses_load.csv, row 3: period 3 should follow; .* 2 of .* 3"),
+        (
+            "buses_load.csv",
+            LOAD[:-8],
+            "buses_load.csv, row 3: period 3 should follow; .* 2 of .* 3",
+        ),
         ("buses_load.csv", LOAD + "4,1,1\n", "row 5: period 4 must be a whole number from 1 to 3"),
         ("buses_load.csv", LOAD + "2,1,1\n", "row 5: period 2 is already in row 3"),
         ("buses_load.csv", LOAD.replace("1400", ""), "row 3: load of North is empty"),
         ("buses_load.csv", LOAD.replace("North", "South"), "row 1: 'South' is not a known bus"),
         ("thermal_p_max.csv", "period,Coal\n1,1\n2,1\n3,1\n", "also in .*thermal.csv, row 2"),
-        ("thermal_p_max.csv", "period,Térmica\n1,1\n2,-1\n3,1\n", "thermal_p_max.csv, row 3: .* above"),
+        (
+            "thermal_p_max.csv",
+            "period,Térmica\n1,1\n2,-1\n3,1\n",
+            "thermal_p_max.csv, row 3: .* above",
+        ),
         ("renewables.csv", "name,bus\nSun,North\n", "row 2: power is neither here nor in"),
-        ("reservoirs.csv", "name,v_initial,downstream\na,1,b\nb,1,a\n", r"csv, row \d: the river .* circle"),
+        (
+            "reservoirs.csv",
+            "name,v_initial,downstream\na,1,b\nb,1,a\n",
+            r"csv, row \d: the river .* circle",
+        ),
         ("periods.csv", "period,hours\n3,1\n2,1\n1,-1\n", "periods.csv, row 4: hours -1"),
         ("periods.csv", "period\n1\n1000000000\n", "row 2: period 2 should follow"),
         ("periods.csv", None, "periods.csv: every case needs this table"),
@@ -169,7 +217,12 @@ def test_a_case_past_the_size_limit_is_refused_before_its_series_are_read(tmp_pa
 
 
 @settings(max_examples=150, deadline=None, derandomize=True, database=None)
-@given(st.sampled_from(sorted(FILES)), st.integers(0, 99), st.integers(0, 5), st.text('",;\t\n .-e1#=', max_size=4))
+@given(
+    st.sampled_from(sorted(FILES)),
+    st.integers(0, 99),
+    st.integers(0, 5),
+    st.text('",;\t\n .-e1#=', max_size=4),
+)
 def test_a_damaged_file_is_read_or_refused_but_never_crashes(tmp_path_factory, name, at, cut, text):
     at %= len(FILES[name])
     folder = tmp_path_factory.mktemp("damaged")
@@ -183,7 +236,11 @@ def test_a_damaged_file_is_read_or_refused_but_never_crashes(tmp_path_factory, n
 
 def test_a_written_case_reads_back_equal(tmp_path):
     awkward = edit(everything(), "thermal", 0, name='=1+1, "é" <b>', p_max=[9e2, math.inf] * 3)
-    for case in replace(awkward, description='a "b" \\ c'), ht.example("cascade"), ht.example("A24"):
+    for case in (
+        replace(awkward, description='a "b" \\ c'),
+        ht.example("cascade"),
+        ht.example("A24"),
+    ):
         write_case(case, tmp_path / case.name)
         assert read_case(tmp_path / case.name) == case
     assert "'=1+1" in (tmp_path / "everything" / "thermal.csv").read_text("utf-8")
@@ -200,7 +257,7 @@ def test_a_version_1_folder_and_its_saved_result_still_open():
     model = ht.HydrothermalModel(read_case(STORED))
     for shift in 0, 2:
         start = read_warm_start(model, STORED / "result.npz", shift=shift)
-        assert model.solve(warm_start=start).result.fun == approx(STORED_COST)
+        assert model.solve(warm_start=start).result.fun == approx(89168.993)
 
 
 GRID = """function mpc = three
@@ -229,7 +286,7 @@ def test_a_matpower_grid_gives_the_dc_optimal_power_flow(tmp_path, base):
         "case.toml": f'format = 1\ngrid = "three.m"\n{base}',
         "three.m": GRID,
         "periods.csv": "period,load_factor\n1,1\n2,0.5\n",
-        "thermal.csv": "name,bus,p_max,cost_linear,cost_quadratic\na,1,200,10,.01\nb,7,200,30,.02\n",
+        "thermal.csv": "name,bus,cost_linear,cost_quadratic\na,1,10,.01\nb,7,30,.02\n",
         "buses.csv": "name,deficit_cost\n2,5000\n",
         "buses_load.csv": "period,7\n1,60\n2,10\n",
     }

@@ -95,7 +95,7 @@ def test_an_infeasible_case_says_where_and_shows_no_prices(tmp_path):
     write_case(edit(BASE, "reservoirs", 0, outflow_min=[0, 0, 900, 0, 0, 0]), tmp_path / "case")
     result, summary, text = run(tmp_path / "case", tmp_path / "out")
     assert (result.status, summary["price_max"]) == ("infeasible", None)
-    assert "reservoir high in hour 3" in text
+    assert "reservoir high in hours 1 to 3" in text
     assert "Cost" not in text
     assert {row["price"] for row in read_rows(tmp_path / "out" / "bus_prices.csv")} == {""}
     assert "not an optimal schedule" in (tmp_path / "out" / "report.html").read_text("utf-8")
@@ -165,7 +165,10 @@ def test_the_pages_own_commands_print_what_it_shows(page, tmp_path, monkeypatch,
                     assert line.removesuffix("...") in printed.replace("\\", "/")
                 n_commands += 1
     assert n_commands
-    assert all(Path(path).exists() for path in re.findall(r"`(\S+/report\.html)`", (DOCS / page).read_text("utf-8")))
+    assert all(
+        Path(path).exists()
+        for path in re.findall(r"`(\S+/report\.html)`", (DOCS / page).read_text("utf-8"))
+    )
 
 
 def test_the_model_pages_python_runs(tmp_path, monkeypatch, no_plots):

@@ -40,7 +40,7 @@ def test_a_result_comes_back_as_it_was(tmp_path, status):
 def test_a_version_1_result_still_opens():
     result = load_result(Path(__file__).parent / "hydrothermal_v1" / "result.npz")
     assert result.success
-    assert result.fun == pytest.approx(STORED_COST)
+    assert result.fun == pytest.approx(89168.993)
 
 
 def test_a_damaged_file_is_refused_or_unharmed(saved):

@@ -35,7 +35,9 @@ def each_period(case, **changes):
 
 def uneven(case):
     hours = 0.5, 1.25, 2, 0.25, 0.25, 3
-    return replace(case, periods=[replace(p, hours=h) for p, h in zip(case.periods, hours, strict=True)])
+    return replace(
+        case, periods=[replace(p, hours=h) for p, h in zip(case.periods, hours, strict=True)]
+    )
 
 
 def with_east(case, **tables):

@@ -78,7 +78,9 @@ class Statement:
             send(past.source, past.start_h, past.end_h, past.flow)
         before = {name: lake.v_initial + gain[name][n] for name, lake in self.lakes.items()}
         for t, period in enumerate(case.periods):
-            flows = {c.name: self.bounded(kind, c.name, t, c.q_min, c.q_max) for kind, c in conduits}
+            flows = {
+                c.name: self.bounded(kind, c.name, t, c.q_min, c.q_max) for kind, c in conduits
+            }
             for name, lake in self.lakes.items():
                 flows[name] = self.bounded("spill", name, t, 0.0, lake.spill_max)
                 self.cost += at(lake.spill_cost, t) * k * period.hours * flows[name]
@@ -163,10 +165,14 @@ class Statement:
             self.inject(pump.bus, -pump.mw_per_flow * self.value("pumping", pump.name, t))
         for line in case.lines + case.links:
             low = max(at(line.flow_min, t), -at(line.limit, t))
-            flow = self.bounded("flow", line.name, t, low, min(at(line.flow_max, t), at(line.limit, t)))
+            flow = self.bounded(
+                "flow", line.name, t, low, min(at(line.flow_max, t), at(line.limit, t))
+            )
             self.inject(line.from_bus, -flow)
             self.inject(line.to_bus, flow)
-            self.cost += period.hours * period.loss_price * line.resistance * flow**2 / case.base_mva
+            self.cost += (
+                period.hours * period.loss_price * line.resistance * flow**2 / case.base_mva
+            )
         for line in case.lines:
             angles = self.value("angle", line.from_bus, t) - self.value("angle", line.to_bus, t)
             drop = line.reactance * self.value("flow", line.name, t)

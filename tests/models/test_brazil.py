@@ -21,17 +21,20 @@ def solved(data, scope, cut, folder):
     return model, schedule
 
 
-@pytest.mark.parametrize("cut", [1, 2])
-def test_the_south(data, cut, tmp_path):
+# With cut 1 there are several local optima within 1e-4, and Ipopt too may end at another.
+@pytest.mark.parametrize(("cut", "margin"), [(1, 1e-4), (2, 1e-5)])
+def test_the_south(data, cut, margin, tmp_path):
     model, schedule = solved(data, "south", cut, tmp_path / "case")
-    assert schedule.result.fun <= brazil.BEST_KNOWN["south", cut] * (1 + 1e-5)
+    assert schedule.result.fun <= brazil.BEST_KNOWN["south", cut] * (1 + margin)
     write_results(model, schedule, tmp_path / "out")
     series = read_series(tmp_path / "out")
     assert resimulate(model.case, series, 1e-3).cost == approx(schedule.result.fun)
     reference = brazil.table(data, "south_reference")
-    assert series["price"]["south"] == approx([r[f"price_cut{cut}"] for r in reference], rel=1e-3)
+    assert series["price"]["south"] == approx(
+        [r[f"price_cut{cut}"] for r in reference], rel=10 * margin
+    )
     hydro = np.sum([*series["hydro"].values()], axis=0)
-    assert hydro == approx([row[f"hydro_mw_cut{cut}"] for row in reference], rel=1e-3)
+    assert hydro == approx([row[f"hydro_mw_cut{cut}"] for row in reference], rel=10 * margin)
 
 
 def test_the_whole_country(data, tmp_path):

@@ -62,7 +62,9 @@ def test_whole_cases_agree_with_ipopt(case):
 
 def test_a_release_is_shared_between_the_periods_it_arrives_in():
     lakes = [
-        ht.Reservoir(name="a", v_initial=0, v_max=0, inflow=[8, 0, 4], downstream="b", travel_h=1.5),
+        ht.Reservoir(
+            name="a", v_initial=0, v_max=0, inflow=[8, 0, 4], downstream="b", travel_h=1.5
+        ),
         ht.Reservoir(name="b", v_initial=0, spill_max=0),
     ]
     case = ht.Case(
@@ -182,17 +184,36 @@ def test_generated_cases_of_any_size_solve(sizes, seed):
 @pytest.mark.parametrize(
     ("case", "words"),
     [
-        (edit(BASE, "reservoirs", 0, outflow_min=[0, 0, 900, 0, 0, 0]), ["reservoir high", "hour 3"]),
-        (edit(cases.with_island(cases.GRID), "buses", -1, load=[0] * 5 + [4]), ["bus rock in hour 6"]),
+        (
+            edit(BASE, "reservoirs", 0, outflow_min=[0, 0, 900, 0, 0, 0]),
+            ["reservoir high in hour", "outflow of high in hour 3"],
+        ),
+        (
+            edit(cases.with_island(cases.GRID), "buses", -1, load=[0] * 5 + [4]),
+            ["bus rock in hour 6"],
+        ),
         (edit(BASE, "buses", 0, load=[300, 2000, 300, 300, 300, 300]), ["hour 2"]),
-        (edit(BASE, "periods", 4, reserve_up=900, label="16:00"), ["up reserve in period 5 (16:00)"]),
+        (
+            edit(BASE, "periods", 4, reserve_up=900, label="16:00"),
+            ["up reserve in period 5 (16:00)"],
+        ),
     ],
 )
 def test_infeasibility_is_told_in_the_cases_names(case, words):
     schedule = ht.HydrothermalModel(case).solve(time_limit=60)
     assert schedule.result.status in ("infeasible", "locally_infeasible")
-    assert all(word in schedule.result.message for word in words), schedule.result.message
+    for message in schedule.message, schedule.result.message:
+        assert all(word in message for word in words), message
     assert np.isnan(schedule.price["west"]).all()
+
+
+def test_a_shortfall_is_given_in_real_units_over_runs_of_periods():
+    case = edit(cases.each_period(BASE, hours=0.5), "reservoirs", 0, v_final=2)
+    message = ht.HydrothermalModel(case).solve().message
+    assert f"{2 - 1.5 - 40 * 3 * 0.0036:g} hm3 of water too little" in message
+    assert "reservoir high in periods 1 to 6 (hours 0 to 3)" in message
+    case = edit(replace(BASE, plants=[]), "thermal", 0, p_min=275)
+    assert "15 MW too much for bus west in hour 2" in ht.HydrothermalModel(case).solve().message
 
 
 def test_cases_and_problems_can_go_to_another_process():

@@ -51,7 +51,9 @@ def test_a_wrong_value_is_named(table, row, changes, message):
         edit(CASE, table, row, **changes)
 
 
-@pytest.mark.parametrize("changes", [{"load": "100"}, {"load": [[1]]}, {"load": [1, None]}, {"name": None}])
+@pytest.mark.parametrize(
+    "changes", [{"load": "100"}, {"load": [[1]]}, {"load": [1, None]}, {"name": None}]
+)
 def test_a_wrong_type_is_named(changes):
     with pytest.raises(TypeError, match=f"Bus's {next(iter(changes))} is"):
         ht.Bus(**{"name": "a", **changes})

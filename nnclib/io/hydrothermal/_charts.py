@@ -137,6 +137,7 @@ def congestion(axes: Axes, case: Case, schedule: Schedule) -> bool:
         clock, edges, loading[:, shown].T, cmap="YlOrRd", vmin=0, vmax=110, rasterized=True
     )
     axes.figure.colorbar(mesh, label="% of limit", boundaries=range(101), ticks=range(0, 101, 25))
+    axes.hlines(edges[1:-1], 0, clock[-1], color="white", linewidth=1)
     period, row = np.nonzero(price[:, shown] > NEGLIGIBLE)
     axes.plot((clock[period] + clock[period + 1]) / 2, row, ".", color="white", markersize=4)
     axes.set_yticks(range(len(shown)), [_short(names[branch]) for branch in shown])

@@ -1,7 +1,7 @@
 """``case.toml``: the format's version, and what holds for the whole case."""
 
-import codecs
 import json
+import re
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -16,12 +16,20 @@ FORMAT = 1
 MAX_SETTINGS_BYTES = 1 << 20
 _OF_CASE = {name: column for name, column in columns(Case).items() if name not in KINDS}
 _OF_READER = "grid", "encoding", "decimal"
+_ENCODING = re.compile(r"""^[ \t]*encoding\s*=\s*["'](.+?)["']""", re.M)
 
 
 def read_settings(path: Path) -> dict[str, Any]:
     """The settings other than ``format``, with their types checked."""
+    text = read_text(path, max_bytes=MAX_SETTINGS_BYTES)
+    if declared := _ENCODING.search(text):
+        try:
+            "a".encode(declared[1])
+        except (LookupError, ValueError):
+            raise InputError(f"{path}: the encoding {declared[1]!r:.60} is unknown") from None
+        text = read_text(path, max_bytes=MAX_SETTINGS_BYTES, encoding=declared[1])
     try:
-        settings = tomllib.loads(read_text(path, max_bytes=MAX_SETTINGS_BYTES))
+        settings = tomllib.loads(text.replace("\xa0", " "))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path}: this is not valid TOML: {error}") from None
     if (version := settings.pop("format", None)) is None:
@@ -42,10 +50,6 @@ def read_settings(path: Path) -> dict[str, Any]:
             raise InputError(f"{path}: {name} is {value!r:.60}, but must be {wanted}")
     if settings.get("decimal", ".") not in (".", ","):
         raise InputError(f'{path}: decimal must be "." or ","')
-    try:
-        codecs.lookup(settings.get("encoding", "utf-8"))
-    except (LookupError, ValueError):
-        raise InputError(f"{path}: the encoding {settings['encoding']!r:.60} is unknown") from None
     return settings
 
 

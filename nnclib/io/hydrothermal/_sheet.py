@@ -113,9 +113,10 @@ class Sheet:
         header = next(rows)
         used = [column for column, name in enumerate(header) if name]
         self.header = [header[column] for column in used]
+        again = [*map(str.casefold, header)]
         for row, cells in enumerate(rows, self.header_row + 1):
             n_filled = len(cells) - cells.count("")
-            if not n_filled or cells == header:
+            if not n_filled or [*map(str.casefold, cells)] == again:
                 continue
             if _COMMENT.match(cells[0]):
                 if n_filled == 1 or len(cells) < len(used):

@@ -43,7 +43,7 @@ def summarize(case: Case, schedule: Schedule) -> dict[str, Any]:
     summary = {
         "status": str(result.status),
         "objective": result.fun,
-        "message": result.message,
+        "message": schedule.message,
         "case": case.name,
         "currency": case.currency,
         "hours": float(tables.hours.sum()),
@@ -86,14 +86,8 @@ def facts(case: Case, schedule: Schedule) -> dict[str, str]:
         lines["About"] = "".join(filter(str.isprintable, case.description))
     lines["Status"] = str(result.status)
     if not result.success:
-        lines["Why"] = result.message
-    if result.status in (Status.INFEASIBLE, Status.LOCALLY_INFEASIBLE):
-        typical = float(np.median(case._tables.hours))
-        lines["Units"] = "Power is in MW." + bool(case.reservoirs) * (
-            f" Water is in {case.flow_unit} held for {typical:g} h, each of which is "
-            f"{case.volume_per_flow_hour * typical:g} {case.volume_unit}."
-        )
-    else:
+        lines["Why"] = schedule.message
+    if result.status not in (Status.INFEASIBLE, Status.LOCALLY_INFEASIBLE):
         lines["Cost"] = f"{result.fun:,.2f} {money}"
         costs = {kind: cost for kind, cost in schedule.costs.items() if abs(cost) >= 0.005}
         if len(costs) > 1:

@@ -39,6 +39,7 @@ class Numbering:
         self.size, self._period_name = 0, period_name
         self.blocks: list[Block] = []
         self._starts: list[int] = []
+        self._cells: list[Ints] = []
         self._values = [np.empty((n_values, 0))]
 
     def add(self, kind: str, items: Sequence[str], where: ArrayLike, *values: ArrayLike) -> Ints:
@@ -49,6 +50,7 @@ class Numbering:
             places[wanted] = np.arange(self.size, self.size + count)
             self.blocks.append(Block(kind, items, places))
             self._starts.append(self.size)
+            self._cells.append(np.flatnonzero(wanted))
             self._values.append(np.array([array[wanted] for array in arrays], dtype=float))
             self.size += count
         return places
@@ -62,10 +64,11 @@ class Numbering:
         return Names(self.size, self._name)
 
     def _name(self, number: int) -> str:
-        block = self.blocks[bisect_right(self._starts, number) - 1]
-        *period, item = np.argwhere(block.places == number)[0]
-        when = f"in {self._period_name(period[0])}" if period else "at the end"
-        return f"{block.kind.format(block.items[item])} {when}"
+        block = bisect_right(self._starts, number) - 1
+        kind, items, places = self.blocks[block]
+        period, item = divmod(int(self._cells[block][number - self._starts[block]]), len(items))
+        when = f"in {self._period_name(period)}" if places.ndim == 2 else "at the end"
+        return f"{kind.format(items[item])} {when}"
 
 
 class Entries:

@@ -11,6 +11,7 @@ from scipy.optimize import LinearConstraint
 from nnclib.models._rows import Floats, Ints
 from nnclib.models.hydrothermal._builder import Builder, Numbering, take
 from nnclib.models.hydrothermal._case import Case
+from nnclib.models.hydrothermal._conflict import explain
 from nnclib.models.hydrothermal._generation import Generation
 from nnclib.models.hydrothermal._rolling import Layout, carry, describe
 from nnclib.models.hydrothermal._schedule import Named, Schedule
@@ -18,7 +19,7 @@ from nnclib.models.hydrothermal._tables import NONE
 from nnclib.models.hydrothermal._thermal import Thermal
 from nnclib.models.hydrothermal._transmission import Transmission
 from nnclib.models.hydrothermal._water import Water
-from nnclib.solvers import Basis, Options, Problem, Result, WarmStart, solve
+from nnclib.solvers import Basis, Infeasibility, Options, Problem, Result, WarmStart, solve
 
 
 class HydrothermalModel:
@@ -42,6 +43,7 @@ class HydrothermalModel:
         self._add_pumping(builder)
         self._reserves = self._add_reserves(builder)
         network, objective, linear = builder.finish()
+        self._numberings = builder.nodes, builder.arcs, builder.rows
         self._arcs, self._rows = builder.arcs, dict[str, Numbering]()
         constraints: list[LinearConstraint] = []
         if builder.rows.size:
@@ -94,8 +96,12 @@ class HydrothermalModel:
         reserve_prices = take(row_prices, np.hstack([*self._reserves.values()])) / tables.hours
         is_held = (x <= network.lower) | (x >= network.upper)
         congestion = take(np.abs(result.reduced_costs) * is_held, grid.flow, np.nan) / tables.hours
+        message = result.message
+        if isinstance(result.certificate, Infeasibility):
+            message = explain(self.case, self.problem, result.certificate, water, self._numberings)
         return Schedule(
             result=result,
+            message=message,
             costs={
                 "thermal": self._thermal.cost(thermal),
                 **grid.costs(x),

@@ -1,6 +1,6 @@
 """A solved case in the planner's terms."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from nnclib.models._rows import Floats
 from nnclib.solvers import Result
@@ -17,7 +17,9 @@ class Schedule:
     NaN unless ``result.success``.
     """
 
-    result: Result = field(repr=True)
+    result: Result
+    message: str
+    """The result's message, with an infeasible case put in runs of hours and real units."""
     costs: dict[str, float]
     thermal: Named
     """MW from each unit."""
@@ -50,3 +52,6 @@ class Schedule:
     """The saving in an hour from one more MW of room on each line and link."""
     reserve_price: Named
     """The cost in an hour of one more MW of the ``up`` or the ``down`` requirement."""
+
+    def __repr__(self) -> str:
+        return f"Schedule({self.result.status}, cost {self.result.fun:,.2f})"

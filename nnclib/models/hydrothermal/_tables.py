@@ -159,15 +159,17 @@ class Tables(NamedTuple):
         """The MW at each bus in each period."""
         return self.buses["load"] * self.periods["load_factor"][:, None]
 
-    def period_name(self, period: int) -> str:
-        """What messages call a period, counted from 0."""
-        hours, label = self.periods["hours"], self.periods.rows[period].label
-        if label:
-            return f"period {period + 1} ({label})"
+    def period_name(self, first: int, last: int | None = None) -> str:
+        """What messages call a period, or a run of them, counted from 0."""
+        last = first if last is None else last
+        hours, ends = self.periods["hours"], sorted({first, last})
+        labels = [self.periods.rows[period].label for period in ends]
+        numbers = "s" * (len(ends) - 1) + " " + " to ".join(str(period + 1) for period in ends)
+        if all(labels):
+            return f"period{numbers} ({' to '.join(labels)})"
         if (hours == 1).all():
-            return f"hour {period + 1}"
-        start = hours[:period].sum()
-        return f"period {period + 1} (hours {start:g} to {start + hours[period]:g})"
+            return f"hour{numbers}"
+        return f"period{numbers} (hours {hours[:first].sum():g} to {hours[: last + 1].sum():g})"
 
 
 def suggestion(word: str, choices: Sequence[str]) -> str:

@@ -49,7 +49,7 @@ class Water:
         """What an arc carries for each unit of flow, in each period."""
         self._clock = np.append(0.0, np.cumsum(hours))
         self._late: list[tuple[Ints, Ints, Floats]] = []
-        past = self._past_arrivals()
+        first_node, past = builder.nodes.size, self._past_arrivals()
         self._past_late = past[-1]
         supply = reservoirs["inflow"] * self.per_flow + past[:-1]
         self.lakes = builder.nodes.add("reservoir {}", reservoirs.names, True, supply)
@@ -62,6 +62,7 @@ class Water:
         self.bypass = self._add_conduits(self._tables.bypasses)
         self.pump = self._add_conduits(self._tables.pumps)
         self._add_future(ends)
+        self.node_numbers = range(first_node, builder.nodes.size)
 
     def volume_limits(self) -> tuple[Floats, Floats]:
         """The least and most in each reservoir at the end of each period."""

@@ -1,0 +1,77 @@
+"""A certificate of infeasibility in a planner's words: runs of hours, and real units."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from nnclib.models._rows import Flags, Floats
+from nnclib.models.hydrothermal._builder import Numbering
+from nnclib.models.hydrothermal._case import Case
+from nnclib.models.hydrothermal._tables import NONE, Tables
+from nnclib.models.hydrothermal._water import Water
+from nnclib.solvers import Infeasibility, Problem
+
+MOST_PHRASES = 6
+MOST_RUNS = 3
+# An arc takes no part in the conflict if its terms cancel to this share of their size.
+CANCELLED = 1e-8
+
+
+def explain(
+    case: Case,
+    problem: Problem,
+    certificate: Infeasibility,
+    water: Water,
+    numberings: Sequence[Numbering],
+) -> str:
+    """``numberings`` holds those of the nodes, the arcs and the linear rows, which come first."""
+    nodes, arcs, rows = numberings
+    matrix, weights = problem.network.incidence().T, certificate.node_weights
+    activity, size = matrix @ weights, abs(matrix) @ abs(weights)
+    row_weights: Floats = certificate.constraint_weights[0] if rows.size else np.empty(0)
+    if row_weights.any():
+        matrix = problem.constraints[0].A.T
+        activity, size = activity + matrix @ row_weights, size + abs(matrix) @ abs(row_weights)
+    places = _phrases(case._tables, nodes, weights != 0)
+    limits = _phrases(case._tables, arcs, np.abs(activity) > CANCELLED * size)
+    if row_weights.any():
+        clauses = {"the balance of ": places, "the limits on ": limits}
+        given = ", and ".join(start + text for start, text in clauses.items() if text)
+        rules = _phrases(case._tables, rows, row_weights != 0)
+        return f"No schedule meets {rules}{', given ' * bool(given)}{given}. Loosen one of these."
+    members = np.flatnonzero(weights)
+    is_water, amount = np.isin(members, water.node_numbers), certificate.shortfall
+    if abs(weights.sum()) != len(members) or is_water.any() != is_water.all():
+        trouble = "Nothing balances"
+    else:
+        what = f"{amount:,.6g} MW"
+        if is_water.all():
+            what = f"{amount * water.unit:,.6g} {case.volume_unit} of water"
+        trouble = f"There is {what} too {'much' if weights.sum() > 0 else 'little'} for"
+    if not limits:
+        return f"{trouble} {places}, which nothing can reach or leave."
+    return f"{trouble} {places}. Change the loads or inflows, or loosen the limits on {limits}."
+
+
+def _phrases(tables: Tables, numbering: Numbering, is_chosen: Flags) -> str:
+    """Such as ``the spill of A, B in hours 2 to 5; the volume of C in hour 24``."""
+    phrases = []
+    for kind, items, places in numbering.blocks:
+        is_named = (places != NONE) & is_chosen[places]
+        together: dict[str, list[str]] = {}
+        for item in np.flatnonzero(np.atleast_2d(is_named).any(axis=0)).tolist():
+            when = _runs(tables, is_named[:, item]) if places.ndim == 2 else "at the end"
+            together.setdefault(when, []).append(items[item])
+        for when, names in together.items():
+            phrases.append(f"{kind.format(_some(names, MOST_PHRASES, ', '))} {when}")
+    return _some(phrases, MOST_PHRASES, "; ")
+
+
+def _runs(tables: Tables, is_named: Flags) -> str:
+    edges = np.flatnonzero(np.diff(is_named, prepend=False, append=False)).reshape(-1, 2)
+    names = [tables.period_name(start, stop - 1) for start, stop in edges[:MOST_RUNS]]
+    return "in " + ", ".join(names) + " and later" * (len(edges) > MOST_RUNS)
+
+
+def _some(words: Sequence[str], most: int, separator: str) -> str:
+    return separator.join(words[:most]) + f" and {len(words) - most} more" * (len(words) > most)
