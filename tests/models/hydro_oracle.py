@@ -197,7 +197,13 @@ def ipopt_cost(case):
         rules += [(0, symbols["angle", origin, t], 0) for t in range(len(case.periods))]
     lower, rows, upper = zip(*rules, strict=True)
     nlp = {"x": ca.vertcat(*symbols.values()), "f": cost, "g": ca.vertcat(*rows)}
-    settings = {"print_level": 0, "sb": "yes", "tol": 1e-8, "bound_relax_factor": 1e-10}
+    settings = {
+        "print_level": 0,
+        "sb": "yes",
+        "tol": 1e-8,
+        "max_iter": 500,
+        "bound_relax_factor": 1e-10,
+    }
     solver = ca.nlpsol("oracle", "ipopt", nlp, {"print_time": False, "ipopt": settings})
     start = [model.lakes[name].v_initial if kind == "volume" else 1.0 for kind, name, _ in symbols]
     answer = solver(x0=start, lbg=lower, ubg=upper)

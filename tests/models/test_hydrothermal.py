@@ -212,6 +212,11 @@ def test_a_shortfall_is_given_in_real_units_over_runs_of_periods():
     message = ht.HydrothermalModel(case).solve().message
     assert f"{2 - 1.5 - 40 * 3 * 0.0036:g} hm3 of water too little" in message
     assert "reservoir high in periods 1 to 6 (hours 0 to 3)" in message
+    message = (
+        ht.HydrothermalModel(edit(BASE, "buses", 0, load=[300, 950] + [300] * 4)).solve().message
+    )
+    assert f"{950 - 700 - 0.009 * (170 * 70 + 200 * 40):g} MW too little" in message
+    assert "the plants at bus west in hour 2" in message
     case = edit(replace(BASE, plants=[]), "thermal", 0, p_min=275)
     assert "15 MW too much for bus west in hour 2" in ht.HydrothermalModel(case).solve().message
 

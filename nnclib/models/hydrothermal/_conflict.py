@@ -15,6 +15,8 @@ MOST_PHRASES = 6
 MOST_RUNS = 3
 # An arc takes no part in the conflict if its terms cancel to this share of their size.
 CANCELLED = 1e-8
+# A row broken by less than this share of the worst is not worth naming.
+MINOR = 1e-3
 
 
 def explain(
@@ -51,6 +53,19 @@ def explain(
     if not limits:
         return f"{trouble} {places}, which nothing can reach or leave."
     return f"{trouble} {places}. Change the loads or inflows, or loosen the limits on {limits}."
+
+
+def explain_production(case: Case, rows: Numbering, excess: Floats) -> str:
+    """``excess`` is what each row's plants produce beyond what the rest of the schedule needs."""
+    clauses = []
+    for gap, trouble in (-excess, "too little"), (excess, "too much"):
+        if (is_broken := gap > MINOR * np.abs(excess).max()).any():
+            places = _phrases(case._tables, rows, is_broken)
+            clauses.append(f"up to {gap.max():,.6g} MW {trouble} from {places}")
+    return (
+        f"No schedule was found. The nearest has {', and '.join(clauses)}. Change the load, the "
+        "reserves or the water in those hours, or give a deficit_cost to price a shortage."
+    )
 
 
 def _phrases(tables: Tables, numbering: Numbering, is_chosen: Flags) -> str:

@@ -11,7 +11,7 @@ from scipy.optimize import LinearConstraint
 from nnclib.models._rows import Floats, Ints
 from nnclib.models.hydrothermal._builder import Builder, Numbering, take
 from nnclib.models.hydrothermal._case import Case
-from nnclib.models.hydrothermal._conflict import explain
+from nnclib.models.hydrothermal._conflict import explain, explain_production
 from nnclib.models.hydrothermal._generation import Generation
 from nnclib.models.hydrothermal._rolling import Layout, carry, describe
 from nnclib.models.hydrothermal._schedule import Named, Schedule
@@ -19,7 +19,7 @@ from nnclib.models.hydrothermal._tables import NONE
 from nnclib.models.hydrothermal._thermal import Thermal
 from nnclib.models.hydrothermal._transmission import Transmission
 from nnclib.models.hydrothermal._water import Water
-from nnclib.solvers import Basis, Infeasibility, Options, Problem, Result, WarmStart, solve
+from nnclib.solvers import Basis, Infeasibility, Options, Problem, Result, Status, WarmStart, solve
 
 
 class HydrothermalModel:
@@ -99,6 +99,9 @@ class HydrothermalModel:
         message = result.message
         if isinstance(result.certificate, Infeasibility):
             message = explain(self.case, self.problem, result.certificate, water, self._numberings)
+        elif result.status == Status.LOCALLY_INFEASIBLE:
+            excess = self.problem.constraints[-1].fun(x)
+            message = explain_production(self.case, self._hydro.rows, excess)
         return Schedule(
             result=result,
             message=message,
