@@ -11,6 +11,8 @@ from nnclib.linalg._sparse import SparseRows
 
 # Looking at more of the shortest rows than this buys little sparsity (Zlatev's strategy).
 ROWS_SEARCHED = 3
+# Among spare columns the threshold is tighter, since it also bounds the entries of inv(B) S.
+CHOICE_THRESHOLD = 0.5
 # A difference this far below its terms has cancelled exactly, but for rounding.
 CANCELLED = 1e-14
 
@@ -99,11 +101,11 @@ class Elimination(Block):
         self._load(columns, smallest_pivot, factors.size)
         factors.begin(False)
         # In a square matrix a singleton column must be a pivot, and causes no growth.
-        singleton_threshold = PIVOT_THRESHOLD if columns.n_rows > factors.size else 0.0
+        is_wide = columns.n_rows > factors.size
         while True:
-            row, column = self._take_singleton(singleton_threshold)
+            row, column = self._take_singleton(CHOICE_THRESHOLD if is_wide else 0.0)
             if row < 0:
-                row, column = self._search()
+                row, column = self._search(CHOICE_THRESHOLD if is_wide else PIVOT_THRESHOLD)
             if row < 0:
                 break
             self._eliminate(row, column, factors)
@@ -159,7 +161,7 @@ class Elimination(Block):
         return -1, -1
 
     @kernel
-    def _search(self) -> tuple[int, int]:
+    def _search(self, threshold: float) -> tuple[int, int]:
         """The stable pivot of least Markowitz count in the shortest rows."""
         rows, best_row, best_column = self._rows, -1, -1
         best_cost, best_share, searched = np.inf, 0.0, 0
@@ -174,7 +176,7 @@ class Elimination(Block):
                 share = abs(rows.value[at]) / largest
                 cost = (rows.length[row] - 1.0) * (self._live[rows.index[at]] - 1.0)
                 better = cost < best_cost or (cost == best_cost and share > best_share)
-                if share >= PIVOT_THRESHOLD and better:
+                if share >= threshold and better:
                     best_row, best_column, best_cost, best_share = row, rows.index[at], cost, share
             row, searched = following, searched + 1
         return best_row, best_column

@@ -43,7 +43,7 @@ class PreassignedPivots(Block):
         )
 
     @kernel
-    def factorize(self, columns: SparseRows, factors: Factors) -> None:
+    def factorize(self, columns: SparseRows, smallest_pivot: float, factors: Factors) -> None:
         """Order the columns of a square matrix, and turn each into an eta vector."""
         transpose(columns, self._rows)
         for k in range(factors.size):
@@ -54,7 +54,7 @@ class PreassignedPivots(Block):
         self._order_bump(columns, self._peel_singleton_columns(columns))
         factors.begin(True)
         for k in range(factors.size):
-            self._make_eta(columns, self._order[k], factors)
+            self._make_eta(columns, self._order[k], smallest_pivot, factors)
 
     @kernel
     def _peel_singleton_columns(self, columns: SparseRows) -> int:
@@ -143,7 +143,7 @@ class PreassignedPivots(Block):
         return best
 
     @kernel
-    def _make_eta(self, columns: SparseRows, column: int, factors: Factors) -> None:
+    def _make_eta(self, columns: SparseRows, column: int, smallest_pivot: float, factors: Factors) -> None:
         eta, lower, upper = self._eta, factors.lower_columns, factors.upper_columns
         eta.clear()
         first_step = factors.rank
@@ -159,7 +159,7 @@ class PreassignedPivots(Block):
                     eta.add(lower.index[at], -amount * lower.value[at])
                 for at in range(upper.start[step], upper.start[step + 1]):
                     eta.add(factors.pivot_row[upper.index[at]], -amount * upper.value[at])
-        largest, row = RANK_TOLERANCE * eta.largest(), -1
+        largest, row = max(RANK_TOLERANCE * eta.largest(), smallest_pivot), -1
         for k in range(eta.count):
             if factors.row_step[eta.index[k]] < 0 and abs(eta.value[eta.index[k]]) > largest:
                 largest, row = abs(eta.value[eta.index[k]]), eta.index[k]

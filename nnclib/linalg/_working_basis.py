@@ -116,12 +116,12 @@ class WorkingBasis(Block):
         Afterwards ``source[slot]`` is the column now in each slot: column ``j < size`` keeps
         slot ``j`` if it is used. Where rank is lacking, ``-1 - row`` stands for the column
         ``-e_row`` that was put in. Of more than ``size`` columns, large and sparse ones are
-        chosen, by LU. LU takes no pivot below ``smallest_pivot``.
+        chosen, by LU. No pivot is taken below ``smallest_pivot``.
         """
         self._check_columns(columns)
         factors, n_columns = self._factors, columns.n_rows
         if self._product_form and n_columns == self.size:
-            self._preassigned.factorize(columns, factors)
+            self._preassigned.factorize(columns, smallest_pivot, factors)
         else:
             self._elimination.factorize(columns, smallest_pivot, factors)
         rank = factors.rank

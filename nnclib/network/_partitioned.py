@@ -18,8 +18,6 @@ from nnclib.network._tree import SpanningTree
 ROUNDING = 1e-13
 # A direction that misses its side rows by this much, relative to its size, calls for refactoring.
 LOST_ACCURACY = 1e-9
-# When there are columns to choose from, a pivot this far below its row's size is not worth it.
-POOR_PIVOT = 1e-9
 
 
 class PartitionedBasis(Block):
@@ -69,7 +67,7 @@ class PartitionedBasis(Block):
         side = SparseRows(np.empty((0, network.n_arcs)) if side is None else side, "side")
         self._allocate(network, side.n_rows, factorization)
         self.set_side(side)
-        self.install(np.arange(self.n_arcs), np.zeros(self.n_arcs))
+        self.install(np.arange(self.n_arcs), np.zeros(self.n_arcs), 0.0)
 
     def _allocate(self, network: Network, n_rows: int, factorization: Factorization | str) -> None:
         loops = np.full(n_rows, OUTSIDE)  # to the tree, a slack is an arc with an empty cycle
@@ -173,11 +171,12 @@ class PartitionedBasis(Block):
         return self.tree.below[variable] >= 0 or self._slot[variable] >= 0
 
     @kernel
-    def install(self, variables: Ints, weights: Floats) -> None:
+    def install(self, variables: Ints, weights: Floats, smallest_pivot: float) -> None:
         """Build a basis from ``variables``, listed most wanted first, with one weight each.
 
         The tree takes them in order. Q is then chosen among the rest that have a positive
-        weight, favouring the heavy. Artificial arcs and slacks make up what is lacking.
+        weight, favouring the heavy. Artificial arcs and slacks make up what is lacking, and
+        slacks also replace any variable whose pivot in Q is below ``smallest_pivot``.
         """
         if len(weights) != len(variables) or len(variables) > self.n_variables:
             raise ValueError("PartitionedBasis.install: give one weight for each variable")
@@ -185,22 +184,26 @@ class PartitionedBasis(Block):
         self._moving, count = -1, 0
         for k in range(len(variables) if self.n_rows else 0):
             if 0.0 < weights[k] < np.inf and self.tree.below[variables[k]] < 0:
-                count += self._offer(count, variables[k], weights[k], POOR_PIVOT)
+                count += self._offer(count, variables[k], weights[k])
         self._factorize(count, 0.0)
-        self.refactor()
+        self._refactor(smallest_pivot)
 
     @kernel
     def refactor(self) -> int:
         """Factor Q afresh. If it is singular, slacks replace some variables; return how many."""
+        return self._refactor(0.0)
+
+    @kernel
+    def _refactor(self, smallest_pivot: float) -> int:
         for slot in range(self.n_rows):
-            self._offer(slot, self.non_key[slot], 1.0, ROUNDING)
-        lacking = self.n_rows - self._factorize(self.n_rows, 0.0)
+            self._offer(slot, self.non_key[slot], 1.0)
+        lacking = self.n_rows - self._factorize(self.n_rows, smallest_pivot)
         self.repairs += lacking
         return lacking
 
     @kernel
-    def _offer(self, place: int, variable: int, weight: float, negligible: float) -> bool:
-        """Write a variable's column of Q, less its negligible entries; say if any is left."""
+    def _offer(self, place: int, variable: int, weight: float) -> bool:
+        """Write a variable's column of Q, less mere rounding; say if any is left."""
         cycles, side = self._cycles, self._side
         self._sum_around_cycle(variable)
         at = cycles.start[place]
@@ -209,7 +212,7 @@ class PartitionedBasis(Block):
         is_slack = self.n_arcs <= variable < self.n_arcs + self.n_rows
         for k in range(side.count):
             row = side.index[k]
-            if is_slack or abs(side.value[row]) > negligible * self._row_size[row]:
+            if is_slack or abs(side.value[row]) > ROUNDING * self._row_size[row]:
                 cycles.index[at], cycles.value[at] = row, weight * side.value[row]
                 at += 1
         cycles.start[place + 1], self._candidates[place] = at, variable

@@ -13,6 +13,12 @@ from nnclib.solvers._workspace import Workspace
 TO_BOUNDARY = 0.995
 
 
+@kernel
+def _pull(product: float, target: float) -> float:
+    """The change that brings a product within a factor of 10 of the target, if it is modest."""
+    return max(min(max(product, 0.1 * target), 10 * target) - product, -10 * target)
+
+
 class Barrier(Block):
     """The duals of the bounds, and the steps that move them with the workspace's x and prices.
 
@@ -37,14 +43,17 @@ class Barrier(Block):
     _upper_change: Floats
     _lower_inverse: Floats
     _upper_inverse: Floats
+    _lower_extra: Floats
+    _upper_extra: Floats
     _residual: Floats
     _step: Floats
+    _extra: Floats
 
     def __init__(self, workspace: Workspace) -> None:
         n_variables, n_rows = workspace.basis.tree.n_arcs, len(workspace.rhs)
         names = [name for name, (_, hint) in self._fields.items() if hint is Floats]
-        self._bind(workspace=workspace, **{name: np.zeros(n_variables) for name in names[:-2]})
-        self._bind(_residual=np.zeros(n_rows), _step=np.zeros(n_variables + n_rows))
+        self._bind(workspace=workspace, **{name: np.zeros(n_variables) for name in names[:-3]})
+        self._bind(_residual=np.zeros(n_rows), _step=np.zeros(n_variables + n_rows), _extra=np.zeros(n_variables + n_rows))
 
     @kernel
     def center(self, first: int, last: int, reach: float, margin: float) -> None:
@@ -57,15 +66,15 @@ class Barrier(Block):
             x[j] = min(max(x[j], lower[j] + inset), upper[j] - inset)
 
     @kernel
-    def start(self, energy: float) -> None:
+    def start(self, energy: float, mu: float) -> None:
         """Give each bound the dual that makes its product with the gap ``energy``."""
         x, lower, upper = self.workspace.x, self.workspace.lower, self.workspace.upper
         self.energy = energy
         for j in range(len(self.size)):
             self.natural[j] = energy / self.size[j] ** 2
             if lower[j] < x[j] < upper[j]:
-                self._lower_dual[j] = energy / (x[j] - lower[j])
-                self._upper_dual[j] = energy / (upper[j] - x[j])
+                self._lower_dual[j] = mu * energy / (x[j] - lower[j])
+                self._upper_dual[j] = mu * energy / (upper[j] - x[j])
                 self._n_bounds += int(lower[j] > -np.inf) + int(upper[j] < np.inf)
 
     @kernel
@@ -95,7 +104,7 @@ class Barrier(Block):
         self.mu = total / max(self._n_bounds, 1) / self.energy
 
     @kernel
-    def step(self, ldl: SparseLDL, least_mu: float) -> None:
+    def step(self, ldl: SparseLDL, correctors: int, least_share: float, least_mu: float) -> None:
         """Take a predictor-corrector step, aiming no lower than ``least_mu``."""
         workspace, n_variables = self.workspace, len(self.size)
         self._solve(ldl, 0.0, 0.0)
@@ -111,7 +120,11 @@ class Barrier(Block):
         share = min(predicted / max(self._n_bounds * self.energy * self.mu, 1e-300), 1.0)
         # After a short predictor step, its second-order term says little about the real one.
         trust = min(1.0, 4 * self.primal_step * self.dual_step)
-        self._solve(ldl, max(share**3 * self.mu, least_mu) * self.energy, trust)
+        target = max(max(share**3, least_share) * self.mu, least_mu) * self.energy
+        self._solve(ldl, target, trust)
+        for _ in range(correctors):
+            if min(self.primal_step, self.dual_step) > 0.8 or not self._recenter(ldl, target):
+                break
         for j in range(n_variables):
             if self.diagonal[j] < FROZEN * self.natural[j]:
                 workspace.x[j] += self.primal_step * self._step[j]
@@ -119,6 +132,43 @@ class Barrier(Block):
                 self._upper_dual[j] += self.dual_step * self._upper_change[j]
         for row in range(len(self._residual)):
             workspace.prices[row] -= self.dual_step * self._step[n_variables + row]
+
+    @kernel
+    def _recenter(self, ldl: SparseLDL, target: float) -> bool:
+        """Gondzio's corrector: aim further, and pull the products that stray back toward target."""
+        workspace, extra, step = self.workspace, self._extra, self._step
+        below, above, before = self._lower_extra, self._upper_extra, self.primal_step + self.dual_step
+        primal, dual = min(1.5 * self.primal_step + 0.2, 1.0), min(1.5 * self.dual_step + 0.2, 1.0)
+        for j in range(len(self.size)):
+            below[j] = above[j] = 0.0
+            x = workspace.x[j] + primal * step[j]
+            if self._lower_inverse[j]:
+                product = (x - workspace.lower[j]) * (self._lower_dual[j] + dual * self._lower_change[j])
+                below[j] = _pull(product, target) * self._lower_inverse[j]
+            if self._upper_inverse[j]:
+                product = (workspace.upper[j] - x) * (self._upper_dual[j] + dual * self._upper_change[j])
+                above[j] = _pull(product, target) * self._upper_inverse[j]
+            extra[j] = below[j] - above[j]
+        for row in range(len(self.size), len(extra)):
+            extra[row] = 0.0
+        ldl.solve(extra)
+        for j in range(len(self.size)):
+            below[j] -= self._lower_dual[j] * extra[j] * self._lower_inverse[j]
+            above[j] += self._upper_dual[j] * extra[j] * self._upper_inverse[j]
+        self._add_extra(1.0)
+        if self.primal_step + self.dual_step > before + 0.02:
+            return True
+        self._add_extra(-1.0)
+        return False
+
+    @kernel
+    def _add_extra(self, sign: float) -> None:
+        for k in range(len(self._step)):
+            self._step[k] += sign * self._extra[k]
+        for j in range(len(self.size)):
+            self._lower_change[j] += sign * self._lower_extra[j]
+            self._upper_change[j] += sign * self._upper_extra[j]
+        self._limit_steps()
 
     @kernel
     def _solve(self, ldl: SparseLDL, target: float, correction: float) -> None:
@@ -132,12 +182,17 @@ class Barrier(Block):
         for row in range(len(self._residual)):
             step[n_variables + row] = self._residual[row]
         ldl.solve(step)
-        primal = dual = TO_BOUNDARY
         for j in range(n_variables):
-            falls, rises = -step[j] * self._lower_inverse[j], step[j] * self._upper_inverse[j]
-            below[j] += self._lower_dual[j] * (falls - 1.0)
-            above[j] += self._upper_dual[j] * (rises - 1.0)
-            primal = max(primal, falls, rises)
+            below[j] -= self._lower_dual[j] * (1.0 + step[j] * self._lower_inverse[j])
+            above[j] -= self._upper_dual[j] * (1.0 - step[j] * self._upper_inverse[j])
+        self._limit_steps()
+
+    @kernel
+    def _limit_steps(self) -> None:
+        step, below, above = self._step, self._lower_change, self._upper_change
+        primal = dual = TO_BOUNDARY
+        for j in range(len(self.size)):
+            primal = max(primal, -step[j] * self._lower_inverse[j], step[j] * self._upper_inverse[j])
             if -below[j] > dual * self._lower_dual[j]:
                 dual = -below[j] / self._lower_dual[j]
             if -above[j] > dual * self._upper_dual[j]:

@@ -27,7 +27,7 @@ def crash(run: Run) -> Floats:
     run.monitor.stage = "crash"
     if start.basic is not None:
         _linearize_inside(run)
-        workspace.basis.install(start.basic, np.ones(len(start.basic)))
+        workspace.basis.install(start.basic, np.ones(len(start.basic)), 0.0)
     elif _suits_barrier(run) and _barrier_crash(run):
         run.starts_close = True
         return workspace.row_prices
@@ -87,7 +87,7 @@ def _network_crash(run: Run, point: Point) -> None:
         run.tally._bind(steps=simplex.pivots)
     if len(lone):
         basic = np.concatenate([basis.tree.arc, lone])
-        basis.install(basic, np.ones(len(basic)))
+        basis.install(basic, np.ones(len(basic)), 0.0)
 
 
 def _suits_barrier(run: Run) -> bool:
@@ -116,6 +116,7 @@ def _barrier_crash(run: Run) -> bool:
     except TooDenseError:
         stiffness = None
     run.monitor.stage = "crash"
+    if P("ONLY", 0): run.finish()
     if stiffness is None:
         workspace.x[:] = workspace.prices[:] = 0.0
         run.is_curvature_checked = False
@@ -124,9 +125,11 @@ def _barrier_crash(run: Run) -> bool:
     x, lower, upper = (v[: len(stiffness)] for v in (workspace.x, workspace.lower, workspace.upper))
     is_held = stiffness > P("HELD", 1.0)
     x[is_held] = np.where(x - lower < upper - x, lower, upper)[is_held]
+    if run.functions.nonlinear and (point := run.here()).is_finite:
+        workspace.linearize(run.functions, point, rescale=False)
+        run.linearized_at = point
     weights = 1.0 / np.sqrt(stiffness + 1e-7)
-    order = np.argsort(stiffness)
-    workspace.basis.install(order, np.where(stiffness < P("CAND", 1e4), weights, 0.0)[order])
+    workspace.choose_basis(weights, P("CAND", 1e4) ** -0.5)
     return True
 
 
@@ -136,7 +139,7 @@ def _barrier_steps(run: Run) -> Floats | None:
     n_arcs, barrier = workspace.basis.n_arcs, Barrier(workspace)
     ranges = (workspace.upper - workspace.lower)[:n_arcs]
     reach = min(max(P("REACH", 3) * typical(ranges), workspace.flow_size), 30 * workspace.flow_size)
-    margin = P("MARGIN", 0.3) if run.start.x is None else 0.1
+    margin = P("MARGIN", 0.5) if run.start.x is None else 0.1
     barrier.center(0, n_arcs, reach, margin)
     point = functions.at(workspace.x)
     if not point.is_finite:
@@ -146,25 +149,31 @@ def _barrier_steps(run: Run) -> Floats | None:
     barrier.center(n_arcs, kkt.n_variables, reach, margin)
     workspace.measure()
     energy = typical(point.gradient * barrier.size[:n_arcs]) or 1.0
-    barrier.start(P("ENERGY", 1) * energy)
+    if P("MEAN", 1): energy = float(np.abs(point.gradient * barrier.size[:n_arcs]).mean()) or 1.0
+    barrier.start(energy, P("ENERGY", 10))
     # Multipliers of exactly 0 would hide the pattern of the rows' Hessians.
     workspace.prices[workspace.basis.n_nodes :] = 1e-12 * energy / reach
-    convexity, least_error, since_least = 0.0, np.inf, 0
+    stiff = energy / np.maximum(barrier.size, np.minimum((workspace.upper - workspace.lower)[: kkt.n_variables], 1e3 * reach)) ** 2
+    convexity, least_error, since_least, damping, expected, allowed = 0.0, np.inf, 0, 0.0, np.inf, np.inf
     for iteration in range(MOST_BARRIER_ITERATIONS):
         workspace.set_gradient(point.gradient)
         barrier.measure()
+        if barrier.primal_error - expected > allowed:
+            damping = P("DUP", 10) * max(damping, P("DMU", 1) * barrier.mu)
+        else:
+            damping /= P("DDOWN", 2)
         error = max(barrier.mu, barrier.primal_error, P("DW", 1e-2) * barrier.dual_error)
         run.monitor.log("barrier", point.fun, barrier.primal_error, barrier.dual_error, point.x)
         if P("DEBUG", 0):
             print(
-                f"{iteration:3} f {point.fun:.9g} mu {barrier.mu:.1e} p {barrier.primal_error:.1e} d {barrier.dual_error:.1e} steps {barrier.primal_step:.2f} {barrier.dual_step:.2f} cvx {convexity:.2g}"
+                f"{iteration:3} f {point.fun:.9g} mu {barrier.mu:.1e} p {barrier.primal_error:.1e} d {barrier.dual_error:.1e} steps {barrier.primal_step:.2f} {barrier.dual_step:.2f} cvx {convexity:.2g} damp {damping:.0e}"
             )
         least_error, since_least = (
             (error, 0) if error < 0.9 * least_error else (least_error, since_least + 1)
         )
         if (
             error <= P("HANDOVER", HANDOVER)
-            or since_least > P("SINCE", 15)
+            or since_least > P("SINCE", 25)
             or not error < 1e8 * least_error
         ):
             break
@@ -176,13 +185,17 @@ def _barrier_steps(run: Run) -> Floats | None:
                 return None
         run.monitor.poll()
         convexity = convexity / P("DOWN", 3) if convexity > P("CMIN", 0.02) else 0.0
-        while not kkt.factorize(barrier.diagonal, barrier.natural, convexity) and convexity < 1.0:
-            convexity = min(max(P("UP", 3) * convexity, P("C0", 0.1)), 1.0)
+        is_curved = np.diff(workspace.hessian.start[: kkt.n_variables + 1]) > 0
+        diagonal = barrier.diagonal + damping * stiff * is_curved
+        while not kkt.factorize(diagonal, barrier.natural, convexity) and convexity < P("CMAX", 1.5):
+            convexity = min(max(P("UP", 3) * convexity, P("C0", 0.1)), P("CMAX", 1.5))
         assert kkt.ldl is not None
         run.monitor.poll()
         before, prices = workspace.x.copy(), workspace.prices.copy()
-        barrier.step(kkt.ldl, P("LEAST", 0.1) * P("HANDOVER", HANDOVER))
+        barrier.step(kkt.ldl, int(P("CORR", 2)), P("SIG", 0), max(P("LEAST", 0.1) * P("HANDOVER", HANDOVER), min(P("CAP", 1) * barrier.mu, P("KP", 0.02) * barrier.primal_error + P("KD", 0) * barrier.dual_error)))
         run.monitor.barrier_iterations += 1
+        expected = (1 - barrier.primal_step) * barrier.primal_error
+        allowed = max(P("ALLOW", 0.5) * barrier.primal_error, P("AMU", 100) * barrier.mu)
         for _ in range(10 if np.isfinite(workspace.x @ workspace.x) else 0):
             if (trial := functions.at(workspace.x)).is_finite:
                 break

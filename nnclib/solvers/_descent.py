@@ -168,7 +168,7 @@ class Descent:
         """The inverse of ``Z'HZ`` is the superbasic block of the inverse of the KKT matrix."""
         ldl = self.kkt.ldl
         if ldl is None or not (
-            self.factor_face(superbasic, 0.0) or self.factor_face(superbasic, 1.0)
+            self.factor_face(superbasic, 0.0) or self.factor_face(superbasic, 1.5)
         ):
             return None
 

@@ -37,7 +37,9 @@ class Step:
 def narrow_bounds(run: Run, center: Floats, radius: float) -> Floats:
     """Confine the arcs to a box around ``center``, and return the size of each."""
     workspace, n_arcs = run.workspace, len(center)
-    size = np.maximum(np.abs(center), workspace.flow_size)
+    domain = run.functions.domain
+    size = np.minimum(np.maximum(np.abs(center), workspace.flow_size), domain.upper - domain.lower)
+    size[size == 0] = 1.0
     lower, upper = workspace.lower[:n_arcs], workspace.upper[:n_arcs]
     np.maximum(lower, center - radius * size, out=lower)
     np.minimum(upper, center + radius * size, out=upper)

@@ -45,11 +45,12 @@ def reduce_violation(
 ) -> Point:
     """Minimise the violation over the linear constraints alone, until it is much smaller."""
     run.monitor.stage = "elastic"
+    point = _relax(run, point)
     merit, goal = Violation(run, weights), ENOUGH * min(violation_of(point, weights), funnel)
     least = point
     for attempt, radius in enumerate((0.0, *SHAKES)):
-        point = _relax(run, least)
         if radius:
+            _relax(run, least)
             shake(run, radius, attempt)
             if not (point := run.here()).is_finite:
                 continue

@@ -69,7 +69,7 @@ class KKTSystem:
         """
         assert self.ldl is not None
         if convexity:
-            lack_of_dominance(self.workspace.hessian, diagonal, natural, self._shift, self._lack)
+            lack_of_dominance(self.workspace.hessian, diagonal, natural, np.empty(2 * len(natural)), self._lack)
             diagonal = diagonal + convexity * self._lack
         _regularize(self._pattern, diagonal, natural, self._shift)
         values = self._pattern.value[: self._pattern.nonzeros]
@@ -112,19 +112,24 @@ def _regularize(pattern: SparseRows, diagonal: Floats, natural: Floats, shift: F
 
 @kernel
 def lack_of_dominance(
-    hessian: SparseRows, diagonal: Floats, natural: Floats, scale: FloatsOut, lack: FloatsOut
+    hessian: SparseRows, diagonal: Floats, natural: Floats, work: FloatsOut, lack: FloatsOut
 ) -> None:
-    """What each diagonal entry of H lacks for Gershgorin's test, over the variables not frozen."""
+    """What ``H + D / 2`` lacks, on its diagonal, to pass Gershgorin's test in a good scaling.
+
+    A few rounds move the scaling so that each coupling falls on the variable that can bear it.
+    """
+    scale, wanted = work[: len(lack)], work[len(lack) :]
     for j in range(len(lack)):
-        own = largest = 0.0
-        for at in range(hessian.start[j], hessian.start[j + 1]):
-            own += hessian.value[at] if hessian.index[at] == j else 0.0
-            largest = max(largest, abs(hessian.value[at]))
-        lack[j] = -own
-        frozen = diagonal[j] >= FROZEN * natural[j] or largest == 0.0
-        scale[j] = 0.0 if frozen else 1.0 / np.sqrt(max(abs(own), 1e-3 * largest))
-    for j in range(len(lack)):
-        for at in range(hessian.start[j], hessian.start[j + 1] if scale[j] else 0):
-            if hessian.index[at] != j:
-                lack[j] += abs(hessian.value[at]) * scale[hessian.index[at]] / scale[j]
-        lack[j] = max(lack[j], 0.0) if scale[j] else 0.0
+        scale[j] = 1.0 / np.sqrt(natural[j])
+    for _ in range(4):
+        for j in range(len(lack)):
+            own, needed = 0.5 * diagonal[j], 0.0
+            for at in range(hessian.start[j], hessian.start[j + 1]):
+                if hessian.index[at] == j:
+                    own += hessian.value[at]
+                else:
+                    needed += abs(hessian.value[at]) * scale[hessian.index[at]] / scale[j]
+            lack[j] = max(needed - own, 0.0)
+            wanted[j] = max(needed, own, 1e-300)
+        for j in range(len(lack)):
+            scale[j] = 1.0 / np.sqrt(wanted[j])

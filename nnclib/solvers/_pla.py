@@ -24,6 +24,8 @@ from nnclib.solvers._saddles import leave_saddle
 from nnclib.solvers._update import Estimates, Trial
 
 FIRST_PENALTY = 0.01
+from nnclib.solvers._crash import P
+RESTORATION_REACH = P("RR", 30)
 # It has stalled once the radius is this small, or this many accepted steps in a row have been.
 SHORTEST_STEP = 1e-13
 IDLE_ITERATIONS = 5
@@ -61,7 +63,7 @@ class ProjectedLagrangianSolver:
         flow_size = run.workspace.flow_size
         weights = np.minimum(run.workspace.row_scale / flow_size, 10 / np.abs(point.violation))
         funnel = max(1.0, 1.5 * violation_of(point, weights))
-        estimates = Estimates(multipliers, FIRST_PENALTY, WIDEST_RADIUS, funnel, np.inf)
+        estimates = Estimates(multipliers, FIRST_PENALTY, P("R0", 0.03) if run.starts_close else WIDEST_RADIUS, funnel, np.inf)
         first, error, feasible_for, idle = point, 1.0, 0, 0
         run.monitor.stage = "PLA"
         while estimates.radius > SHORTEST_STEP and idle < IDLE_ITERATIONS:
@@ -71,14 +73,16 @@ class ProjectedLagrangianSolver:
             weights = np.minimum(weights, run.workspace.row_scale / flow_size)
             if feasible_for > 2 and error > tol and self._is_stationary(run, point):
                 break
-            size = narrow_bounds(run, point.x, estimates.radius)
+            size = narrow_bounds(run, point.x, RESTORATION_REACH * estimates.radius)
             if not run.restore_feasibility():
                 point = reduce_violation(run, minimizer, point, weights, estimates.funnel)
                 estimates = replace(estimates, radius=max(2 * estimates.radius, 1e-6))
                 continue
+            restored = run.here(point)
+            narrow_bounds(run, restored.x, estimates.radius)
             merit = self._merit(run, point, estimates, weights)
-            solution = self._solve_subproblem(run, minimizer, merit, point, error)
-            trial = self._compare(run, merit, point, solution, weights, size)
+            solution = self._solve_subproblem(run, minimizer, merit, restored, error)
+            trial = self._compare(run, merit, point, restored, solution, weights, size)
             accepted, estimates = run.options.update(estimates, trial)
             if not ((accepted and solution.point.is_finite) or solution.error <= tol):
                 continue
@@ -101,11 +105,11 @@ class ProjectedLagrangianSolver:
         return assessment.error <= run.options.tol
 
     def _first_point(self, run: Run) -> Point:
-        """A point that meets the linear constraints, and the linearised ones if it can."""
-        if not run.starts_close or not run.restore_feasibility() or not run.here().is_finite:
-            release_rows(run, run.functions.is_nonlinear)
-            return feasible_point(run)
-        return run.here()
+        """A start that is near a solution as it is, or one made to meet the linear constraints."""
+        if run.starts_close and run.linearized_at.is_finite:
+            return run.linearized_at
+        release_rows(run, run.functions.is_nonlinear)
+        return feasible_point(run)
 
     def _merit(
         self, run: Run, point: Point, estimates: Estimates, weights: Floats
@@ -119,7 +123,7 @@ class ProjectedLagrangianSolver:
         return (100 * run.cost_floor(point) or 1.0) * run.workspace.flow_size
 
     def _solve_subproblem(
-        self, run: Run, minimizer: Minimizer, merit: ModifiedLagrangian, origin: Point, error: float
+        self, run: Run, minimizer: Minimizer, merit: ModifiedLagrangian, point: Point, error: float
     ) -> Assessment:
         """Step 2b, loosely while the error is large: the linearisation is no better than that."""
         target = min(0.1, error) * error
@@ -128,7 +132,6 @@ class ProjectedLagrangianSolver:
         def is_done(_: Point, residual: float, searches: int) -> bool:
             return residual <= (max(target, least) if searches else least) or searches == most
 
-        point = run.here(origin)
         return run.assess(
             minimizer.minimize(merit, point, least, is_done) if point.is_finite else point
         )
@@ -138,6 +141,7 @@ class ProjectedLagrangianSolver:
         run: Run,
         merit: ModifiedLagrangian,
         origin: Point,
+        restored: Point,
         solution: Assessment,
         weights: Floats,
         size: Floats,
@@ -150,6 +154,6 @@ class ProjectedLagrangianSolver:
             predicted=(origin.fun - merit.value(point)) / energy,
             old_violation=violation_of(origin, weights),
             violation=violation_of(point, weights) if point.is_finite else np.inf,
-            step=float((np.abs(point.x - origin.x) / size).max(initial=0.0)),
+            step=float((np.maximum(np.abs(point.x - restored.x), np.abs(restored.x - origin.x) / RESTORATION_REACH) / size).max(initial=0.0)),
             error=solution.error,
         )

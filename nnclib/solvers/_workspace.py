@@ -17,6 +17,8 @@ from nnclib.solvers._scales import row_maxima, typical
 BOUND_TOLERANCE = 1e-10
 # No residual can be trusted below this share of the largest value in its equation.
 ROUNDING = 1e-14
+# When a basis is chosen, a row is better left to its slack than solved with a pivot below this.
+POOR_PIVOT = 1e-6
 
 
 class Workspace(Block):
@@ -210,10 +212,10 @@ class Workspace(Block):
         """``price`` for the model's gradient and the bounds in force."""
         return self.price(self.gradient, self.lower, self.upper, self.cost_floor)
 
-    def choose_basis(self, weights: Floats) -> None:
-        """Build the basis from the heaviest variables. Q takes none of weight 0."""
-        order = np.argsort(-weights, kind="stable")
-        self.basis.install(order, weights[order])
+    def choose_basis(self, weights: Floats, least: float = 0.0) -> None:
+        """Build the basis from the heaviest variables. Q takes none of ``least`` weight or less."""
+        order = np.argsort(-weights)
+        self.basis.install(order, (weights * (weights > least))[order], POOR_PIVOT)
         self._bind(_least_pivot=np.abs(self.basis.working.pivots).min(initial=1.0))
 
     def room(self) -> Floats:

@@ -96,7 +96,7 @@ def test_install_takes_as_many_wanted_variables_as_their_rank(factorization, see
     side[1], side[2], side[3] = side[0], 0, network.incidence().toarray()[0]
     matrix, basis = dense_matrix(network, side), PartitionedBasis(network, side, factorization)
     wanted = rng.permutation(basis.n_variables)[: rng.integers(5, 50)]
-    basis.install(wanted, rng.uniform(0.1, 1, len(wanted)))
+    basis.install(wanted, rng.uniform(0.1, 1, len(wanted)), 0.0)
     basic = basis.basic_variables()
     assert np.linalg.matrix_rank(matrix[:, basic]) == 21
     assert np.isin(basic, wanted).sum() == np.linalg.matrix_rank(matrix[:, wanted])
@@ -106,7 +106,7 @@ def test_install_takes_as_many_wanted_variables_as_their_rank(factorization, see
 def test_a_basis_that_new_entries_make_singular_is_repaired(factorization):
     network = Network([-1] * 3, [-1] * 3, [])
     basis = PartitionedBasis(network, [[1, 0, 1], [0, 1, 1]], factorization)
-    basis.install([0, 1], [1, 1])
+    basis.install([0, 1], [1, 1], 0.0)
     side = np.array([[1.0, 2, 0], [2, 4, 1]])
     basis.set_side(side)
     square = dense_matrix(network, side)[:, basis.basic_variables()]
