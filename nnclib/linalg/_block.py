@@ -7,7 +7,8 @@ costs nothing however many arrays it holds, and, unlike a ``jitclass``, its meth
 
 import copy
 import inspect
-from typing import Any, ClassVar, NoReturn, Self
+import mmap
+from typing import Any, ClassVar, NoReturn, Self, get_args
 
 import numba
 import numpy as np
@@ -45,6 +46,7 @@ class Block:
 
     _numba_type_: ClassVar[Any]
     _fields: ClassVar[dict[str, tuple[int, Any]]] = {}
+    _separate: ClassVar[list[Kernel]] = []
     _slots: NDArray[np.int64]
     _address: int
 
@@ -52,6 +54,8 @@ class Block:
         hints = {name: hint for name, (_, hint) in cls._fields.items()}
         hints |= inspect.get_annotations(cls)
         cls._fields = {name: (slot, hint) for slot, (name, hint) in enumerate(hints.items())}
+        members = [each for each in vars(cls).values() if isinstance(each, Kernel)]
+        cls._separate = cls._separate + [each for each in members if each.linkage == "separate"]
         cls._numba_type_ = _BlockType(cls)
         for name, (slot, hint) in cls._fields.items():
             if hint in SCALARS:
@@ -61,7 +65,9 @@ class Block:
         """Set fields. The caller vouches for each array's type, contiguity and contents."""
         state = self.__dict__
         if "_slots" not in state:
-            state["_slots"] = np.zeros(len(self._fields), np.int64)
+            addresses = [each.address for each in self._separate]
+            state["_slots"] = np.array([0] * len(self._fields) + addresses, np.int64)
+            state["_address"] = self._slots.__array_interface__["data"][0]
         slots = self._slots
         for name, value in fields.items():
             slot, hint = self._fields[name]
@@ -74,9 +80,11 @@ class Block:
                     value.setflags(write=False)
                 state[name], slots[slot] = value, id(value)
             else:
-                state[name], slots[slot] = value, value._address
-        if "_address" not in state:
-            state["_address"] = slots.__array_interface__["data"][0]
+                state[name], slots[slot] = value, 0 if value is None else value._address
+
+    @classmethod
+    def _load_address(cls, builder: Any, base: Any, method: Kernel, kind: Any) -> Any:
+        return _load_constant(builder, base, len(cls._fields) + cls._separate.index(method), kind)
 
     def _refuse(self, name: str, value: Any) -> NoReturn:
         raise AttributeError(f"{type(self).__name__}.{name} cannot be set from Python")
@@ -99,6 +107,16 @@ def _scalar_property(slot: int, hint: type) -> property:
     return property(lambda self: hint(self._slots.item(slot)))
 
 
+def reserve(size: int, dtype: type) -> NDArray[Any]:
+    """An empty vector, of which little may ever be used.
+
+    NumPy would back a large one with huge pages, each cleared in full when first touched.
+    """
+    if size < 1 << 19:
+        return np.empty(size, dtype)
+    return np.frombuffer(mmap.mmap(-1, 8 * size, access=mmap.ACCESS_COPY), dtype)
+
+
 class _BlockType(types.Type):
     def __init__(self, cls: type[Block]) -> None:
         self.cls = cls
@@ -108,7 +126,7 @@ class _BlockType(types.Type):
         slot, hint = self.cls._fields[name]
         if hint in _ELEMENTS:
             return slot, types.Array(numba.from_dtype(np.dtype(_ELEMENTS[hint])), 1, "C")
-        return slot, SCALARS.get(hint) or hint._numba_type_
+        return slot, SCALARS.get(hint) or (*get_args(hint), hint)[0]._numba_type_
 
 
 register_model(_BlockType)(models.OpaqueModel)
@@ -139,25 +157,51 @@ def _word(builder: Any, base: Any, index: int, kind: Any) -> Any:
     return builder.bitcast(builder.gep(words, [ir.IntType(64)(index)]), kind.as_pointer())
 
 
-def _load_constant(builder: Any, base: Any, index: int, kind: Any) -> Any:
-    """Load what no kernel changes, and tell LLVM so, that it may keep it out of loops."""
-    value = builder.load(_word(builder, base, index, kind))
-    value.set_metadata("invariant.load", builder.module.add_metadata([]))
+def _load_constant(builder: Any, base: Any, index: int, kind: Any, words: int = 0) -> Any:
+    """Load what no kernel changes: a number, or a pointer to at least so many ``words``.
+
+    LLVM is told both facts, so that it may move the load out of any loop.
+    """
+    value, note = builder.load(_word(builder, base, index, kind)), builder.module.add_metadata
+    value.set_metadata("invariant.load", note([]))
+    if words:
+        value.set_metadata("dereferenceable", note([ir.IntType(64)(8 * words)]))
+        value.set_metadata("align", note([ir.IntType(64)(8)]))
     return value
+
+
+def _describe_arguments(context: Any, builder: Any) -> None:
+    """Tell LLVM that the slots of a kernel's arguments can always be read."""
+    if context.enable_nrt or hasattr(builder.function, "is_described"):
+        return
+    builder.function.is_described = True
+    kinds, arguments = (
+        context.fndesc.argtypes,
+        iter(context.call_conv.get_arguments(builder.function)),
+    )
+    for kind in kinds:
+        parts = [next(arguments) for _ in context.get_arg_packer([kind]).argument_types]
+        if isinstance(kind, _BlockType):
+            parts[0].attributes.dereferenceable = 8 * len(kind.cls._fields)
+            parts[0].attributes.align = 8
 
 
 @lower_getattr_generic(_BlockType)
 def _get_field(context: Any, builder: Any, block: _BlockType, base: Any, name: str) -> Any:
     slot, kind = block.field(name)
+    _describe_arguments(context, builder)
     if kind in SCALARS.values():
         stored = types.int64 if kind == types.boolean else kind
         value = builder.load(_word(builder, base, slot, context.get_value_type(stored)))
         return context.cast(builder, value, stored, kind)
-    target = _load_constant(builder, base, slot, base.type)
     if isinstance(kind, _BlockType):
-        return target
+        may_be_none = get_args(block.cls._fields[name][1])
+        return _load_constant(
+            builder, base, slot, base.type, 0 if may_be_none else len(kind.cls._fields)
+        )
+    target = _load_constant(builder, base, slot, base.type, _SHAPE_WORD + 1)
     element = context.get_data_type(kind.dtype)
-    shape = _load_constant(builder, target, _SHAPE_WORD, base.type)
+    shape = _load_constant(builder, target, _SHAPE_WORD, base.type, 1)
     width = context.get_constant(types.intp, context.get_abi_sizeof(element))
     array = context.make_array(kind)(context, builder)
     context.populate_array(

@@ -4,7 +4,7 @@ import numpy as np
 
 from nnclib.linalg._block import Block
 from nnclib.linalg._checks import Ints
-from nnclib.linalg._jit import kernel
+from nnclib.linalg._jit import inline_kernel, kernel
 
 
 class Buckets(Block):
@@ -29,7 +29,7 @@ class Buckets(Block):
         for count in range(len(self.first)):
             self.first[count] = -1
 
-    @kernel
+    @inline_kernel
     def insert(self, item: int, count: int) -> None:
         """File an item, in O(1)."""
         head = self.first[count]
@@ -39,7 +39,7 @@ class Buckets(Block):
         self.first[count] = item
         self.least = min(self.least, count)
 
-    @kernel
+    @inline_kernel
     def remove(self, item: int) -> None:
         """Take a filed item out, in O(1)."""
         before, after = self._preceding[item], self.following[item]
@@ -50,7 +50,7 @@ class Buckets(Block):
         else:
             self.first[self._count[item]] = after
 
-    @kernel
+    @inline_kernel
     def smallest(self) -> int:
         """An item with the least count, or -1."""
         while self.least < len(self.first) and self.first[self.least] < 0:

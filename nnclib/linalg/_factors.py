@@ -9,7 +9,7 @@ import numpy as np
 
 from nnclib.linalg._block import Block
 from nnclib.linalg._checks import Flags, Floats, Ints
-from nnclib.linalg._jit import kernel
+from nnclib.linalg._jit import inline_kernel, kernel
 from nnclib.linalg._sparse import SparseRows, SparseVector, transpose
 
 # A pivot may be this fraction of the largest candidate: the usual trade of growth for sparsity.
@@ -66,7 +66,7 @@ class Factors(Block):
             part.start[step + 1] = part.start[step]
         self.rank += 1
 
-    @kernel
+    @inline_kernel
     def append(self, part: SparseRows, index: int, value: float) -> None:
         """Add an entry of the latest pivot to ``part``."""
         at = part.start[self.rank]

@@ -58,7 +58,7 @@ def _source_digest(layer: str) -> str:
     for name in LAYERS[: LAYERS.index(layer) + 1]:
         for path in sorted((Path(__file__).parents[1] / name).glob("*.py")):
             text = path.read_bytes()
-            if name != LAYERS[-1] or b"@kernel" in text:
+            if name != LAYERS[-1] or b"kernel\n" in text:
                 digest.update(text)
     return digest.hexdigest()
 
@@ -88,8 +88,9 @@ class _Compiled(NamedTuple):
 class Kernel:
     """A function or a method of a ``Block``, compiled on first use."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Any], linkage: str) -> None:
         functools.update_wrapper(self, function)
+        self.linkage = linkage
         self._function, self._owner = function, cast(Any, None)
         self._compiled: _Compiled | None = None
         members = {"key": self, "generic": lambda template, *call: self._type(template, *call)}
@@ -137,7 +138,9 @@ class Kernel:
 
     def _load_or_build(self) -> Any:
         options = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-        self._dispatcher = numba.njit(**options)(self._function)
+        self._dispatcher = numba.njit(forceinline=self.linkage == "inline", **options)(
+            self._function
+        )
         try:
             cache = _Cache(self._function)
         except RuntimeError:  # no folder is writable
@@ -168,14 +171,41 @@ class Kernel:
         return signature(self._signature.return_type, *formal, recvr=receiver)
 
     def _lower(self, context: Any, builder: Any, _: Any, args: Any) -> Any:
+        if self.linkage != "separate":
+            result = self._compile().result
+            context.add_linking_libs([result.library])
+            return context.call_internal(builder, result.fndesc, self._signature, args)
+        convention, kinds = context.call_conv, (self._signature.return_type, self._signature.args)
+        pointer = convention.get_function_type(*kinds).as_pointer()
+        callee = self._owner._load_address(builder, args[0], self, pointer)
+        status, value = convention.call_function(builder, callee, *kinds, args)
+        with builder.if_then(status.is_error, likely=False):
+            convention.return_status_propagate(builder, status)
+        return value
+
+    @functools.cached_property
+    def address(self) -> int:
+        """Where the compiled function is in this process."""
         result = self._compile().result
-        context.add_linking_libs([result.library])
-        return context.call_internal(builder, result.fndesc, self._signature, args)
+        return result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
 
 
 def kernel(function: Function) -> Function:
     """Make a compiled, cached kernel of a fully annotated function or method."""
-    return cast(Function, Kernel(function))
+    return cast(Function, Kernel(function, "linked"))
+
+
+def inline_kernel(function: Function) -> Function:
+    """A kernel small enough to be worth inlining in every caller."""
+    return cast(Function, Kernel(function, "inline"))
+
+
+def separate_kernel(method: Function) -> Function:
+    """A large method, which callers reach through an address that its block carries.
+
+    Numba would otherwise optimise a copy of it, and of all it calls, again in each caller.
+    """
+    return cast(Function, Kernel(method, "separate"))
 
 
 def _numba_type(hint: Any) -> Any:

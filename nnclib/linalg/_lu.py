@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from nnclib.linalg._block import Block
+from nnclib.linalg._block import Block, reserve
 from nnclib.linalg._buckets import Buckets
 from nnclib.linalg._checks import Floats, Ints
 from nnclib.linalg._factors import PIVOT_THRESHOLD, RANK_TOLERANCE, Factors
-from nnclib.linalg._jit import kernel
+from nnclib.linalg._jit import inline_kernel, kernel, separate_kernel
 from nnclib.linalg._sparse import SparseRows
 
 # Looking at more of the shortest rows than this buys little sparsity (Zlatev's strategy).
@@ -29,10 +29,10 @@ class Lists(Block):
 
     def __init__(self, n_lists: int, capacity: int) -> None:
         heads = {name: np.zeros(n_lists, np.int64) for name in ("start", "length", "room")}
-        self._bind(index=np.empty(capacity, np.int64), value=np.empty(capacity), **heads)
+        self._bind(index=reserve(capacity, np.int64), value=reserve(capacity, np.float64), **heads)
 
     @kernel
-    def reserve(self, which: int, room: int) -> None:
+    def move(self, which: int, room: int) -> None:
         """Move a list to where it has ``room``."""
         if self.used + room > len(self.index):
             raise MemoryError("the factors of the working basis have filled in beyond their room")
@@ -42,16 +42,16 @@ class Lists(Block):
         self.start[which], self.room[which] = self.used, room
         self.used += room
 
-    @kernel
+    @inline_kernel
     def push(self, which: int, index: int, value: float) -> None:
         """Append an entry."""
         if self.length[which] == self.room[which]:
-            self.reserve(which, 2 * self.length[which] + 4)
+            self.move(which, 2 * self.length[which] + 4)
         at = self.start[which] + self.length[which]
         self.index[at], self.value[at] = index, value
         self.length[which] += 1
 
-    @kernel
+    @inline_kernel
     def find(self, which: int, index: int) -> int:
         """Where in the pool the list holds ``index``, which it must."""
         at = self.start[which]
@@ -59,7 +59,7 @@ class Lists(Block):
             at += 1
         return at
 
-    @kernel
+    @inline_kernel
     def pop(self, which: int, at: int) -> float:
         """Remove the entry at a place in the pool, and return its value."""
         self.length[which] -= 1
@@ -95,7 +95,7 @@ class Elimination(Block):
             **{name: np.empty(most_columns, np.int64) for name in names},
         )
 
-    @kernel
+    @separate_kernel
     def factorize(self, columns: SparseRows, smallest_pivot: float, factors: Factors) -> None:
         """Pivot in every row that can, choosing among the columns if there are more than rows."""
         self._load(columns, smallest_pivot, factors.size)
@@ -120,10 +120,10 @@ class Elimination(Block):
         for at in range(columns.start[columns.n_rows]):
             rows.room[columns.index[at]] += 1
         for row in range(size):
-            rows.reserve(row, rows.room[row] + 2)
+            rows.move(row, rows.room[row] + 2)
         for column in range(columns.n_rows):
             lists.length[column] = 0
-            lists.reserve(column, columns.start[column + 1] - columns.start[column] + 1)
+            lists.move(column, columns.start[column + 1] - columns.start[column] + 1)
             for at in range(columns.start[column], columns.start[column + 1]):
                 row, value = columns.index[at], columns.value[at]
                 rows.push(row, column, value)
@@ -137,7 +137,7 @@ class Elimination(Block):
         for row in range(size):
             self._shortest.insert(row, rows.length[row])
 
-    @kernel
+    @inline_kernel
     def _largest(self, row: int) -> float:
         rows, largest = self._rows, 0.0
         for at in range(rows.start[row], rows.start[row] + rows.length[row]):

@@ -9,7 +9,7 @@ import numpy as np
 from nnclib.linalg._block import Block
 from nnclib.linalg._checks import Flags, Floats, Ints
 from nnclib.linalg._factors import PIVOT_THRESHOLD, RANK_TOLERANCE, Factors
-from nnclib.linalg._jit import kernel
+from nnclib.linalg._jit import kernel, separate_kernel
 from nnclib.linalg._sparse import SparseRows, SparseVector, transpose
 
 
@@ -42,7 +42,7 @@ class PreassignedPivots(Block):
             **{name: np.empty(size, np.int64) for name in names},
         )
 
-    @kernel
+    @separate_kernel
     def factorize(self, columns: SparseRows, smallest_pivot: float, factors: Factors) -> None:
         """Order the columns of a square matrix, and turn each into an eta vector."""
         transpose(columns, self._rows)
@@ -143,7 +143,9 @@ class PreassignedPivots(Block):
         return best
 
     @kernel
-    def _make_eta(self, columns: SparseRows, column: int, smallest_pivot: float, factors: Factors) -> None:
+    def _make_eta(
+        self, columns: SparseRows, column: int, smallest_pivot: float, factors: Factors
+    ) -> None:
         eta, lower, upper = self._eta, factors.lower_columns, factors.upper_columns
         eta.clear()
         first_step = factors.rank

@@ -5,9 +5,9 @@ from typing import Annotated, Any, Self
 import numpy as np
 import scipy.sparse as sp
 
-from nnclib.linalg._block import Block
+from nnclib.linalg._block import Block, reserve
 from nnclib.linalg._checks import Flags, Floats, Ints, as_floats, as_numbers
-from nnclib.linalg._jit import FloatsOut, kernel
+from nnclib.linalg._jit import FloatsOut, inline_kernel, kernel
 
 
 class SparseVector(Block):
@@ -44,7 +44,7 @@ class SparseVector(Block):
     def _coerce(cls, name: str, value: Any) -> Self:
         return cls.from_dense(value)
 
-    @kernel
+    @inline_kernel
     def add(self, place: int, amount: float) -> None:
         """Add ``amount`` to entry ``place``."""
         if not 0 <= place < self.size:
@@ -55,7 +55,7 @@ class SparseVector(Block):
             self.count += 1
         self.value[place] += amount
 
-    @kernel
+    @inline_kernel
     def clear(self) -> None:
         """Set every entry to zero, in O(count)."""
         for k in range(self.count):
@@ -167,7 +167,9 @@ class SparseRows(Block):
     @classmethod
     def _empty(cls, n_rows: int, n_columns: int, capacity: int) -> Self:
         start = np.zeros(n_rows + 1, np.int64)
-        return cls._wrap(n_columns, start, np.empty(capacity, np.int64), np.empty(capacity))
+        return cls._wrap(
+            n_columns, start, reserve(capacity, np.int64), reserve(capacity, np.float64)
+        )
 
     @property
     def nonzeros(self) -> int:
@@ -197,7 +199,7 @@ class SparseRows(Block):
             bad |= (self.index[at] < 0) | (self.index[at] >= self.n_columns)
         return not bad
 
-    @kernel
+    @inline_kernel
     def row_dot(self, row: int, x: Floats) -> float:
         """The product of one row with ``x``, in O(its nonzeros)."""
         if not 0 <= row < self.n_rows or len(x) < self.n_columns:

@@ -8,7 +8,7 @@ import numpy as np
 from nnclib.linalg._block import Block
 from nnclib.linalg._checks import Flags, Floats, Ints
 from nnclib.linalg._factors import Factors
-from nnclib.linalg._jit import kernel
+from nnclib.linalg._jit import inline_kernel, kernel, separate_kernel
 from nnclib.linalg._lu import Elimination
 from nnclib.linalg._product_form import PreassignedPivots
 from nnclib.linalg._sparse import SparseOut, SparseRows, SparseVector
@@ -57,7 +57,7 @@ class WorkingBasis(Block):
     _unstable: bool
     _factors: Factors
     _elimination: Elimination
-    _preassigned: PreassignedPivots
+    _preassigned: PreassignedPivots | None
     _column_step: Ints
     _slot_step: Ints
     _step_slot: Ints
@@ -81,7 +81,7 @@ class WorkingBasis(Block):
             _product_form=product_form,
             _factors=factors,
             _elimination=Elimination(size, most_columns, 4 * (capacity + 4 * most_columns)),
-            _preassigned=PreassignedPivots(size * product_form, capacity * product_form),
+            _preassigned=PreassignedPivots(size, capacity) if product_form else None,
             _column_step=np.empty(most_columns, np.int64),
             _slot_step=np.arange(size),
             _step_slot=np.arange(size),
@@ -90,11 +90,6 @@ class WorkingBasis(Block):
             _eta_pivot=np.empty(slots),
             _eta_is_row=np.empty(slots, bool),
         )
-
-    @property
-    def pivots(self) -> Floats:
-        """A copy of the last factorisation's pivots. Small ones warn of ill-conditioning."""
-        return self._factors.diagonal.copy()
 
     @classmethod
     def from_matrix(cls, matrix: Any, factorization: Factorization | str = "lu") -> Self:
@@ -109,7 +104,7 @@ class WorkingBasis(Block):
             raise np.linalg.LinAlgError(f"matrix is singular: rank {rank} of {basis.size}")
         return basis
 
-    @kernel
+    @separate_kernel
     def factorize(self, columns: SparseRows, smallest_pivot: float) -> int:
         """Factor the matrix whose columns are the rows of ``columns``, and return its rank.
 
@@ -121,7 +116,7 @@ class WorkingBasis(Block):
         self._check_columns(columns)
         factors, n_columns = self._factors, columns.n_rows
         if self._product_form and n_columns == self.size:
-            self._preassigned.factorize(columns, smallest_pivot, factors)
+            self._preassigned.factorize(columns, smallest_pivot, factors)  # type: ignore[union-attr]
         else:
             self._elimination.factorize(columns, smallest_pivot, factors)
         rank = factors.rank
@@ -158,7 +153,7 @@ class WorkingBasis(Block):
         if bad:
             raise ValueError("WorkingBasis.factorize: an entry is repeated or not finite")
 
-    @kernel
+    @separate_kernel
     def solve(self, vector: SparseOut) -> None:
         """Overwrite ``w`` with the ``v`` of ``Q v = w``."""
         self._check(0, vector)
@@ -166,7 +161,7 @@ class WorkingBasis(Block):
         for eta in range(self.updates):
             self._apply(eta, self._eta_is_row[eta], vector)
 
-    @kernel
+    @separate_kernel
     def solve_transpose(self, vector: SparseOut) -> None:
         """Overwrite ``w`` with the ``v`` of ``Q'v = w``."""
         self._check(0, vector)
@@ -222,7 +217,7 @@ class WorkingBasis(Block):
         self._unstable |= vector.largest() > MOST_GROWTH * abs(pivot)
         self.updates += 1
 
-    @kernel
+    @inline_kernel
     def _apply(self, eta: int, as_row: bool, vector: SparseVector) -> None:
         """Solve with the identity whose row, or column, ``_eta_slot[eta]`` is the eta vector."""
         etas, slot = self._etas, self._eta_slot[eta]

@@ -5,7 +5,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from nnclib.linalg._block import Block
 from nnclib.linalg._checks import Floats, Ints, as_indices
-from nnclib.linalg._jit import FloatsOut, kernel
+from nnclib.linalg._jit import FloatsOut, kernel, separate_kernel
 from nnclib.network._graph import OUTSIDE
 from nnclib.network._partitioned import PartitionedBasis
 
@@ -54,7 +54,7 @@ class NullSpace(Block):
             if self.basis.is_basic(variable):
                 raise ValueError("NullSpace: a superbasic variable is in the basis")
 
-    @kernel
+    @separate_kernel
     def multiply(self, superbasic: Ints, v: Floats, out: FloatsOut) -> None:
         """Set ``out = Z v``."""
         self._check(superbasic, v)
@@ -73,7 +73,7 @@ class NullSpace(Block):
         for k in range(len(superbasic)):
             out[superbasic[k]] += v[k]
 
-    @kernel
+    @separate_kernel
     def reduce(self, superbasic: Ints, gradient: Floats, out: FloatsOut) -> None:
         """Set ``out = Z'gradient``, leaving in ``prices`` the ``y`` of ``y'B = gradient'``."""
         self._check(superbasic, out)

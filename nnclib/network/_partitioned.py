@@ -8,7 +8,7 @@ from scipy.sparse.linalg import LinearOperator
 from nnclib.linalg import Factorization, SparseRows, SparseVector, WorkingBasis
 from nnclib.linalg._block import Block
 from nnclib.linalg._checks import Flags, Floats, Ints
-from nnclib.linalg._jit import FloatsOut, kernel
+from nnclib.linalg._jit import FloatsOut, inline_kernel, kernel, separate_kernel
 from nnclib.linalg._sparse import transpose
 from nnclib.linalg._working_basis import room_for
 from nnclib.network._graph import OUTSIDE, Network, require_network
@@ -52,6 +52,7 @@ class PartitionedBasis(Block):
     direction: SparseVector
     _slot: Ints
     _moving: int
+    _columns_are_stale: bool
     _candidates: Ints
     _cycles: SparseRows
     _row_size: Floats
@@ -98,7 +99,10 @@ class PartitionedBasis(Block):
 
     def set_side(self, side: Any) -> None:
         """Give T new entries, as after a new linearisation, and refactor the same basis."""
-        side = side if isinstance(side, SparseRows) else SparseRows(side, "side")
+        self._replace_side(side if isinstance(side, SparseRows) else SparseRows(side, "side"))
+        self.refactor()
+
+    def _replace_side(self, side: SparseRows) -> None:
         if (side.n_rows, side.n_columns) != (self.n_rows, self.n_arcs):
             raise ValueError(
                 f"side is {side.n_rows} by {side.n_columns}, not {self.n_rows} by {self.n_arcs}"
@@ -112,7 +116,6 @@ class PartitionedBasis(Block):
                 columns=SparseRows._empty(self.n_variables, self.n_rows, room),
             )
         self._load_side(side)
-        self.refactor()
 
     @kernel
     def _load_side(self, side: SparseRows) -> None:
@@ -124,7 +127,13 @@ class PartitionedBasis(Block):
                 self._row_size[row] = max(self._row_size[row], abs(side.value[at]))
             end = side.start[row + 1] + row
             rows.index[end], rows.value[end], rows.start[row + 1] = self.n_arcs + row, -1.0, end + 1
-        transpose(rows, self.columns)
+        self._columns_are_stale = True
+
+    @kernel
+    def _refresh_columns(self) -> None:
+        if self._columns_are_stale:
+            transpose(self.rows, self.columns)
+            self._columns_are_stale = False
 
     def basic_variables(self) -> Ints:
         """The columns of B, in the order that ``operator`` uses: key arcs, then the non-key."""
@@ -163,7 +172,7 @@ class PartitionedBasis(Block):
 
         return LinearOperator((size, size), multiply, multiply_transpose, dtype=np.float64)
 
-    @kernel
+    @inline_kernel
     def is_basic(self, variable: int) -> bool:
         """Whether a variable is a column of B."""
         if not 0 <= variable < self.n_variables:
@@ -181,6 +190,7 @@ class PartitionedBasis(Block):
         if len(weights) != len(variables) or len(variables) > self.n_variables:
             raise ValueError("PartitionedBasis.install: give one weight for each variable")
         self.tree.rebuild(variables)
+        self._refresh_columns()
         self._moving, count = -1, 0
         for k in range(len(variables) if self.n_rows else 0):
             if 0.0 < weights[k] < np.inf and self.tree.below[variables[k]] < 0:
@@ -193,8 +203,9 @@ class PartitionedBasis(Block):
         """Factor Q afresh. If it is singular, slacks replace some variables; return how many."""
         return self._refactor(0.0)
 
-    @kernel
+    @separate_kernel
     def _refactor(self, smallest_pivot: float) -> int:
+        self._refresh_columns()
         for slot in range(self.n_rows):
             self._offer(slot, self.non_key[slot], 1.0)
         lacking = self.n_rows - self._factorize(self.n_rows, smallest_pivot)
@@ -265,7 +276,7 @@ class PartitionedBasis(Block):
             out[j] = cost[j] - potential[tail[j]] + potential[head[j]]
         self.rows.add_transposed(prices[self.n_nodes :], -1.0, out)
 
-    @kernel
+    @separate_kernel
     def solve(self, w: Floats, out: FloatsOut) -> None:
         """Solve ``B v = w`` into ``out``, by variable: two tree solves and one with Q."""
         self._check(out, w)
@@ -292,7 +303,7 @@ class PartitionedBasis(Block):
         for node in range(self.n_nodes):
             out[tree.arc[node]] = flow[node]
 
-    @kernel
+    @separate_kernel
     def solve_transpose(self, cost: Floats, prices: FloatsOut) -> None:
         """Solve ``prices'B = cost'``, reading the basic entries of ``cost``, at the same cost."""
         self._check(cost, prices)
@@ -318,7 +329,7 @@ class PartitionedBasis(Block):
                     node_prices[node] -= price * rows.value[at]
         tree.solve_transpose(node_prices, node_prices)
 
-    @kernel
+    @separate_kernel
     def find_direction(self, variable: int) -> None:
         """Set ``direction`` to the column of Z for a variable outside the basis.
 
@@ -339,7 +350,7 @@ class PartitionedBasis(Block):
             self.direction.prune(min(negligible, 0.5))
         self._moving = variable
 
-    @kernel
+    @separate_kernel
     def exchange(self, entering: int, leaving: int) -> None:
         """Make ``entering`` basic in place of ``leaving``, which its direction must move.
 

@@ -7,7 +7,7 @@ import numpy as np
 from nnclib.linalg import SparseRows
 from nnclib.linalg._block import Block
 from nnclib.linalg._checks import Floats, Ints
-from nnclib.linalg._jit import FloatsOut, IntsOut, kernel
+from nnclib.linalg._jit import FloatsOut, IntsOut, inline_kernel, kernel, separate_kernel
 from nnclib.linalg._sparse import SparseOut
 from nnclib.network._graph import OUTSIDE, Network, require_network
 
@@ -95,7 +95,7 @@ class SpanningTree(Block):
                     matrix.start[node] -= 1
                     matrix.index[matrix.start[node]], matrix.value[matrix.start[node]] = arc, sign
 
-    @kernel
+    @separate_kernel
     def rebuild(self, arcs: Ints) -> None:
         """Start again, taking each of ``arcs`` in turn unless it closes a cycle, in O(arcs)."""
         for arc in arcs:
@@ -130,7 +130,7 @@ class SpanningTree(Block):
         for k in range(self.n_nodes, 0, -1):
             self._size[self.parent[self._order[k]]] += self._size[self._order[k]]
 
-    @kernel
+    @inline_kernel
     def _leader(self, node: int) -> int:
         leader = self._first_child
         while leader[node] != node:
@@ -138,7 +138,7 @@ class SpanningTree(Block):
             node = leader[node]
         return node
 
-    @kernel
+    @inline_kernel
     def _check_arc(self, arc: int) -> None:
         if not 0 <= arc < len(self.tail):
             raise IndexError("SpanningTree: an arc is out of range")
@@ -192,7 +192,7 @@ class SpanningTree(Block):
             self._work[node] = vector[node]
         self._work[OUTSIDE] = 0.0
 
-    @kernel
+    @separate_kernel
     def solve(self, supply: Floats, flow: FloatsOut) -> None:
         """Solve ``A_tree flow = supply``, in O(nodes). ``flow[i]`` is the flow on ``arc[i]``."""
         self._load(supply, flow)
@@ -203,7 +203,7 @@ class SpanningTree(Block):
         for node in range(self.n_nodes):
             flow[node] = self.direction[node] * work[node]
 
-    @kernel
+    @separate_kernel
     def solve_transpose(self, cost: Floats, potential: FloatsOut) -> None:
         """Solve ``A_tree' potential = cost``, in O(nodes). ``cost[i]`` is that of ``arc[i]``."""
         self._load(cost, potential)
@@ -243,7 +243,7 @@ class SpanningTree(Block):
                 flow.add(self.arc[end], amount * self.direction[end])
                 end = self.parent[end]
 
-    @kernel
+    @separate_kernel
     def exchange(self, entering: int, leaving: int) -> int:
         """Put ``entering`` in the tree for ``leaving``, an arc of its cycle, in O(that cycle).
 

@@ -5,7 +5,7 @@ import numpy as np
 from nnclib.linalg import SparseLDL
 from nnclib.linalg._block import Block
 from nnclib.linalg._checks import Floats
-from nnclib.linalg._jit import kernel
+from nnclib.linalg._jit import inline_kernel, kernel
 from nnclib.solvers._kkt_system import FROZEN
 from nnclib.solvers._workspace import Workspace
 
@@ -13,7 +13,7 @@ from nnclib.solvers._workspace import Workspace
 TO_BOUNDARY = 0.995
 
 
-@kernel
+@inline_kernel
 def _pull(product: float, target: float) -> float:
     """The change that brings a product within a factor of 10 of the target, if it is modest."""
     return max(min(max(product, 0.1 * target), 10 * target) - product, -10 * target)
@@ -53,7 +53,11 @@ class Barrier(Block):
         n_variables, n_rows = workspace.basis.tree.n_arcs, len(workspace.rhs)
         names = [name for name, (_, hint) in self._fields.items() if hint is Floats]
         self._bind(workspace=workspace, **{name: np.zeros(n_variables) for name in names[:-3]})
-        self._bind(_residual=np.zeros(n_rows), _step=np.zeros(n_variables + n_rows), _extra=np.zeros(n_variables + n_rows))
+        self._bind(
+            _residual=np.zeros(n_rows),
+            _step=np.zeros(n_variables + n_rows),
+            _extra=np.zeros(n_variables + n_rows),
+        )
 
     @kernel
     def center(self, first: int, last: int, reach: float, margin: float) -> None:
@@ -137,16 +141,24 @@ class Barrier(Block):
     def _recenter(self, ldl: SparseLDL, target: float) -> bool:
         """Gondzio's corrector: aim further, and pull the products that stray back toward target."""
         workspace, extra, step = self.workspace, self._extra, self._step
-        below, above, before = self._lower_extra, self._upper_extra, self.primal_step + self.dual_step
+        below, above, before = (
+            self._lower_extra,
+            self._upper_extra,
+            self.primal_step + self.dual_step,
+        )
         primal, dual = min(1.5 * self.primal_step + 0.2, 1.0), min(1.5 * self.dual_step + 0.2, 1.0)
         for j in range(len(self.size)):
             below[j] = above[j] = 0.0
             x = workspace.x[j] + primal * step[j]
             if self._lower_inverse[j]:
-                product = (x - workspace.lower[j]) * (self._lower_dual[j] + dual * self._lower_change[j])
+                product = (x - workspace.lower[j]) * (
+                    self._lower_dual[j] + dual * self._lower_change[j]
+                )
                 below[j] = _pull(product, target) * self._lower_inverse[j]
             if self._upper_inverse[j]:
-                product = (workspace.upper[j] - x) * (self._upper_dual[j] + dual * self._upper_change[j])
+                product = (workspace.upper[j] - x) * (
+                    self._upper_dual[j] + dual * self._upper_change[j]
+                )
                 above[j] = _pull(product, target) * self._upper_inverse[j]
             extra[j] = below[j] - above[j]
         for row in range(len(self.size), len(extra)):
@@ -192,7 +204,9 @@ class Barrier(Block):
         step, below, above = self._step, self._lower_change, self._upper_change
         primal = dual = TO_BOUNDARY
         for j in range(len(self.size)):
-            primal = max(primal, -step[j] * self._lower_inverse[j], step[j] * self._upper_inverse[j])
+            primal = max(
+                primal, -step[j] * self._lower_inverse[j], step[j] * self._upper_inverse[j]
+            )
             if -below[j] > dual * self._lower_dual[j]:
                 dual = -below[j] / self._lower_dual[j]
             if -above[j] > dual * self._upper_dual[j]:

@@ -4,6 +4,7 @@ import numpy as np
 
 from nnclib.linalg._checks import Floats
 from nnclib.solvers._barrier import Barrier
+from nnclib.solvers._conditioning import recondition
 from nnclib.solvers._differences import TooDenseError
 from nnclib.solvers._functions import Point
 from nnclib.solvers._network_simplex import NetworkSimplex
@@ -28,12 +29,14 @@ def crash(run: Run) -> Floats:
     if start.basic is not None:
         _linearize_inside(run)
         workspace.basis.install(start.basic, np.ones(len(start.basic)), 0.0)
+        recondition(workspace, with_nonbasics=True)
     elif _suits_barrier(run) and _barrier_crash(run):
         run.starts_close = True
         return workspace.row_prices
     elif start.x is not None:
         _linearize_inside(run)
         workspace.choose_basis(workspace.room()[: run.kkt.n_variables])
+        recondition(workspace, with_nonbasics=True)
     else:
         _network_crash(run, _linearize_inside(run))
     return np.zeros(workspace.basis.n_rows) if start.prices is None else start.prices
@@ -59,6 +62,7 @@ def _linearize_inside(run: Run) -> Point:
 def _network_crash(run: Run, point: Point) -> None:
     """Find a cheapest flow for the costs at the start, and put lone columns in the basis."""
     workspace, basis, functions = run.workspace, run.workspace.basis, run.functions
+    basis.refactor()
     n_arcs, columns = basis.n_arcs, basis.columns
     cost = np.nan_to_num(point.gradient, nan=0.0, posinf=0.0, neginf=0.0)
     # A plain variable that appears in one equation alone is defined by it. It can be basic
@@ -116,7 +120,8 @@ def _barrier_crash(run: Run) -> bool:
     except TooDenseError:
         stiffness = None
     run.monitor.stage = "crash"
-    if P("ONLY", 0): run.finish()
+    if P("ONLY", 0):
+        run.finish()
     if stiffness is None:
         workspace.x[:] = workspace.prices[:] = 0.0
         run.is_curvature_checked = False
@@ -126,10 +131,11 @@ def _barrier_crash(run: Run) -> bool:
     is_held = stiffness > P("HELD", 1.0)
     x[is_held] = np.where(x - lower < upper - x, lower, upper)[is_held]
     if run.functions.nonlinear and (point := run.here()).is_finite:
-        workspace.linearize(run.functions, point, rescale=False)
+        workspace.linearize(run.functions, point)
         run.linearized_at = point
     weights = 1.0 / np.sqrt(stiffness + 1e-7)
     workspace.choose_basis(weights, P("CAND", 1e4) ** -0.5)
+    recondition(workspace, with_nonbasics=True)
     return True
 
 
@@ -149,12 +155,27 @@ def _barrier_steps(run: Run) -> Floats | None:
     barrier.center(n_arcs, kkt.n_variables, reach, margin)
     workspace.measure()
     energy = typical(point.gradient * barrier.size[:n_arcs]) or 1.0
-    if P("MEAN", 1): energy = float(np.abs(point.gradient * barrier.size[:n_arcs]).mean()) or 1.0
+    if P("MEAN", 1):
+        energy = float(np.abs(point.gradient * barrier.size[:n_arcs]).mean()) or 1.0
     barrier.start(energy, P("ENERGY", 10))
     # Multipliers of exactly 0 would hide the pattern of the rows' Hessians.
     workspace.prices[workspace.basis.n_nodes :] = 1e-12 * energy / reach
-    stiff = energy / np.maximum(barrier.size, np.minimum((workspace.upper - workspace.lower)[: kkt.n_variables], 1e3 * reach)) ** 2
-    convexity, least_error, since_least, damping, expected, allowed = 0.0, np.inf, 0, 0.0, np.inf, np.inf
+    stiff = (
+        energy
+        / np.maximum(
+            barrier.size,
+            np.minimum((workspace.upper - workspace.lower)[: kkt.n_variables], 1e3 * reach),
+        )
+        ** 2
+    )
+    convexity, least_error, since_least, damping, expected, allowed = (
+        0.0,
+        np.inf,
+        0,
+        0.0,
+        np.inf,
+        np.inf,
+    )
     for iteration in range(MOST_BARRIER_ITERATIONS):
         workspace.set_gradient(point.gradient)
         barrier.measure()
@@ -187,12 +208,25 @@ def _barrier_steps(run: Run) -> Floats | None:
         convexity = convexity / P("DOWN", 3) if convexity > P("CMIN", 0.02) else 0.0
         is_curved = np.diff(workspace.hessian.start[: kkt.n_variables + 1]) > 0
         diagonal = barrier.diagonal + damping * stiff * is_curved
-        while not kkt.factorize(diagonal, barrier.natural, convexity) and convexity < P("CMAX", 1.5):
+        while not kkt.factorize(diagonal, barrier.natural, convexity) and convexity < P(
+            "CMAX", 1.5
+        ):
             convexity = min(max(P("UP", 3) * convexity, P("C0", 0.1)), P("CMAX", 1.5))
         assert kkt.ldl is not None
         run.monitor.poll()
         before, prices = workspace.x.copy(), workspace.prices.copy()
-        barrier.step(kkt.ldl, int(P("CORR", 2)), P("SIG", 0), max(P("LEAST", 0.1) * P("HANDOVER", HANDOVER), min(P("CAP", 1) * barrier.mu, P("KP", 0.02) * barrier.primal_error + P("KD", 0) * barrier.dual_error)))
+        barrier.step(
+            kkt.ldl,
+            int(P("CORR", 2)),
+            P("SIG", 0),
+            max(
+                P("LEAST", 0.1) * P("HANDOVER", HANDOVER),
+                min(
+                    P("CAP", 1) * barrier.mu,
+                    P("KP", 0.02) * barrier.primal_error + P("KD", 0) * barrier.dual_error,
+                ),
+            ),
+        )
         run.monitor.barrier_iterations += 1
         expected = (1 - barrier.primal_step) * barrier.primal_error
         allowed = max(P("ALLOW", 0.5) * barrier.primal_error, P("AMU", 100) * barrier.mu)
@@ -207,4 +241,6 @@ def _barrier_steps(run: Run) -> Floats | None:
         if functions.nonlinear:
             workspace.linearize(functions, point, rescale=False)
     run.linearized_at, run.is_curvature_checked = point, convexity == 0.0
+    if error > HANDOVER:
+        run.first_radius = P("R0", 0.03)
     return barrier.diagonal / barrier.natural if error < 1e-2 else None

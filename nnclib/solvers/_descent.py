@@ -8,6 +8,7 @@ import numpy as np
 from nnclib.linalg import truncated_newton
 from nnclib.linalg._checks import Floats, Ints
 from nnclib.linalg._jit import FloatsOut, kernel
+from nnclib.solvers._conditioning import LARGEST_RATE, recondition
 from nnclib.solvers._kkt_system import FROZEN, REGULARIZATION, KKTSystem
 from nnclib.solvers._path import Path
 from nnclib.solvers._sweep import Sweep, Tally
@@ -111,6 +112,8 @@ class Descent:
             )
             if residual <= tolerance or idle > IDLE_ROUNDS:
                 return
+            if workspace.superbasic_residual > LARGEST_RATE and recondition(workspace):
+                residual = workspace.price_model()
             inside, on_bound = workspace.superbasic_residual, workspace.nonbasic_residual
             is_due = tally.work >= newton_is_due or on_bound <= tolerance
             if most_is_limited := last_move != UNLIMITED:

@@ -4,6 +4,7 @@ import numpy as np
 
 from nnclib.linalg._checks import Floats
 from nnclib.solvers._asa import Minimizer
+from nnclib.solvers._conditioning import recondition
 from nnclib.solvers._diagnosis import explain_local_infeasibility
 from nnclib.solvers._feasibility import feasible_point, release_rows, shake
 from nnclib.solvers._functions import Point
@@ -24,11 +25,16 @@ def violation_of(point: Point, weights: Floats) -> float:
 def linearize(run: Run, point: Point) -> None:
     """Step 2a of PLA: put the workspace at ``point``, with the rows linearised there."""
     workspace = run.workspace
-    workspace.linearize(run.functions, point)
+    is_new = run.linearized_at is not point
+    if is_new:
+        workspace.linearize(run.functions, point)
+        workspace.basis.refactor()
+    else:
+        workspace.reset_bounds(run.functions)
     workspace.x[: len(point.x)] = point.x
     # A violation far within the tolerance is left alone: where the row's gradient vanishes,
     # chasing it would only double the multiplier at each iteration.
-    is_settled = np.abs(point.violation) <= 1e-2 * run.options.tol * run.row_floor(point)
+    is_settled = is_new & (np.abs(point.violation) <= 1e-2 * run.options.tol * run.row_floor(point))
     workspace.rhs[workspace.basis.n_nodes :] += is_settled * point.violation * workspace.row_scale
     # A slack that was active stays on its bound, and one that was not follows its row.
     slack, lower, upper = (
@@ -36,7 +42,8 @@ def linearize(run: Run, point: Point) -> None:
     )
     is_inside = (slack > lower + workspace.tolerance) & (slack < upper - workspace.tolerance)
     slack[is_inside] = (point.activity * workspace.row_scale)[is_inside]
-    workspace.recondition()
+    if is_new:
+        recondition(workspace, with_nonbasics=True)
     run.linearized_at = point
 
 

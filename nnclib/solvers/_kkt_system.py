@@ -69,7 +69,9 @@ class KKTSystem:
         """
         assert self.ldl is not None
         if convexity:
-            lack_of_dominance(self.workspace.hessian, diagonal, natural, np.empty(2 * len(natural)), self._lack)
+            lack_of_dominance(
+                self.workspace.hessian, diagonal, natural, np.empty(2 * len(natural)), self._lack
+            )
             diagonal = diagonal + convexity * self._lack
         _regularize(self._pattern, diagonal, natural, self._shift)
         values = self._pattern.value[: self._pattern.nonzeros]
@@ -85,6 +87,9 @@ def _fill(workspace: Workspace, pattern: SparseRows, place: IntsOut) -> bool:
         (basis.tree.incidence, basis.n_nodes),
         (basis.rows, basis.n_rows),
     ):
+        if _copy_if_alike(block, count, pattern, row):
+            row += count
+            continue
         for k in range(count):
             first, last = pattern.start[row], pattern.start[row + 1]
             for at in range(first, last):
@@ -97,6 +102,20 @@ def _fill(workspace: Workspace, pattern: SparseRows, place: IntsOut) -> bool:
                     return False
             row += 1
     return True
+
+
+@kernel
+def _copy_if_alike(block: SparseRows, count: int, pattern: SparseRows, first: int) -> bool:
+    """The usual case, in straight loops: the block has the very pattern of these rows."""
+    offset, differs = pattern.start[first], 0
+    starts = pattern.start[first : first + count + 1]
+    for k in range(count + 1):
+        differs |= starts[k] - offset - block.start[k]
+    index, value = pattern.index[offset : starts[count]], pattern.value[offset : starts[count]]
+    for at in range(0 if differs else len(index)):
+        differs |= index[at] - block.index[at]
+        value[at] = block.value[at]
+    return differs == 0
 
 
 @kernel

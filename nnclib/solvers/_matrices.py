@@ -32,8 +32,8 @@ def stack_rows(blocks: Sequence[SparseRows], n_columns: int) -> SparseRows:
 
 def add_matrices(terms: Sequence[SparseRows], size: int) -> SparseRows:
     """The sum of square matrices, padded to ``size``. Entries in one place stay separate."""
-    total = SparseRows._empty(size, size, 0)
-    for term in terms:
+    total = terms[0] if len(terms) > 1 else SparseRows._empty(size, size, 0)
+    for term in terms[len(terms) > 1 :]:
         earlier, total = total, SparseRows._empty(size, size, total.nonzeros + term.nonzeros)
         _interleave(earlier, term, total)
     return total

@@ -25,6 +25,7 @@ from nnclib.solvers._update import Estimates, Trial
 
 FIRST_PENALTY = 0.01
 from nnclib.solvers._crash import P
+
 RESTORATION_REACH = P("RR", 30)
 # It has stalled once the radius is this small, or this many accepted steps in a row have been.
 SHORTEST_STEP = 1e-13
@@ -63,7 +64,7 @@ class ProjectedLagrangianSolver:
         flow_size = run.workspace.flow_size
         weights = np.minimum(run.workspace.row_scale / flow_size, 10 / np.abs(point.violation))
         funnel = max(1.0, 1.5 * violation_of(point, weights))
-        estimates = Estimates(multipliers, FIRST_PENALTY, P("R0", 0.03) if run.starts_close else WIDEST_RADIUS, funnel, np.inf)
+        estimates = Estimates(multipliers, FIRST_PENALTY, run.first_radius, funnel, np.inf)
         first, error, feasible_for, idle = point, 1.0, 0, 0
         run.monitor.stage = "PLA"
         while estimates.radius > SHORTEST_STEP and idle < IDLE_ITERATIONS:
@@ -154,6 +155,14 @@ class ProjectedLagrangianSolver:
             predicted=(origin.fun - merit.value(point)) / energy,
             old_violation=violation_of(origin, weights),
             violation=violation_of(point, weights) if point.is_finite else np.inf,
-            step=float((np.maximum(np.abs(point.x - restored.x), np.abs(restored.x - origin.x) / RESTORATION_REACH) / size).max(initial=0.0)),
+            step=float(
+                (
+                    np.maximum(
+                        np.abs(point.x - restored.x),
+                        np.abs(restored.x - origin.x) / RESTORATION_REACH,
+                    )
+                    / size
+                ).max(initial=0.0)
+            ),
             error=solution.error,
         )

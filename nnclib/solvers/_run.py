@@ -65,7 +65,7 @@ class Run:
         self.tally = tally = self.descent.tally
         self.monitor.minor_iterations = lambda: tally.steps
         self.monitor.current_x = lambda: functions.at(workspace.x).x
-        self.linearized_at = functions.start
+        self.linearized_at, self.first_radius = functions.start, 10.0
         self.is_curvature_checked = self.starts_close = warm_start is not None
         self._here = functions.start
         self._best: tuple[Assessment, Basis] | None = None

@@ -49,7 +49,6 @@ class Workspace(Block):
     nonbasic_residual: float
     scratch: Floats
     product: SparseVector
-    _least_pivot: float
     _flow_unit: float
     _bound_tolerance: float
 
@@ -87,8 +86,8 @@ class Workspace(Block):
         return self.prices[self.basis.n_nodes :] * self.row_scale
 
     def linearize(self, functions: Functions, point: Point, *, rescale: bool = True) -> None:
-        """Make the side rows those of eq. 18-19 at ``point``, and reset every bound."""
-        jacobian, network = point.jacobian, functions.problem.network
+        """Make the side rows those of eq. 18-19 at ``point``. The basis is left to refactor."""
+        jacobian = point.jacobian
         scaled = SparseRows._wrap(
             len(point.x), jacobian.start, jacobian.index, jacobian.value.copy()
         )
@@ -96,14 +95,19 @@ class Workspace(Block):
             excess = np.maximum(functions.lower - point.activity, point.activity - functions.upper)
             self._choose_scales(scaled, excess)
         self._scale_rows(scaled)
-        self.basis.set_side(scaled)
-        self.lower[: len(point.x)], self.upper[: len(point.x)] = network.lower, network.upper
-        self.lower[self.slacks] = functions.lower * self.row_scale
-        self.upper[self.slacks] = functions.upper * self.row_scale
+        self.basis._replace_side(scaled)
+        if rescale:
+            self.reset_bounds(functions)
         if functions.nonlinear:
             scaled.multiply(point.x, offset := np.empty(scaled.n_rows))
             offset -= point.activity * self.row_scale
-            self.rhs[network.n_nodes :] = offset * functions.is_nonlinear
+            self.rhs[self.basis.n_nodes :] = offset * functions.is_nonlinear
+
+    def reset_bounds(self, functions: Functions) -> None:
+        """Put the problem's own bounds in force."""
+        arcs, domain = slice(self.basis.n_arcs), functions.domain
+        self.lower[arcs], self.lower[self.slacks] = domain.lower, functions.lower * self.row_scale
+        self.upper[arcs], self.upper[self.slacks] = domain.upper, functions.upper * self.row_scale
 
     @kernel
     def _choose_scales(self, side: SparseRows, excess: Floats) -> None:
@@ -216,22 +220,10 @@ class Workspace(Block):
         """Build the basis from the heaviest variables. Q takes none of ``least`` weight or less."""
         order = np.argsort(-weights)
         self.basis.install(order, (weights * (weights > least))[order], POOR_PIVOT)
-        self._bind(_least_pivot=np.abs(self.basis.working.pivots).min(initial=1.0))
 
     def room(self) -> Floats:
         """Each variable's distance from its nearer bound, in typical flows, from 0 to 1."""
         return np.clip(np.minimum(self.x - self.lower, self.upper - self.x) / self.flow_size, 0, 1)
-
-    def recondition(self) -> None:
-        """If new side rows have shrunk the pivots of Q, choose again between basic and superbasic."""
-        least = np.abs(self.basis.working.pivots).min(initial=1.0)
-        if least >= 0.3 * self._least_pivot:
-            self._bind(_least_pivot=max(self._least_pivot, least))
-            return
-        weights = np.zeros(len(self.x))
-        weights[self.superbasics()] = 0.9
-        weights[self.basis.basic_variables()] = 1.0
-        self.choose_basis(weights * np.sqrt(self.room() + 1e-4))
 
     def superbasics(self) -> Ints:
         """The variables outside the basis that are on no bound."""
