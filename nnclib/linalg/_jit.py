@@ -15,7 +15,7 @@ import typing
 from collections.abc import Callable
 from pathlib import Path
 from types import MethodType
-from typing import Annotated, Any, NamedTuple, TypeVar, cast
+from typing import Annotated, Any, ClassVar, NamedTuple, TypeVar, cast
 
 import numba
 import numpy as np
@@ -35,6 +35,8 @@ IntsOut = Annotated[Ints, "written"]
 FlagsOut = Annotated[Flags, "written"]
 
 LAYERS = "linalg", "network", "solvers"
+# Only an option reaches these modules, so they are compiled when it is first chosen.
+ON_DEMAND = "._product_form", "._quasi_newton"
 SCALARS: dict[Any, Any] = {int: types.int64, float: types.float64, bool: types.boolean}
 ELEMENTS: dict[Any, Any] = {Floats: np.float64, Ints: np.int64, Flags: np.bool_}
 
@@ -44,11 +46,21 @@ class _Compiler:
 
     announced = False
     seconds = 0.0
+    pending: ClassVar[list["Kernel"]] = []
 
 
 def compile_seconds() -> float:
     """The time spent compiling or loading kernels, which no time limit should count."""
     return _Compiler.seconds
+
+
+def finish_compiling() -> None:
+    """If the cache has proved cold, fill it now, so that no later solve stops to compile."""
+    while _Compiler.announced and _Compiler.pending:
+        with global_compiler_lock:
+            if _Compiler.pending:
+                _Compiler.pending[-1]._compile()
+                _Compiler.pending.pop()
 
 
 @functools.cache
@@ -91,6 +103,8 @@ class Kernel:
     def __init__(self, function: Callable[..., Any], linkage: str) -> None:
         functools.update_wrapper(self, function)
         self.linkage = linkage
+        if not function.__module__.endswith(ON_DEMAND):
+            _Compiler.pending.append(self)
         self._function, self._owner = function, cast(Any, None)
         self._compiled: _Compiled | None = None
         members = {"key": self, "generic": lambda template, *call: self._type(template, *call)}

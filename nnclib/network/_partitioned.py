@@ -191,12 +191,16 @@ class PartitionedBasis(Block):
             raise ValueError("PartitionedBasis.install: give one weight for each variable")
         self.tree.rebuild(variables)
         self._refresh_columns()
-        self._moving, count = -1, 0
+        self._moving, count, is_weighted = -1, 0, False
         for k in range(len(variables) if self.n_rows else 0):
             if 0.0 < weights[k] < np.inf and self.tree.below[variables[k]] < 0:
                 count += self._offer(count, variables[k], weights[k])
-        self._factorize(count, 0.0)
-        self._refactor(smallest_pivot)
+                is_weighted |= weights[k] != 1.0
+        if count == self.n_rows and not is_weighted:
+            self._factorize(count, smallest_pivot)
+        else:
+            self._factorize(count, 0.0)
+            self._refactor(smallest_pivot)
 
     @kernel
     def refactor(self) -> int:

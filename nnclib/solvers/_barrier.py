@@ -11,6 +11,8 @@ from nnclib.solvers._workspace import Workspace
 
 # A step goes at most this share of the way to the nearest bound.
 TO_BOUNDARY = 0.995
+# Each centrality corrector costs one solve. More than this save no time.
+CORRECTORS = 2
 
 
 @inline_kernel
@@ -108,7 +110,7 @@ class Barrier(Block):
         self.mu = total / max(self._n_bounds, 1) / self.energy
 
     @kernel
-    def step(self, ldl: SparseLDL, correctors: int, least_share: float, least_mu: float) -> None:
+    def step(self, ldl: SparseLDL, least_mu: float) -> None:
         """Take a predictor-corrector step, aiming no lower than ``least_mu``."""
         workspace, n_variables = self.workspace, len(self.size)
         self._solve(ldl, 0.0, 0.0)
@@ -124,9 +126,9 @@ class Barrier(Block):
         share = min(predicted / max(self._n_bounds * self.energy * self.mu, 1e-300), 1.0)
         # After a short predictor step, its second-order term says little about the real one.
         trust = min(1.0, 4 * self.primal_step * self.dual_step)
-        target = max(max(share**3, least_share) * self.mu, least_mu) * self.energy
+        target = max(share**3 * self.mu, least_mu) * self.energy
         self._solve(ldl, target, trust)
-        for _ in range(correctors):
+        for _ in range(CORRECTORS):
             if min(self.primal_step, self.dual_step) > 0.8 or not self._recenter(ldl, target):
                 break
         for j in range(n_variables):

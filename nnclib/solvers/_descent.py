@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from nnclib.linalg import truncated_newton
 from nnclib.linalg._checks import Floats, Ints
 from nnclib.linalg._jit import FloatsOut, kernel
 from nnclib.solvers._conditioning import LARGEST_RATE, recondition
-from nnclib.solvers._kkt_system import FROZEN, REGULARIZATION, KKTSystem
+from nnclib.solvers._kkt_system import FROZEN, FULLY_CONVEX, REGULARIZATION, KKTSystem
 from nnclib.solvers._path import Path
 from nnclib.solvers._sweep import Sweep, Tally
 from nnclib.solvers._workspace import Workspace
@@ -26,6 +27,23 @@ IDLE_ROUNDS = 6
 # is slower at first, but a variable cannot then zigzag on and off its bound.
 INTERLEAVED_PATHS = 8
 UNLIMITED = 1 << 62
+
+
+@dataclass
+class _Schedule:
+    """When the next Newton path on a model is due, in units of the tally's work."""
+
+    newton_at: int
+    has_factor: bool = False
+    paths: int = 0
+    hits: int = 0
+
+    def note_path(self, hits: int, began: int, ended: int) -> None:
+        self.paths, self.hits = self.paths + 1, hits
+        if not self.has_factor:  # conjugate gradients are dear, so sweeps get their share
+            self.newton_at = ended + (ended - began) // 2
+        else:
+            self.newton_at = ended + (not hits or self.paths <= INTERLEAVED_PATHS)
 
 
 class Descent:
@@ -83,63 +101,58 @@ class Descent:
         return needed
 
     def minimize(self, tolerance: float, most_moves: int | None = None) -> None:
-        """Step until no urge is above ``tolerance``, or ``tally.unbounded``, or nothing helps."""
-        last_move = UNLIMITED if most_moves is None else self.tally.moves + most_moves
-        self.tally._bind(unbounded=False)
+        """Step until no urge is above ``tolerance``, or ``tally.unbounded``, or nothing helps.
+
+        The workspace must hold the model's prices.
+        """
+        workspace, tally = self.workspace, self.tally
+        last_move = UNLIMITED if most_moves is None else tally.moves + most_moves
+        tally._bind(unbounded=False)
         for _ in range(3):
             with self._ties_broken():
                 self._minimize(tolerance, last_move)
                 if self._unperturbed is None:
                     return
-            workspace, before = self.workspace, self.workspace.x.copy()
+            before = workspace.x.copy()
             self.restore_feasibility(np.inf)
             workspace.hessian.add_transposed(workspace.x - before, 1.0, workspace.gradient)
-            if self.tally.unbounded:
+            workspace.price_model()
+            if tally.unbounded:
                 return
 
     def _minimize(self, tolerance: float, last_move: int) -> None:
-        workspace, tally = self.workspace, self.tally
-        is_curved, is_loaded = workspace.hessian.nonzeros > 0, None
-        noise = 1e-17 * workspace.gross_cost()
-        last_step, least_residual, idle = tally.steps + self._most_steps(), np.inf, 0
-        newton_is_due, hits, paths = tally.work, 0, 0
-        while tally.moves < last_move and tally.steps < last_step and not tally.unbounded:
-            residual, steps, moves, gain = (
-                workspace.price_model(),
-                tally.steps,
-                tally.moves,
-                tally.gain,
-            )
-            if residual <= tolerance or idle > IDLE_ROUNDS:
-                return
+        workspace, tally, schedule = self.workspace, self.tally, _Schedule(self.tally.work)
+        noise, last_step = 1e-17 * workspace.gross_cost(), tally.steps + self._most_steps()
+        least_residual, idle = np.inf, 0
+        while idle <= IDLE_ROUNDS and tally.steps < last_step:
             if workspace.superbasic_residual > LARGEST_RATE and recondition(workspace):
-                residual = workspace.price_model()
+                workspace.price_model()
             inside, on_bound = workspace.superbasic_residual, workspace.nonbasic_residual
-            is_due = tally.work >= newton_is_due or on_bound <= tolerance
-            if most_is_limited := last_move != UNLIMITED:
+            if (residual := max(inside, on_bound)) <= tolerance:
+                return
+            pivots, gain = tally.steps - tally.moves, tally.gain
+            is_due = tally.work >= schedule.newton_at or on_bound <= tolerance
+            if last_move != UNLIMITED:  # with few steps to spend, take the one most needed
                 is_due = inside > 0.5 * on_bound
-            if is_curved and inside > max(tolerance, 1e-3 * on_bound) and is_due and idle % 2 == 0:
-                is_loaded = self.kkt.load() if is_loaded is None else is_loaded
-                accuracy, work = max(0.3 * tolerance / inside, 1e-2 if hits else 1e-8), tally.work
-                hits = self._newton(is_loaded, min(accuracy, 0.1), last_move)
-                newton_is_due = tally.work + (1 if is_loaded else (tally.work - work) // 2)
-                paths += 1
-                if hits and is_loaded and paths > INTERLEAVED_PATHS:
-                    newton_is_due = tally.work
+            is_curved = workspace.hessian.nonzeros > 0 and inside > max(tolerance, 1e-3 * on_bound)
+            if is_curved and is_due and idle % 2 == 0:
+                self._newton(schedule, 0.3 * tolerance / inside, last_move)
             else:
-                everything = not is_loaded or idle > 0 or most_is_limited
+                everything = not schedule.has_factor or idle > 0 or last_move != UNLIMITED
                 arrays = workspace.gradient, workspace.lower, workspace.upper
                 self.sweep.run(*arrays, tolerance, False, everything, last_move)
-                tally._bind(work=tally.work + len(workspace.x))
-            pivoted = tally.steps - steps > tally.moves - moves
-            helped = tally.gain - gain > noise or residual < 0.7 * least_residual or pivoted
-            idle, least_residual = 0 if helped else idle + 1, min(least_residual, residual)
+            if tally.moves >= last_move or tally.unbounded:
+                return
+            helped = tally.gain - gain > noise or residual < 0.7 * least_residual
+            idle = 0 if helped or tally.steps - tally.moves > pivots else idle + 1
+            least_residual = min(least_residual, residual)
             self._after_round(idle)
+            workspace.price_model()
 
-    def _newton(self, has_factor: bool, accuracy: float, last_move: int) -> int:
-        """Follow a truncated Newton direction over the superbasics; return the bounds met."""
+    def _newton(self, schedule: _Schedule, accuracy: float, last_move: int) -> None:
+        """Follow a truncated Newton direction over the superbasics."""
         workspace, superbasic = self.workspace, self.workspace.superbasics()
-        natural = self.natural_curvature()
+        natural, work = self.natural_curvature(), self.tally.work
 
         def multiply(v: Floats) -> Floats:
             self._poll()
@@ -147,14 +160,22 @@ class Descent:
             self.path.reduced_product(superbasic, v, REGULARIZATION * natural, out)
             return out
 
-        precondition = self._by_factor(superbasic, natural) if has_factor else None
+        if schedule.paths == 0:
+            schedule.has_factor = self.kkt.load()
+        precondition = self._by_factor(superbasic) if schedule.has_factor else None
         most = 12 if precondition else 200
         precondition = precondition or self._by_diagonal(superbasic, natural)
-        gradient = workspace.reduced[superbasic]
-        direction, _ = truncated_newton(multiply, precondition, gradient, accuracy, most)
-        if not np.isfinite(direction).all():
-            return 0
-        return self.path.follow(superbasic, direction, last_move)
+        # While paths end on bounds, the face will change before an accurate step could pay.
+        accuracy = min(max(accuracy, 1e-2 if schedule.hits else 1e-8), 0.1)
+        direction, _ = truncated_newton(
+            multiply, precondition, workspace.reduced[superbasic], accuracy, most
+        )
+        is_usable = np.isfinite(direction).all()
+        schedule.note_path(
+            self.path.follow(superbasic, direction, last_move) if is_usable else 0,
+            work,
+            self.tally.work,
+        )
 
     def natural_curvature(self) -> float:
         """A typical cost over a typical flow."""
@@ -167,11 +188,11 @@ class Descent:
         diagonal[moving] = diagonal[self.workspace.basis.basic_variables()] = 0.0
         return self.kkt.factorize(diagonal[: len(natural)], natural, convexity)
 
-    def _by_factor(self, superbasic: Ints, natural: float) -> Callable[[Floats], Floats] | None:
+    def _by_factor(self, superbasic: Ints) -> Callable[[Floats], Floats] | None:
         """The inverse of ``Z'HZ`` is the superbasic block of the inverse of the KKT matrix."""
         ldl = self.kkt.ldl
         if ldl is None or not (
-            self.factor_face(superbasic, 0.0) or self.factor_face(superbasic, 1.5)
+            self.factor_face(superbasic, 0.0) or self.factor_face(superbasic, FULLY_CONVEX)
         ):
             return None
 

@@ -66,14 +66,13 @@ class NewtonDirection:
         run, workspace = self._run, self._run.workspace
         workspace.set_hessian(merit.hessian(point))
         origin, reduced = workspace.x.copy(), workspace.reduced.copy()
-        reduced[workspace.basis.basic_variables()] = 0.0
         if merit.is_quadratic:
             run.descent.minimize(0.5 * target, run.options.steps_per_search)
         else:
             bounds = workspace.lower.copy(), workspace.upper.copy()
             size = narrow_bounds(run, origin[: len(point.x)], self._radius)
             self._keep_off_singular_bounds(point)
-            tolerance = max(0.3 * target, min(FORCING, residual) * residual)
+            tolerance = max(0.3 * target, min(FORCING, residual) * min(residual, 1.0))
             run.descent.minimize(tolerance, run.options.steps_per_search)
             workspace.lower[:], workspace.upper[:] = bounds
             self._reach = float((np.abs(workspace.x - origin)[: len(size)] / size).max(initial=0.0))

@@ -56,11 +56,10 @@ def shake(run: Run, radius: float, seed: int) -> None:
     random = np.random.default_rng(seed)
     narrow_bounds(run, origin[:n_arcs], radius * random.uniform(0.5, 1.0, n_arcs))
     workspace.set_hessian([])
-    workspace._bind(cost_floor=1e-2)
     corners = []
     cost = random.normal(size=n_arcs)
     for sign in 1, -1:  # between two opposite corners, every variable that can move has moved
-        workspace.set_gradient(sign * cost)
+        workspace.price_gradient(sign * cost, 1e-2)
         run.descent.minimize(1e-6)
         corners.append(workspace.x.copy())
     workspace.lower[:], workspace.upper[:] = lower, upper

@@ -161,6 +161,7 @@ class Point:
 
     def __init__(self, functions: Functions, x: Floats) -> None:
         self._functions, self.x = functions, x
+        self.cost_floor: float | None = None  # kept here by whoever works it out
 
     @lazy
     def fun(self) -> float:

@@ -17,6 +17,8 @@ MOST_OPERATIONS = 2e9
 FROZEN = 1e30
 # What keeps the matrix quasi-definite, in units of each variable's and row's natural curvature.
 REGULARIZATION = 1e-9
+# A convexity of 1 leaves a model barely convex. This one leaves a margin.
+FULLY_CONVEX = 1.5
 
 
 class KKTSystem:

@@ -44,11 +44,18 @@ class ModifiedLagrangian(PlainObjective):
         super().__init__(run)
         self.is_quadratic = False
         self._origin, self._multipliers, self._penalty = origin, multipliers, penalty
+        self._last = origin, np.zeros(len(multipliers))
 
     def _departure(self, point: Point) -> Floats:
+        if self._last[0] is point:
+            return self._last[1]
         origin = self._origin
         origin.jacobian.multiply(point.x - origin.x, change := np.empty(len(self._multipliers)))
-        return (point.activity - origin.activity - change) * self.functions.is_nonlinear
+        self._last = (
+            point,
+            (point.activity - origin.activity - change) * self.functions.is_nonlinear,
+        )
+        return self._last[1]
 
     def _weights(self, point: Point) -> Floats:
         return self._penalty * self._departure(point) - self._multipliers

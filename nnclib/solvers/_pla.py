@@ -10,7 +10,7 @@ from nnclib.linalg._checks import Floats
 from nnclib.solvers._asa import Minimizer
 from nnclib.solvers._crash import crash
 from nnclib.solvers._diagnosis import stop_if_diverged
-from nnclib.solvers._directions import WIDEST_RADIUS, narrow_bounds
+from nnclib.solvers._directions import narrow_bounds
 from nnclib.solvers._elastic import linearize, reduce_violation, violation_of
 from nnclib.solvers._feasibility import feasible_point, release_rows
 from nnclib.solvers._functions import Point
@@ -24,9 +24,9 @@ from nnclib.solvers._saddles import leave_saddle
 from nnclib.solvers._update import Estimates, Trial
 
 FIRST_PENALTY = 0.01
-from nnclib.solvers._crash import P
 
-RESTORATION_REACH = P("RR", 30)
+# The step back to the linearised rows may be this many times longer than the radius allows.
+RESTORATION_REACH = 30.0
 # It has stalled once the radius is this small, or this many accepted steps in a row have been.
 SHORTEST_STEP = 1e-13
 IDLE_ITERATIONS = 5

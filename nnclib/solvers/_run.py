@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nnclib.linalg._checks import Floats
+from nnclib.linalg._jit import finish_compiling
 from nnclib.solvers._descent import Descent
 from nnclib.solvers._functions import Functions, Point
 from nnclib.solvers._kkt_system import KKTSystem
@@ -35,6 +36,7 @@ def solve_with(
         raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
     with np.errstate(all="ignore"):  # trial points may overflow, and that is handled
         run = Run(problem, options, x0, warm_start)
+        finish_compiling()
         try:
             run.monitor.is_armed = True
             algorithm(run)
@@ -100,6 +102,11 @@ class Run:
 
     def cost_floor(self, point: Point) -> float:
         """The least size against which a reduced cost is judged near this point."""
+        if point.cost_floor is None:
+            point.cost_floor = self._find_cost_floor(point)
+        return point.cost_floor
+
+    def _find_cost_floor(self, point: Point) -> float:
         functions, x = self.functions, point.x
         floor = FLOOR_SHARE * typical(point.gradient)
         if functions.quadratic is not None and functions.quadratic._hessian is None:
@@ -130,7 +137,10 @@ class Run:
         """The KKT residuals at a point, by default with the workspace's prices."""
         workspace = self.workspace
         prices = workspace.prices if prices is None else prices
-        node_prices, row_prices = np.split(prices.copy(), [workspace.basis.n_nodes])
+        node_prices, row_prices = (
+            prices[: workspace.basis.n_nodes].copy(),
+            prices[workspace.basis.n_nodes :],
+        )
         floor = self.cost_floor(point) if point.is_finite else 1.0
         sizes = workspace.flow_size, floor, self.row_floor(point), self.options.tol
         return assess(self.functions, point, node_prices, row_prices * workspace.row_scale, *sizes)
@@ -153,7 +163,11 @@ class Run:
         """Make this, with the current basis, what the result will report."""
         basis, flags = self.workspace.basis, np.zeros(len(self.workspace.x), bool)
         flags[basis.basic_variables()] = True
-        arcs, rows, nodes = np.split(flags, [basis.n_arcs, basis.tree.n_arcs])
+        arcs, rows, nodes = (
+            flags[: basis.n_arcs],
+            flags[self.workspace.slacks],
+            flags[basis.tree.n_arcs :],
+        )
         self._best = assessment, Basis(arcs, self.functions.split(rows), nodes)
 
     def _rank(self, assessment: Assessment) -> tuple[bool, float, float]:

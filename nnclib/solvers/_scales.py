@@ -1,7 +1,5 @@
 """The sizes against which every tolerance is measured, so that none depends on units."""
 
-import math
-
 import numpy as np
 
 from nnclib.linalg import SparseRows
@@ -9,21 +7,36 @@ from nnclib.linalg._checks import Floats
 from nnclib.linalg._jit import FloatsOut, kernel
 from nnclib.network import Network
 
+# The bits of a float, less its sign, order magnitudes and grow as their logarithm. Unlike
+# floats, they can be compared and summed in vectors.
+MAGNITUDE = (1 << 63) - 1
+INFINITY = 0x7FF << 52
+# Values this many binary orders below the largest are its rounding.
+ROUNDING_ORDERS = 43
+
+
+@kernel
+def largest_magnitude(values: Floats) -> float:
+    """The largest absolute value, or 0 of none. It is NaN if any is."""
+    bits, largest = values.view(np.int64), 0
+    for k in range(len(bits)):
+        largest = max(largest, bits[k] & MAGNITUDE)
+    return np.int64(largest).view(np.float64)
+
 
 @kernel
 def typical(values: Floats) -> float:
-    """The geometric mean magnitude, leaving out infinities, zeros and rounding; 0 if none is left."""
-    largest = 0.0
-    for value in values:
-        if largest < abs(value) < np.inf:
-            largest = abs(value)
-    logarithm, product, count = 0.0, 1.0, 0
-    for value in values:
-        if 1e-13 * largest < abs(value) <= largest:
-            product, count = product * (abs(value) / largest), count + 1
-            if product < 1e-250:
-                logarithm, product = logarithm + math.log(product), 1.0
-    return largest * math.exp((logarithm + math.log(product)) / max(count, 1))
+    """Nearly the geometric mean magnitude, without infinities, zeros and rounding; 0 of none."""
+    bits, largest, total, count = values.view(np.int64), 0, 0, 0
+    for k in range(len(bits)):
+        size = bits[k] & MAGNITUDE
+        largest = max(largest, size * (size < INFINITY))
+    least = max(largest - (ROUNDING_ORDERS << 52), 0)
+    for k in range(len(bits)):
+        size = bits[k] & MAGNITUDE
+        counts = (size > least) & (size < INFINITY)
+        total, count = total + counts * (size >> 40), count + counts
+    return np.int64(total // max(count, 1) << 40).view(np.float64)
 
 
 @kernel

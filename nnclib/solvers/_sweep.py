@@ -106,6 +106,7 @@ class Sweep(Block):
         workspace, tally, basis = self.workspace, self.tally, self.workspace.basis
         direction, count = basis.direction, self._rank(lower, upper, tolerance, with_superbasics)
         patience, last_work = basis.n_variables // 2 + 50, tally.work + MOST_WORK
+        tally.work += basis.n_variables  # for the pricing
         while count > 0 and patience > 0 and tally.work < last_work and tally.moves < last_move:
             j, count = self._heap[0], count - 1
             self._heap[0] = self._heap[count]

@@ -11,7 +11,7 @@ from nnclib.linalg._jit import IntsOut, kernel
 from nnclib.network import OUTSIDE, NullSpace, PartitionedBasis
 from nnclib.solvers._functions import Functions, Point
 from nnclib.solvers._matrices import add_matrices
-from nnclib.solvers._scales import row_maxima, typical
+from nnclib.solvers._scales import largest_magnitude, row_maxima, typical
 
 # How far past a bound a variable may be, in typical flows. The ratio test spends this on pivots.
 BOUND_TOLERANCE = 1e-10
@@ -137,9 +137,7 @@ class Workspace(Block):
     @kernel
     def measure(self) -> None:
         """Fit ``flow_size`` and the bound ``tolerance`` to the current point."""
-        largest = 0.0
-        for j in range(self.basis.n_arcs):
-            largest = max(largest, abs(self.x[j]))
+        largest = largest_magnitude(self.x[: self.basis.n_arcs])
         self.flow_size = max(self._flow_unit, typical(self.x[: self.basis.n_arcs]))
         self.tolerance = max(self._bound_tolerance * self.flow_size, ROUNDING * largest)
 
@@ -155,11 +153,9 @@ class Workspace(Block):
             for row in range(len(residual)):
                 residual[row] = self.rhs[row] - residual[row]
             self.basis.solve(residual, self.scratch)
-            change = 0.0
             for j in range(len(x)):
                 x[j] += self.scratch[j]
-                change = max(change, abs(self.scratch[j]))
-            if change < self.flow_size:
+            if largest_magnitude(self.scratch) < self.flow_size:
                 break
         self.measure()
 
@@ -171,35 +167,38 @@ class Workspace(Block):
         that pays, and else 0. ``cost_size`` is that of the terms which make up the reduced cost,
         at most the largest cost and at least ``floor``.
         """
-        basis, size, prices, x = self.basis, self.cost_size, self.prices, self.x
-        tail, head, rows = basis.tree.tail, basis.tree.head, basis.rows
+        basis, prices, x, reduced = self.basis, self.prices, self.x, self.reduced
+        tail, head, rows, size = basis.tree.tail, basis.tree.head, basis.rows, self.cost_size
         basis.solve_transpose(cost, prices)
-        basis.reduce_costs(cost, prices, self.reduced)
-        largest_cost = largest_price = 0.0
-        for price in prices:
-            largest_price = max(largest_price, abs(price))
-        for j in range(basis.tree.n_arcs):
-            largest_cost = max(largest_cost, abs(cost[j]))
-            size[j] = abs(cost[j]) + (abs(prices[tail[j]]) if tail[j] != OUTSIDE else 0.0)
-            size[j] += abs(prices[head[j]]) if head[j] != OUTSIDE else 0.0
+        largest_cost = largest_magnitude(cost)
+        for j in range(len(x)):
+            leaves = prices[tail[j]] if tail[j] != OUTSIDE else 0.0
+            enters = prices[head[j]] if head[j] != OUTSIDE else 0.0
+            reduced[j], size[j] = (
+                cost[j] - leaves + enters,
+                abs(cost[j]) + abs(leaves) + abs(enters),
+            )
         for row in range(basis.n_rows):
             price = prices[basis.n_nodes + row]
             for at in range(rows.start[row], rows.start[row + 1] if price != 0.0 else 0):
+                reduced[rows.index[at]] -= price * rows.value[at]
                 size[rows.index[at]] += abs(price * rows.value[at])
-        floor, noise = max(floor, 1e-300), ROUNDING * largest_price
-        inside = on_bound = 0.0
-        for j in range(basis.tree.n_arcs):
+        for variables in basis.tree.arc, basis.non_key:
+            for j in variables:
+                reduced[j] = 0.0
+        floor, noise = max(floor, 1e-300), ROUNDING * largest_magnitude(prices)
+        inside, urge, near = self.scratch, self.urge, self.tolerance
+        for j in range(basis.tree.n_arcs):  # with no branch, so that it runs in vectors
             size[j] = max(min(size[j], largest_cost), floor)
-            can_fall, can_rise = x[j] > lower[j] + self.tolerance, x[j] < upper[j] - self.tolerance
-            pays = (can_fall if self.reduced[j] > 0.0 else can_rise) and abs(
-                self.reduced[j]
-            ) > noise
-            urge = abs(self.reduced[j]) / size[j] if pays and not basis.is_basic(j) else 0.0
-            self.urge[j] = urge
-            inside = max(inside, urge if can_fall and can_rise else 0.0)
-            on_bound = max(on_bound, 0.0 if can_fall and can_rise else urge)
-        self.superbasic_residual, self.nonbasic_residual = inside, on_bound
-        return max(inside, on_bound)
+            can_fall, can_rise = x[j] > lower[j] + near, x[j] < upper[j] - near
+            pays = (can_fall & (reduced[j] > noise)) | (can_rise & (reduced[j] < -noise))
+            urge[j] = pays * abs(reduced[j]) / size[j]
+            inside[j] = urge[j] * (can_fall & can_rise)
+        self.superbasic_residual = largest_magnitude(inside[: basis.tree.n_arcs])
+        for j in range(basis.tree.n_arcs):
+            inside[j] -= urge[j]
+        self.nonbasic_residual = largest_magnitude(inside[: basis.tree.n_arcs])
+        return max(self.superbasic_residual, self.nonbasic_residual)
 
     def price_gradient(self, gradient: Floats, cost_floor: float) -> float:
         """Start a model at the current point with this gradient, and price it."""

@@ -1,0 +1,157 @@
+"""The barrier crash: steps that relinearise as they go, then a crossover to a basis."""
+
+import numpy as np
+
+from nnclib.linalg._checks import Floats
+from nnclib.solvers._barrier import Barrier
+from nnclib.solvers._conditioning import recondition
+from nnclib.solvers._kkt_system import FULLY_CONVEX
+from nnclib.solvers._run import Run
+from nnclib.solvers._scales import typical
+
+MOST_ITERATIONS = 250
+# It hands over once its mean product and errors are this small, or have not fallen for so long.
+HANDOVER = 1e-7
+PATIENCE = 25
+# With errors above this, its point is no better a start than the network crash's.
+USABLE = 1e-2
+# The first products, in units of energy. Large ones keep an infeasible start off the bounds.
+FIRST_MU = 10.0
+# A variable's range counts for at most this many typical ranges.
+REACH = 10.0
+# Products are not lowered below this share of the infeasibility, or the steps would jam.
+MU_PER_INFEASIBILITY = 0.02
+# The first trust radius after a barrier that did not settle, and so is not in Newton's basin.
+CAUTIOUS_RADIUS = 0.03
+# A variable held this many times harder than its natural curvature is not offered to Q.
+FIRMLY_HELD = 1e4
+
+
+class BarrierCrash:
+    """A heuristic with no line search: PLA or ASA always finishes, and answers for the result.
+
+    Two things steady it on nonconvex models. ``convexity`` is raised until the KKT matrix has the
+    right inertia, and ``damping`` whenever the rows' curvature spoils a step's feasibility.
+    """
+
+    def __init__(self, run: Run) -> None:
+        self._run, self._barrier, self._point = run, Barrier(run.workspace), run.functions.start
+        self._convexity = self._damping = 0.0
+        self._softness = np.empty(0)
+
+    def run(self) -> bool:
+        """Leave a point, prices and a basis in the workspace. False if the steps got nowhere."""
+        run = self._run
+        error = self._iterate() if self._start() else np.inf
+        if not error < USABLE:
+            return False
+        run.starts_close, run.is_curvature_checked = True, self._convexity == 0.0
+        run.first_radius = (
+            run.first_radius if error <= HANDOVER and self._damping < HANDOVER else CAUTIOUS_RADIUS
+        )
+        self._cross_over(self._barrier.diagonal / self._barrier.natural)
+        return True
+
+    def _start(self) -> bool:
+        run, workspace, barrier = self._run, self._run.workspace, self._barrier
+        n_arcs, ranges = workspace.basis.n_arcs, workspace.upper - workspace.lower
+        reach = np.clip(
+            REACH * typical(ranges[:n_arcs]), workspace.flow_size, 30 * workspace.flow_size
+        )
+        margin = 0.5 if run.start.x is None else 0.1
+        barrier.center(0, n_arcs, reach, margin)
+        self._point = point = run.here()
+        if not point.is_finite:
+            return False
+        workspace.linearize(run.functions, point)
+        workspace.x[workspace.slacks] = point.activity * workspace.row_scale
+        barrier.center(n_arcs, len(barrier.size), reach, margin)
+        workspace.measure()
+        energy = float(np.abs(point.gradient * barrier.size[:n_arcs]).mean()) or 1.0
+        barrier.start(energy, FIRST_MU)
+        widths = np.maximum(barrier.size, np.minimum(ranges[: len(barrier.size)], 1e3 * reach))
+        self._softness = energy / widths**2
+        # Multipliers of exactly 0 would hide the pattern of the rows' Hessians.
+        workspace.prices[workspace.basis.n_nodes :] = 1e-12 * energy / reach
+        return True
+
+    def _iterate(self) -> float:
+        """Step until settled or stuck, and return the error that is left."""
+        run, barrier, monitor = self._run, self._barrier, self._run.monitor
+        least_error, last_gain, tolerated = np.inf, 0, np.inf
+        for iteration in range(MOST_ITERATIONS):
+            run.workspace.set_gradient(self._point.gradient)
+            barrier.measure()
+            mu, infeasibility = barrier.mu, barrier.primal_error
+            monitor.log(
+                "barrier", self._point.fun, infeasibility, barrier.dual_error, self._point.x
+            )
+            error = max(mu, infeasibility, 1e-2 * barrier.dual_error)
+            if error < 0.9 * least_error:
+                least_error, last_gain = error, iteration
+            is_stuck = iteration > last_gain + PATIENCE or not error < 1e8 * least_error
+            if error <= HANDOVER or is_stuck:
+                break
+            is_spoilt = infeasibility > tolerated
+            self._damping = 10 * max(self._damping, mu) if is_spoilt else self._damping / 2
+            if not self._factorize(is_first=iteration == 0):
+                return np.inf
+            if not self._step(max(0.1 * HANDOVER, min(mu, MU_PER_INFEASIBILITY * infeasibility))):
+                break
+            expected = (1 - barrier.primal_step) * infeasibility
+            tolerated = expected + max(0.5 * infeasibility, 100 * mu)
+        return error
+
+    def _factorize(self, *, is_first: bool) -> bool:
+        """Factor the KKT matrix at the current point. False if that would cost too much."""
+        run, workspace, barrier = self._run, self._run.workspace, self._barrier
+        functions, x = run.functions, self._point.x
+        if is_first or functions.callbacks:
+            row_terms = functions.row_hessians(x, -workspace.row_prices)
+            workspace.set_hessian(functions.objective_hessian(x) + row_terms)
+            run.monitor.poll()
+            if not run.kkt.load():
+                return False
+        diagonal = barrier.diagonal
+        if self._damping:
+            is_curved = np.diff(workspace.hessian.start[: len(diagonal) + 1]) > 0
+            diagonal = diagonal + self._damping * self._softness * is_curved
+        self._convexity = self._convexity / 3 if self._convexity > 0.02 else 0.0
+        while True:
+            run.monitor.poll()
+            is_convex = run.kkt.factorize(diagonal, barrier.natural, self._convexity)
+            if is_convex or self._convexity == FULLY_CONVEX:
+                return True
+            self._convexity = min(max(3 * self._convexity, 0.1), FULLY_CONVEX)
+
+    def _step(self, least_mu: float) -> bool:
+        """Step, less far where a function has no value, and linearise again."""
+        run, workspace = self._run, self._run.workspace
+        assert run.kkt.ldl is not None
+        before, prices = workspace.x.copy(), workspace.prices.copy()
+        self._barrier.step(run.kkt.ldl, least_mu)
+        run.monitor.barrier_iterations += 1
+        for _ in range(10 if np.isfinite(workspace.x @ workspace.x) else 0):
+            if (point := run.functions.at(workspace.x)).is_finite:
+                self._point = point
+                if run.functions.nonlinear:
+                    workspace.linearize(run.functions, point, rescale=False)
+                return True
+            workspace.x[:] = (workspace.x + before) / 2
+        workspace.x[:], workspace.prices[:] = before, prices
+        return False
+
+    def _cross_over(self, stiffness: Floats) -> None:
+        """Put on its bound each variable that the barrier holds harder than is natural."""
+        run, workspace = self._run, self._run.workspace
+        x, lower, upper = (
+            v[: len(stiffness)] for v in (workspace.x, workspace.lower, workspace.upper)
+        )
+        np.copyto(x, np.where(x - lower < upper - x, lower, upper), where=stiffness > 1.0)
+        run.start.prices, run.linearized_at = workspace.row_prices, self._point
+        # Slopes that vanish on a bound must be 0 before the basis is chosen, not merely small.
+        if run.functions.nonlinear and (point := run.here()).is_finite:
+            workspace.linearize(run.functions, point)
+            run.linearized_at = point
+        workspace.choose_basis(1.0 / np.sqrt(stiffness + HANDOVER), FIRMLY_HELD**-0.5)
+        recondition(workspace, with_nonbasics=True)
