@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -10,7 +11,8 @@ from nnclib.linalg import truncated_newton
 from nnclib.linalg._checks import Floats, Ints
 from nnclib.linalg._jit import FloatsOut, kernel
 from nnclib.solvers._conditioning import LARGEST_RATE, recondition
-from nnclib.solvers._kkt_system import FROZEN, FULLY_CONVEX, REGULARIZATION, KKTSystem
+from nnclib.solvers._face import SOLVES_PER_FACTOR, Face
+from nnclib.solvers._kkt_system import KKTSystem
 from nnclib.solvers._path import Path
 from nnclib.solvers._sweep import Sweep, Tally
 from nnclib.solvers._workspace import Workspace
@@ -37,13 +39,14 @@ class _Schedule:
     has_factor: bool = False
     paths: int = 0
     hits: int = 0
+    is_repeat: bool = False  # the last path met no bound, yet was not enough
 
     def note_path(self, hits: int, began: int, ended: int) -> None:
-        self.paths, self.hits = self.paths + 1, hits
+        self.paths, self.hits, self.is_repeat = self.paths + 1, hits, not hits
         if not self.has_factor:  # conjugate gradients are dear, so sweeps get their share
             self.newton_at = ended + (ended - began) // 2
         else:
-            self.newton_at = ended + (not hits or self.paths <= INTERLEAVED_PATHS)
+            self.newton_at = ended + (not hits or (hits > SOLVES_PER_FACTOR and self.paths <= INTERLEAVED_PATHS))
 
 
 class Descent:
@@ -53,6 +56,7 @@ class Descent:
         self.workspace, self.kkt, self._poll = workspace, kkt, poll
         self.tally = Tally(len(workspace.x))
         self.sweep, self.path = Sweep(workspace, self.tally), Path(workspace, self.tally)
+        self.face = Face(workspace, kkt)
         self._cost, self._floor, self._ceiling = np.empty((3, len(workspace.x)))
         self._unperturbed: tuple[Floats, Floats] | None = None
         self._perturbations = self._still_since = self._moves = 0
@@ -141,6 +145,7 @@ class Descent:
                 everything = not schedule.has_factor or idle > 0 or last_move != UNLIMITED
                 arrays = workspace.gradient, workspace.lower, workspace.upper
                 self.sweep.run(*arrays, tolerance, False, everything, last_move)
+                schedule.is_repeat = idle > 0
             if tally.moves >= last_move or tally.unbounded:
                 return
             helped = tally.gain - gain > noise or residual < 0.7 * least_residual
@@ -151,64 +156,42 @@ class Descent:
 
     def _newton(self, schedule: _Schedule, accuracy: float, last_move: int) -> None:
         """Follow a truncated Newton direction over the superbasics."""
-        workspace, superbasic = self.workspace, self.workspace.superbasics()
-        natural, work = self.natural_curvature(), self.tally.work
+        workspace, face, superbasic = self.workspace, self.face, self.workspace.superbasics()
+        natural, work, gradient = self.natural_curvature(), self.tally.work, workspace.reduced[superbasic]
 
         def multiply(v: Floats) -> Floats:
             self._poll()
             out = np.empty(len(v))
-            self.path.reduced_product(superbasic, v, REGULARIZATION * natural, out)
+            self.path.reduced_product(superbasic, v, face.damping, out)
             return out
 
         if schedule.paths == 0:
             schedule.has_factor = self.kkt.load()
-        precondition = self._by_factor(superbasic) if schedule.has_factor else None
-        most = 12 if precondition else 200
-        precondition = precondition or self._by_diagonal(superbasic, natural)
+            face.forget()
         # While paths end on bounds, the face will change before an accurate step could pay.
         accuracy = min(max(accuracy, 1e-2 if schedule.hits else 1e-8), 0.1)
-        direction, _ = truncated_newton(
-            multiply, precondition, workspace.reduced[superbasic], accuracy, most
-        )
+        if not (schedule.has_factor and face.follow(superbasic, natural)):
+            face.damp(natural)
+            precondition = self._by_diagonal(superbasic, natural)
+            direction = truncated_newton(multiply, precondition, gradient, accuracy, 200)[0]
+        elif face.is_exact and (schedule.hits or not schedule.is_repeat):
+            direction = face.solve(superbasic, -gradient)
+        else:
+            precondition = partial(face.solve, superbasic)
+            direction = truncated_newton(multiply, precondition, gradient, accuracy, 12)[0]
         is_usable = np.isfinite(direction).all()
-        schedule.note_path(
-            self.path.follow(superbasic, direction, last_move) if is_usable else 0,
-            work,
-            self.tally.work,
-        )
+        hits = self.path.follow(superbasic, direction, last_move) if is_usable else 0
+        schedule.note_path(hits, work, self.tally.work)
 
     def natural_curvature(self) -> float:
         """A typical cost over a typical flow."""
         return max(100 * self.workspace.cost_floor, 1e-100) / self.workspace.flow_size
 
-    def factor_face(self, moving: Ints, convexity: float) -> bool:
-        """Factor the KKT matrix with only basic variables and ``moving`` free. True if convex."""
-        natural = np.full(self.kkt.n_variables, curvature := self.natural_curvature())
-        diagonal = np.full(len(self.workspace.x), FROZEN * curvature)
-        diagonal[moving] = diagonal[self.workspace.basis.basic_variables()] = 0.0
-        return self.kkt.factorize(diagonal[: len(natural)], natural, convexity)
-
-    def _by_factor(self, superbasic: Ints) -> Callable[[Floats], Floats] | None:
-        """The inverse of ``Z'HZ`` is the superbasic block of the inverse of the KKT matrix."""
-        ldl = self.kkt.ldl
-        if ldl is None or not (
-            self.factor_face(superbasic, 0.0) or self.factor_face(superbasic, FULLY_CONVEX)
-        ):
-            return None
-
-        def precondition(residual: Floats) -> Floats:
-            vector = np.zeros(ldl.size)
-            vector[superbasic] = residual
-            ldl.solve(vector)
-            return vector[superbasic]
-
-        return precondition
-
     def _by_diagonal(self, superbasic: Ints, natural: float) -> Callable[[Floats], Floats]:
         self.sweep.measure_curvature(superbasic)
         curvature = self.sweep.curvature[superbasic]
         curvature = np.where(curvature == -1.0, natural, np.abs(curvature))
-        inverse = 1.0 / (curvature + 1e3 * REGULARIZATION * natural)
+        inverse = 1.0 / (curvature + 1e-6 * natural + self.face.damping[superbasic])
         return lambda residual: inverse * residual
 
     def _most_steps(self) -> int:

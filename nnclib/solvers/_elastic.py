@@ -1,50 +1,19 @@
 """What PLA does when a linearisation has no feasible point: let the nonlinear rows stretch."""
 
-import numpy as np
 
 from nnclib.linalg._checks import Floats
 from nnclib.solvers._asa import Minimizer
-from nnclib.solvers._conditioning import recondition
 from nnclib.solvers._diagnosis import explain_local_infeasibility
 from nnclib.solvers._feasibility import feasible_point, release_rows, shake
 from nnclib.solvers._functions import Point
 from nnclib.solvers._merit import Violation
 from nnclib.solvers._run import Run
+from nnclib.solvers._subproblem import linearize, violation_of
 
 # The elastic phase ends once it has cut the violation to this share.
 ENOUGH = 0.3
 # Where the violation has no slope, points this far off are tried before giving up.
 SHAKES = (1e-2, 0.3, 1.0)
-
-
-def violation_of(point: Point, weights: Floats) -> float:
-    """The weighted norm of the nonlinear rows' violations."""
-    return float(np.linalg.norm(weights * point.violation))
-
-
-def linearize(run: Run, point: Point) -> None:
-    """Step 2a of PLA: put the workspace at ``point``, with the rows linearised there."""
-    workspace = run.workspace
-    is_new = run.linearized_at is not point
-    if is_new:
-        workspace.linearize(run.functions, point)
-        workspace.basis.refactor()
-    else:
-        workspace.reset_bounds(run.functions)
-    workspace.x[: len(point.x)] = point.x
-    # A violation far within the tolerance is left alone: where the row's gradient vanishes,
-    # chasing it would only double the multiplier at each iteration.
-    is_settled = is_new & (np.abs(point.violation) <= 1e-2 * run.options.tol * run.row_floor(point))
-    workspace.rhs[workspace.basis.n_nodes :] += is_settled * point.violation * workspace.row_scale
-    # A slack that was active stays on its bound, and one that was not follows its row.
-    slack, lower, upper = (
-        v[workspace.slacks] for v in (workspace.x, workspace.lower, workspace.upper)
-    )
-    is_inside = (slack > lower + workspace.tolerance) & (slack < upper - workspace.tolerance)
-    slack[is_inside] = (point.activity * workspace.row_scale)[is_inside]
-    if is_new:
-        recondition(workspace, with_nonbasics=True)
-    run.linearized_at = point
 
 
 def reduce_violation(

@@ -1,5 +1,7 @@
 """The functions that ASA minimises over linear constraints."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from nnclib.linalg import SparseRows
@@ -33,6 +35,13 @@ class PlainObjective:
         return self.run.cost_floor(point)
 
 
+class _Estimate(NamedTuple):
+    point: Point
+    value: float
+    gradient: Floats
+    hessian: list[SparseRows]
+
+
 class ModifiedLagrangian(PlainObjective):
     """``f - multipliers @ d + penalty @ d**2 / 2``, where ``d`` is ``c`` less its linearisation.
 
@@ -45,33 +54,53 @@ class ModifiedLagrangian(PlainObjective):
         self.is_quadratic = False
         self._origin, self._multipliers, self._penalty = origin, multipliers, penalty
         self._last = origin, np.zeros(len(multipliers))
+        self._estimate: _Estimate | None = None
+
+    def extrapolate_to(self, point: Point) -> None:
+        """Answer for this point, near the origin, from the origin's Taylor series.
+
+        The first model of the subproblem is then that of SQP, and costs no new evaluation.
+        """
+        origin, shift = self._origin, point.x - self._origin.x
+        terms, change = self.hessian(origin), np.zeros(len(shift))
+        for term in terms:
+            term.add_transposed(shift, 1.0, change)
+        bend = float(shift @ change)
+        # A line search starts from this value, so it errs upward, by more than the next term.
+        value = origin.fun + float(origin.gradient @ shift) + 0.5 * bend + 0.25 * abs(bend)
+        self._estimate = _Estimate(point, value, origin.gradient + change, terms)
 
     def _departure(self, point: Point) -> Floats:
-        if self._last[0] is point:
-            return self._last[1]
-        origin = self._origin
-        origin.jacobian.multiply(point.x - origin.x, change := np.empty(len(self._multipliers)))
-        self._last = (
-            point,
-            (point.activity - origin.activity - change) * self.functions.is_nonlinear,
-        )
+        if self._last[0] is not point:
+            origin = self._origin
+            origin.jacobian.multiply(point.x - origin.x, change := np.empty(len(self._multipliers)))
+            self._last = point, (point.activity - origin.activity - change) * self.functions.is_nonlinear
         return self._last[1]
 
     def _weights(self, point: Point) -> Floats:
         return self._penalty * self._departure(point) - self._multipliers
 
     def value(self, point: Point) -> float:
+        if self._estimate and point is self._estimate.point:
+            return self._estimate.value
         departure = self._departure(point)
         return point.fun + float((0.5 * self._penalty * departure - self._multipliers) @ departure)
 
     def gradient(self, point: Point) -> Floats:
+        if self._estimate and point is self._estimate.point:
+            return self._estimate.gradient
         gradient, weights = point.gradient.copy(), self._weights(point)
         point.jacobian.add_transposed(weights, 1.0, gradient)
         self._origin.jacobian.add_transposed(weights, -1.0, gradient)
         return gradient
 
     def hessian(self, point: Point) -> list[SparseRows]:
+        if self._estimate and point is self._estimate.point:
+            return self._estimate.hessian
         return super().hessian(point) + self.functions.row_hessians(point.x, self._weights(point))
+
+    def cost_floor(self, point: Point) -> float:
+        return super().cost_floor(self._origin if self._estimate else point)
 
 
 class Violation(PlainObjective):

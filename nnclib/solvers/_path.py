@@ -33,12 +33,12 @@ class Path(Block):
         )
 
     @kernel
-    def reduced_product(self, superbasic: Ints, v: Floats, shift: float, out: FloatsOut) -> None:
-        """Set ``out = Z'(H + shift I) Z v``."""
+    def reduced_product(self, superbasic: Ints, v: Floats, damping: Floats, out: FloatsOut) -> None:
+        """Set ``out = Z'(H + diag(damping)) Z v``."""
         workspace, moved, product = self.workspace, self._pivots, self.workspace.scratch
         workspace.null_space.multiply(superbasic, v, moved)
         for j in range(len(moved)):
-            product[j] = shift * moved[j]
+            product[j] = damping[j] * moved[j]
         workspace.hessian.add_transposed(moved, 1.0, product)
         workspace.null_space.reduce(superbasic, product, out)
         self.tally.work += 6 * len(moved)

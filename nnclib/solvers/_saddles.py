@@ -28,9 +28,8 @@ def leave_saddle(run: Run, merit: PlainObjective, point: Point) -> bool:
     if not terms or not run.kkt.load():
         return False
     is_unheld = np.abs(workspace.reduced) <= 10 * run.options.tol * workspace.cost_size
-    if run.descent.factor_face(
-        np.flatnonzero(is_unheld & (workspace.lower < workspace.upper)), 0.0
-    ):
+    moving = np.flatnonzero(is_unheld & (workspace.lower < workspace.upper))
+    if run.descent.face.is_convex(moving, run.descent.natural_curvature()):
         return False
     shake(run, 1e-2, 0)
     return run.here().is_finite

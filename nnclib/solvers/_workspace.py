@@ -126,6 +126,14 @@ class Workspace(Block):
             for at in range(side.start[row], side.start[row + 1]):
                 side.value[at] *= self.row_scale[row]
 
+    @kernel
+    def follow_rows(self, activity: Floats) -> None:
+        """Give each slack its row's value, unless it is on a bound: an active row stays active."""
+        for row in range(len(activity)):
+            j = self.basis.n_arcs + row
+            if self.lower[j] + self.tolerance < self.x[j] < self.upper[j] - self.tolerance:
+                self.x[j] = activity[row] * self.row_scale[row]
+
     def set_hessian(self, terms: list[SparseRows]) -> None:
         """Make the model's Hessian the sum of these."""
         self._bind(hessian=add_matrices(terms, len(self.x)))
