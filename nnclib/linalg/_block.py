@@ -25,6 +25,7 @@ from numba.extending import (
 )
 from numpy.typing import NDArray
 
+from nnclib.linalg._checks import Floats, Ints
 from nnclib.linalg._jit import ELEMENTS, SCALARS, Kernel
 
 # Unsigned indices spare the hottest loops Numba's test for a negative index.
@@ -107,14 +108,15 @@ def _scalar_property(slot: int, hint: type) -> property:
     return property(lambda self: hint(self._slots.item(slot)))
 
 
-def reserve(size: int, dtype: type) -> NDArray[Any]:
-    """An empty vector, of which little may ever be used.
+def reserve(size: int) -> tuple[Ints, Floats]:
+    """Room for the indices and values of a sparse matrix, of which little may ever be used.
 
-    NumPy would back a large one with huge pages, each cleared in full when first touched.
+    NumPy would back large arrays with huge pages, each cleared in full when first touched.
     """
     if size < 1 << 19:
-        return np.empty(size, dtype)
-    return np.frombuffer(mmap.mmap(-1, 8 * size, access=mmap.ACCESS_COPY), dtype)
+        return np.empty(size, np.int64), np.empty(size)
+    memory = mmap.mmap(-1, 16 * size, access=mmap.ACCESS_COPY)
+    return np.frombuffer(memory, np.int64, size), np.frombuffer(memory, np.float64, size, 8 * size)
 
 
 class _BlockType(types.Type):

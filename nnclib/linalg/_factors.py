@@ -38,14 +38,16 @@ class Factors(Block):
     _touched: Flags
 
     def __init__(self, size: int, capacity: int) -> None:
-        triangles = "lower_columns", "lower_rows", "upper_columns", "upper_rows"
+        triangles = "lower_columns", "lower_rows", "upper_columns"
+        room = min(capacity, size * size // 2)
         self._bind(
             size=size,
             diagonal=np.ones(size),
             _work=np.zeros(size),
             _touched=np.zeros((size >> CHUNK) + 1, bool),
             **{name: np.arange(size) for name in ("pivot_row", "pivot_column", "row_step")},
-            **{name: SparseRows._empty(size, size, capacity) for name in triangles},
+            upper_rows=SparseRows._empty(size, size, capacity),  # also over columns not chosen
+            **{name: SparseRows._empty(size, size, room) for name in triangles},
         )
 
     @kernel

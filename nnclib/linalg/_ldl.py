@@ -53,9 +53,8 @@ class SparseLDL(Block):
         size = matrix.n_rows
         if matrix.n_columns != size:
             raise ValueError(f"matrix is {size} by {matrix.n_columns}, not square")
-        order = as_indices(
-            "order", minimum_degree(matrix) if order is None else order, 0, size, size
-        )
+        chosen: Any = minimum_degree(matrix) if order is None else order
+        order = as_indices("order", chosen, 0, size, size)
         step = np.full(size, -1)
         step[order] = np.arange(size)
         if (step < 0).any():

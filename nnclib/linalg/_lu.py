@@ -29,7 +29,8 @@ class Lists(Block):
 
     def __init__(self, n_lists: int, capacity: int) -> None:
         heads = {name: np.zeros(n_lists, np.int64) for name in ("start", "length", "room")}
-        self._bind(index=reserve(capacity, np.int64), value=reserve(capacity, np.float64), **heads)
+        index, value = reserve(capacity)
+        self._bind(index=index, value=value, **heads)
 
     @kernel
     def move(self, which: int, room: int) -> None:

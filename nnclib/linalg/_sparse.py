@@ -166,10 +166,7 @@ class SparseRows(Block):
 
     @classmethod
     def _empty(cls, n_rows: int, n_columns: int, capacity: int) -> Self:
-        start = np.zeros(n_rows + 1, np.int64)
-        return cls._wrap(
-            n_columns, start, reserve(capacity, np.int64), reserve(capacity, np.float64)
-        )
+        return cls._wrap(n_columns, np.zeros(n_rows + 1, np.int64), *reserve(capacity))
 
     @property
     def nonzeros(self) -> int:

@@ -36,7 +36,7 @@ def truncated_newton(
     target, last_fit = accuracy * np.abs(residual).max(), np.inf
     for _ in range(most_products):
         guess = precondition(residual)
-        fit = residual @ guess
+        fit = float(residual @ guess)
         if not fit > 0.0:
             break
         search = guess + (fit / last_fit) * search

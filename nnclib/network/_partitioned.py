@@ -99,34 +99,37 @@ class PartitionedBasis(Block):
 
     def set_side(self, side: Any) -> None:
         """Give T new entries, as after a new linearisation, and refactor the same basis."""
-        self._replace_side(side if isinstance(side, SparseRows) else SparseRows(side, "side"))
-        self.refactor()
-
-    def _replace_side(self, side: SparseRows) -> None:
+        side = side if isinstance(side, SparseRows) else SparseRows(side, "side")
         if (side.n_rows, side.n_columns) != (self.n_rows, self.n_arcs):
             raise ValueError(
                 f"side is {side.n_rows} by {side.n_columns}, not {self.n_rows} by {self.n_arcs}"
             )
         if not np.isfinite(side.value[: side.nonzeros]).all():
             raise ValueError("side holds an entry that is not finite")
+        self._replace_side(side, np.ones(self.n_rows))
+        self.refactor()
+
+    def _replace_side(self, side: SparseRows, row_scale: Floats) -> None:
+        """Only ``rows`` is brought up to date. The next factorisation does the rest."""
         room = side.nonzeros + self.n_rows
         if "rows" not in vars(self) or len(self.rows.index) != room:
             self._bind(
                 rows=SparseRows._empty(self.n_rows, self.n_variables, room),
                 columns=SparseRows._empty(self.n_variables, self.n_rows, room),
             )
-        self._load_side(side)
+        self._load_side(side, row_scale)
 
     @kernel
-    def _load_side(self, side: SparseRows) -> None:
+    def _load_side(self, side: SparseRows, row_scale: Floats) -> None:
         rows = self.rows
         for row in range(self.n_rows):
-            self._row_size[row] = 0.0
+            largest, end = 0.0, side.start[row + 1] + row
             for at in range(side.start[row], side.start[row + 1]):
-                rows.index[at + row], rows.value[at + row] = side.index[at], side.value[at]
-                self._row_size[row] = max(self._row_size[row], abs(side.value[at]))
-            end = side.start[row + 1] + row
+                value = row_scale[row] * side.value[at]
+                rows.index[at + row], rows.value[at + row] = side.index[at], value
+                largest = max(largest, abs(value))
             rows.index[end], rows.value[end], rows.start[row + 1] = self.n_arcs + row, -1.0, end + 1
+            self._row_size[row] = largest
         self._columns_are_stale = True
 
     @kernel

@@ -106,7 +106,7 @@ class BarrierCrash:
         """Factor the KKT matrix at the current point. False if that would cost too much."""
         run, workspace, barrier = self._run, self._run.workspace, self._barrier
         functions, x = run.functions, self._point.x
-        if is_first or functions.callbacks:
+        if is_first or functions.has_callbacks:
             row_terms = functions.row_hessians(x, -workspace.row_prices)
             workspace.set_hessian(functions.objective_hessian(x) + row_terms)
             run.monitor.poll()

@@ -1,7 +1,6 @@
 """One of the user's functions: checked, counted, kept within bounds, and given its derivatives."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
@@ -27,18 +26,20 @@ VALUE_INSET = 1e-18
 SLOPE_INSET = 1e-10
 
 
-@dataclass
 class Domain:
-    """Where functions may be called, how large a flow is, and how to check the clock."""
+    """Where functions may be called, how large a flow is, and how to check the clock.
 
-    lower: Floats
-    upper: Floats
-    flow_unit: float
-    poll: Callable[[], None]
+    ``singular`` marks the variables on whose bounds some slope has proved infinite.
+    """
+
+    def __init__(self, lower: Floats, upper: Floats, poll: Callable[[], None]) -> None:
+        self.lower, self.upper, self.poll, self.flow_unit = lower, upper, poll, 1.0
+        self.width = np.where(lower < upper, upper - lower, np.inf)
+        self.singular = np.zeros(len(lower), bool)
 
     def size(self, x: Floats) -> Floats:
         """The scale of each variable near ``x``."""
-        return np.maximum(np.abs(x), np.minimum(self.upper - self.lower, self.flow_unit))
+        return np.maximum(np.abs(x), np.minimum(self.width, self.flow_unit))
 
     def inset(self, x: Floats, share: float) -> Floats:
         """``x``, moved a little way off its bounds."""
@@ -54,7 +55,6 @@ class SmoothFunction:
         self.name, self.domain, self.size = name, domain, -1
         self._fun, self._jac, self._hess = fun, jac if callable(jac) else None, hess
         self.n_values = self.n_jacobians = self.n_hessians = 0
-        self.singular = np.zeros(len(domain.lower), bool)
         self._recovery: HessianRecovery | None = None
 
     @property
@@ -98,7 +98,7 @@ class SmoothFunction:
         if np.isfinite(entries).all():
             return result
         columns = np.arange(len(x)) if isinstance(result, np.ndarray) else result.index
-        self.singular[columns[~np.isfinite(entries)]] = True
+        self.domain.singular[columns[~np.isfinite(entries)]] = True
         result = derivative(self.domain.inset(x, SLOPE_INSET))
         entries = result if isinstance(result, np.ndarray) else result.value
         columns = np.arange(len(x)) if isinstance(result, np.ndarray) else result.index
@@ -139,7 +139,7 @@ class SmoothFunction:
 
     def hessian(self, x: Floats, weights: Floats) -> SparseRows:
         """The Hessian of ``weights @ c``. An entry with no finite value counts as 0."""
-        if self.singular.any():
+        if self.domain.singular.any():
             x = self.domain.inset(x, SLOPE_INSET)
         hessian = self.raw_hessian(x, weights)
         if not np.isfinite(hessian.value).all():
@@ -173,7 +173,7 @@ class SmoothFunction:
         if self.is_differenced:
             share, noise = (
                 32 * CENTRAL_STEP,
-                self.slope_noise(x, np.abs(weights) @ abs(self.value(x))),
+                self.slope_noise(x, float(np.abs(weights) @ abs(self.value(x)))),
             )
         # Near a bound, curvature may change on the scale of the gap.
         lengths, gap = share * size, np.minimum(x - domain.lower, domain.upper - x)

@@ -62,7 +62,7 @@ def _check(
 ) -> Iterator[WrongDerivative]:
     x, domain, arc_name = functions.start.x, functions.domain, functions.problem.network.arc_name
     function.jacobian(x)
-    if function.singular.any():
+    if domain.singular.any():
         x = domain.inset(x, 1e-2)  # differences cannot follow an infinite slope
     size = domain.size(x)
 

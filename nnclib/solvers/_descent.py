@@ -46,7 +46,9 @@ class _Schedule:
         if not self.has_factor:  # conjugate gradients are dear, so sweeps get their share
             self.newton_at = ended + (ended - began) // 2
         else:
-            self.newton_at = ended + (not hits or (hits > SOLVES_PER_FACTOR and self.paths <= INTERLEAVED_PATHS))
+            self.newton_at = ended + (
+                not hits or (hits > SOLVES_PER_FACTOR and self.paths <= INTERLEAVED_PATHS)
+            )
 
 
 class Descent:
@@ -157,7 +159,11 @@ class Descent:
     def _newton(self, schedule: _Schedule, accuracy: float, last_move: int) -> None:
         """Follow a truncated Newton direction over the superbasics."""
         workspace, face, superbasic = self.workspace, self.face, self.workspace.superbasics()
-        natural, work, gradient = self.natural_curvature(), self.tally.work, workspace.reduced[superbasic]
+        natural, work, gradient = (
+            self.natural_curvature(),
+            self.tally.work,
+            workspace.reduced[superbasic],
+        )
 
         def multiply(v: Floats) -> Floats:
             self._poll()

@@ -13,6 +13,7 @@ from nnclib.solvers._functions import Point
 from nnclib.solvers._monitor import Stop
 from nnclib.solvers._result import Infeasibility, Ray, Status
 from nnclib.solvers._run import Run
+from nnclib.solvers._scales import largest_magnitude
 
 MOST_NAMES = 8
 # Flows that grow to this many times their first size, the objective still falling, never stop.
@@ -66,8 +67,8 @@ def explain_local_infeasibility(run: Run, point: Point, weights: Floats) -> NoRe
 
 def stop_if_diverged(run: Run, first: Point, point: Point) -> None:
     """Stop if descent has led from ``first`` to flows beyond all reason."""
-    size = max(run.functions.domain.flow_unit, np.abs(first.x).max(initial=0.0))
-    if np.abs(point.x).max(initial=0.0) <= DIVERGED * size:
+    size = max(run.functions.domain.flow_unit, largest_magnitude(first.x))
+    if largest_magnitude(point.x) <= DIVERGED * size:
         return
     if run.primal_residual(point) > run.options.tol or not point.fun < first.fun:
         run.finish("The flows grow without limit")
@@ -109,7 +110,7 @@ def _smallest_conflict(run: Run) -> tuple[Floats, Floats]:
         return prices
 
     best, is_needed, retries = weights(), np.zeros(len(lower), bool), 0
-    group = np.count_nonzero(best[n_nodes:])
+    group = int(np.count_nonzero(best[n_nodes:]))
     while (
         len(doubtful := np.flatnonzero((best[n_nodes:] != 0) & ~is_needed))
         and retries < MOST_RETRIES

@@ -9,6 +9,7 @@ from nnclib.linalg._checks import Floats, Ints
 from nnclib.solvers._functions import Point
 from nnclib.solvers._merit import PlainObjective
 from nnclib.solvers._run import Run
+from nnclib.solvers._scales import largest_magnitude
 from nnclib.solvers._sweep import land
 
 # The first and largest trust radius, in units of each variable's size.
@@ -32,18 +33,6 @@ class Step:
     def reach(self, length: float) -> Floats:
         """All variables after a step of this length. At the longest, bounds are met exactly."""
         return self.end if length == self.longest else self.origin + length * self.direction
-
-
-def narrow_bounds(run: Run, center: Floats, radius: float) -> Floats:
-    """Confine the arcs to a box around ``center``, and return the size of each."""
-    workspace, n_arcs = run.workspace, len(center)
-    domain = run.functions.domain
-    size = np.minimum(np.maximum(np.abs(center), workspace.flow_size), domain.upper - domain.lower)
-    size[size == 0] = 1.0
-    lower, upper = workspace.lower[:n_arcs], workspace.upper[:n_arcs]
-    np.maximum(lower, center - radius * size, out=lower)
-    np.minimum(upper, center + radius * size, out=upper)
-    return size
 
 
 class NewtonDirection:
@@ -70,29 +59,24 @@ class NewtonDirection:
             run.descent.minimize(0.5 * target, run.options.steps_per_search)
         else:
             bounds = workspace.lower.copy(), workspace.upper.copy()
-            size = narrow_bounds(run, origin[: len(point.x)], self._radius)
+            workspace.confine(origin, size := run.sizes(point), self._radius)
             self._keep_off_singular_bounds(point)
             tolerance = max(0.3 * target, min(FORCING, residual) * min(residual, 1.0))
             run.descent.minimize(tolerance, run.options.steps_per_search)
             workspace.lower[:], workspace.upper[:] = bounds
-            self._reach = float((np.abs(workspace.x - origin)[: len(size)] / size).max(initial=0.0))
+            self._reach = largest_magnitude((workspace.x - origin)[: len(size)] / size)
         direction = workspace.x - origin
         return Step(origin, direction, float(reduced @ direction), 1.0, workspace.x.copy())
 
     def _keep_off_singular_bounds(self, point: Point) -> None:
         workspace, domain = self._run.workspace, self._run.functions.domain
-        for function in self._run.functions.callbacks:
-            for j, bound, limit in (
-                (
-                    (np.flatnonzero(function.singular), domain.lower, workspace.lower),
-                    (np.flatnonzero(function.singular), domain.upper, workspace.upper),
-                )
-                if function.singular.any()
-                else ()
-            ):
-                gap = point.x[j] - bound[j]
-                near = np.isfinite(gap) & (limit[j] == bound[j]) & (point.gradient[j] * gap < 0)
-                limit[j[near]] += SINGULAR_SHARE * gap[near]
+        if not domain.singular.any():
+            return
+        j = np.flatnonzero(domain.singular)
+        for bound, limit in (domain.lower, workspace.lower), (domain.upper, workspace.upper):
+            gap = point.x[j] - bound[j]
+            repels = np.isfinite(gap) & (limit[j] == bound[j]) & (point.gradient[j] * gap < 0)
+            limit[j[repels]] += SINGULAR_SHARE * gap[repels]
 
     def accept(self, step: Step, length: float) -> None:
         """Learn from how much of the step the line search took."""

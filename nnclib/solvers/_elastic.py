@@ -1,6 +1,5 @@
 """What PLA does when a linearisation has no feasible point: let the nonlinear rows stretch."""
 
-
 from nnclib.linalg._checks import Floats
 from nnclib.solvers._asa import Minimizer
 from nnclib.solvers._diagnosis import explain_local_infeasibility

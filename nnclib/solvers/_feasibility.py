@@ -4,7 +4,6 @@ import numpy as np
 
 from nnclib.linalg._checks import Flags
 from nnclib.solvers._diagnosis import explain_infeasibility
-from nnclib.solvers._directions import narrow_bounds
 from nnclib.solvers._functions import Point
 from nnclib.solvers._run import Run
 
@@ -23,7 +22,7 @@ def feasible_point(run: Run) -> Point:
     if not run.restore_feasibility():
         explain_infeasibility(run)
     point = run.here()
-    if point.is_finite and not any(each.singular.any() for each in run.functions.callbacks):
+    if point.is_finite and not run.functions.domain.singular.any():
         return point
     for margin in 0.1, 1e-3, 1e-6:
         _move_inside(run, margin)
@@ -54,7 +53,7 @@ def shake(run: Run, radius: float, seed: int) -> None:
     workspace, n_arcs = run.workspace, run.workspace.basis.n_arcs
     lower, upper, origin = workspace.lower.copy(), workspace.upper.copy(), workspace.x.copy()
     random = np.random.default_rng(seed)
-    narrow_bounds(run, origin[:n_arcs], radius * random.uniform(0.5, 1.0, n_arcs))
+    workspace.confine(origin, run.sizes(run.here()) * random.uniform(0.5, 1.0, n_arcs), radius)
     workspace.set_hessian([])
     corners = []
     cost = random.normal(size=n_arcs)

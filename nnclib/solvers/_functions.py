@@ -28,7 +28,7 @@ class Functions:
     def __init__(self, problem: Problem, x0: Floats | None, poll: Callable[[], None]) -> None:
         problem._check()
         network, objective = problem.network, problem.objective
-        self.problem, self.domain = problem, Domain(network.lower, network.upper, 1.0, poll)
+        self.problem, self.domain = problem, Domain(network.lower, network.upper, poll)
         self.quadratic = objective if isinstance(objective, Quadratic) else None
         self.objective = None
         if isinstance(objective, Objective):
@@ -74,9 +74,7 @@ class Functions:
             if isinstance(part, SparseRows)
         ]
         self.domain.flow_unit = flow_unit(network, linear)
-        self.callbacks = [part for part, _ in self.nonlinear] + [self.objective] * bool(
-            self.objective
-        )
+        self.has_callbacks = bool(self.nonlinear or self.objective)
 
     def _weighted_hessian(self, objective: Objective) -> Any:
         hess, hessp = objective.hess, objective.hessp

@@ -74,7 +74,10 @@ class ModifiedLagrangian(PlainObjective):
         if self._last[0] is not point:
             origin = self._origin
             origin.jacobian.multiply(point.x - origin.x, change := np.empty(len(self._multipliers)))
-            self._last = point, (point.activity - origin.activity - change) * self.functions.is_nonlinear
+            self._last = (
+                point,
+                (point.activity - origin.activity - change) * self.functions.is_nonlinear,
+            )
         return self._last[1]
 
     def _weights(self, point: Point) -> Floats:

@@ -7,9 +7,10 @@ import numpy as np
 from nnclib.linalg import SparseRows
 from nnclib.linalg._checks import Flags, Floats, Ints
 from nnclib.linalg._jit import FloatsOut, kernel
+from nnclib.network import OUTSIDE
 from nnclib.solvers._differences import inward_steps
 from nnclib.solvers._functions import Functions, Point, lazy
-from nnclib.solvers._scales import row_maxima, typical
+from nnclib.solvers._scales import largest_magnitude, row_maxima, typical
 
 # A nonlinear row is judged against its own terms, down to this share of a typical flow.
 NONLINEAR_FLOOR = 1e-3
@@ -88,37 +89,47 @@ def assess(
 
     A variable within ``nearness`` of its size from a bound, or a row that near, is on it.
     """
-    network, x = functions.problem.network, point.x
-    reduced, size = point.gradient.copy(), np.abs(point.gradient)
-    flows, potentials = np.zeros((2, network.n_nodes + 1)), np.append(node_prices, 0.0)
-    balance = _check_network(
-        network.tail, network.head, network.supply, x, potentials, flow_size, *flows, reduced, size
-    )
-    largest = float(np.abs(point.gradient).max(initial=0.0))
+    network, x, gradient = functions.problem.network, point.x, point.gradient
+    reduced, size = gradient.copy(), np.abs(gradient)
+    potential, outflow, largest = np.zeros((3, network.n_nodes + 1))
+    potential[:OUTSIDE] = node_prices
+    arcs = network.tail, network.head, network.supply, x
+    balance = _check_network(*arcs, potential, flow_size, outflow, largest, reduced, size)
+    rows = point.jacobian, point.activity, functions.lower, functions.upper, functions.is_nonlinear
     linear, nonlinear, wrong_price, largest_price = _check_rows(
-        point.jacobian,
-        point.activity,
-        functions.lower,
-        functions.upper,
-        functions.is_nonlinear,
-        x,
-        row_prices,
-        row_floor,
-        flow_size,
-        nearness,
-        reduced,
-        size,
+        *rows, x, row_prices, row_floor, flow_size, nearness, reduced, size
     )
-    gap = nearness * np.minimum(np.maximum(np.abs(x), 1e-3 * flow_size), flow_size)
-    can_move = np.where(reduced > 0, x - network.lower, network.upper - x) > gap
-    floor, noise = max(cost_floor, 1e-300), ROUNDING * max(largest_price, np.abs(potentials).max())
-    errors = (np.abs(reduced) * can_move - noise) / np.maximum(np.minimum(size, largest), floor)
-    dual = max(float(errors.max(initial=0.0)), (wrong_price - noise) / max(wrong_price, floor))
-    if not (point.is_finite and np.isfinite(reduced).all()):
-        dual = np.inf
+    floor = max(cost_floor, 1e-300)
+    noise = ROUNDING * max(largest_price, largest_magnitude(potential))
+    np.maximum(np.minimum(size, largest_magnitude(gradient), out=size), floor, out=size)
+    dual = _check_costs(x, network.lower, network.upper, reduced, size, flow_size, nearness, noise)
+    dual = max(dual, (wrong_price - noise) / max(wrong_price, floor)) if point.is_finite else np.inf
     return Assessment(
         point, node_prices, row_prices, reduced, max(balance, linear), nonlinear, dual
     )
+
+
+@kernel
+def _check_costs(
+    x: Floats,
+    lower: Floats,
+    upper: Floats,
+    reduced: Floats,
+    size: Floats,
+    flow_size: float,
+    nearness: float,
+    noise: float,
+) -> float:
+    """Return the worst relative reduced cost of an arc that has room to exploit it."""
+    worst = 0.0
+    for arc in range(len(x)):
+        if not abs(reduced[arc]) - noise <= worst * size[arc]:
+            room = x[arc] - lower[arc] if reduced[arc] > 0.0 else upper[arc] - x[arc]
+            if not abs(reduced[arc]) < np.inf:
+                return np.inf
+            if room > nearness * min(max(abs(x[arc]), 1e-3 * flow_size), flow_size):
+                worst = (abs(reduced[arc]) - noise) / size[arc]
+    return worst
 
 
 @kernel
@@ -164,7 +175,7 @@ def _check_rows(
     reduced: FloatsOut,
     size: FloatsOut,
 ) -> tuple[float, float, float, float]:
-    """Return the worst linear and nonlinear violation, the worst price on a slack row, and the largest price."""
+    """Return the worst linear and nonlinear violation, wrong price, and the largest price."""
     linear = nonlinear = wrong = largest = 0.0
     for row in range(jacobian.n_rows):
         least = flow_size * (NONLINEAR_FLOOR if is_nonlinear[row] else 1.0)

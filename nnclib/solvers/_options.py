@@ -1,11 +1,10 @@
 """What the user may choose."""
 
-import math
 import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import StrEnum
-from typing import Any, Self
+from typing import Any, Self, cast
 
 from nnclib.linalg import Factorization, line_search
 from nnclib.solvers._result import Progress
@@ -93,7 +92,9 @@ class Options:
             ("steps_per_search", numbers.Integral, 1),
         ):
             value: Any = getattr(self, name)
-            if value is not None and not (isinstance(value, number) and least <= value <= math.inf):
+            if value is not None and not (
+                isinstance(value, number) and cast(float, value) >= least
+            ):
                 whole = "whole " if number is numbers.Integral else ""
                 self._refuse(name, f"None or a {whole}number of at least {least}")
         for name in "callback", "line_search", "update":

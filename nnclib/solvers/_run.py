@@ -16,8 +16,8 @@ from nnclib.solvers._optimality import NONLINEAR_FLOOR, Assessment, Probe, asses
 from nnclib.solvers._options import Options
 from nnclib.solvers._problem import Problem
 from nnclib.solvers._result import Basis, Result, Status, WarmStart
-from nnclib.solvers._scales import typical
-from nnclib.solvers._start import Start, structure_of
+from nnclib.solvers._scales import largest_magnitude, typical
+from nnclib.solvers._start import Start
 from nnclib.solvers._workspace import Workspace
 
 # No reduced cost is judged against less than this share of a typical slope.
@@ -45,6 +45,8 @@ def solve_with(
         except KeyboardInterrupt:
             message = "The solve was interrupted. To go on, pass this result as warm_start."
             return run.result(Stop(Status.INTERRUPTED, message))
+        finally:  # break the two reference cycles, so that the next solve reuses this memory
+            del run.monitor.current_x, run.functions.start
 
 
 class Run:
@@ -78,12 +80,17 @@ class Run:
         point = self.functions.at(self.workspace.x)
         for earlier in known, self._here:
             if (
-                earlier is not None
-                and np.abs(point.x - earlier.x).max(initial=0.0) <= 1e-2 * self.workspace.tolerance
+                earlier
+                and largest_magnitude(point.x - earlier.x) <= 1e-2 * self.workspace.tolerance
             ):
                 return earlier
         self._here = point
         return point
+
+    def sizes(self, point: Point) -> Floats:
+        """The size of each arc near a point, in which trust regions are measured."""
+        sizes = np.maximum(np.abs(point.x), self.workspace.flow_size)
+        return np.minimum(sizes, self.functions.domain.width, out=sizes)
 
     @property
     def best(self) -> Assessment:
@@ -109,8 +116,10 @@ class Run:
     def _find_cost_floor(self, point: Point) -> float:
         functions, x = self.functions, point.x
         floor = FLOOR_SHARE * typical(point.gradient)
-        if functions.quadratic is not None and functions.quadratic._hessian is None:
-            return floor
+        if (quadratic := functions.quadratic) is not None:
+            has_cancelled = not floor > 0.1 * FLOOR_SHARE * typical(quadratic.cost) > 0.0
+            if quadratic._hessian is None or not has_cancelled:
+                return floor
         probe = self._probe_near(point)
         floor = min(floor, FLOOR_SHARE * probe.slope or floor)
         if functions.objective is not None and functions.objective.is_differenced:
@@ -225,6 +234,6 @@ class Run:
             basis=basis,
             certificate=stop.certificate,
             history=tuple(monitor.history),
-            structure=structure_of(functions.problem.network),
+            structure=self.start.structure,
             _elimination_order=self.kkt.order,
         )

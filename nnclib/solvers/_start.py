@@ -23,6 +23,7 @@ def structure_of(network: Network) -> str:
 class Start:
     """Any of a point, the basic variables, the rows' prices and an elimination order."""
 
+    structure: str
     x: Floats | None = None
     basic: Ints | None = None
     prices: Floats | None = None
@@ -31,8 +32,9 @@ class Start:
     @classmethod
     def at(cls, network: Network, x0: ArrayLike | None, warm_start: Any) -> "Start":
         """The point alone, which is all that can be checked before any function is called."""
+        structure = structure_of(network)
         if warm_start is None:
-            return cls(None if x0 is None else as_floats("x0", x0, network.n_arcs))
+            return cls(structure, None if x0 is None else as_floats("x0", x0, network.n_arcs))
         if x0 is not None:
             raise ValueError("give x0 or warm_start, not both")
         if not isinstance(warm_start, Result | WarmStart):
@@ -40,14 +42,11 @@ class Start:
                 f"warm_start must be a Result or a WarmStart, not {type(warm_start).__name__}; "
                 "pass a plain point as x0"
             )
-        if isinstance(warm_start, Result) and warm_start.structure not in (
-            "",
-            structure_of(network),
-        ):
+        if isinstance(warm_start, Result) and warm_start.structure not in ("", structure):
             raise ValueError(
                 "warm_start comes from a network of another structure: its nodes or arcs differ"
             )
-        return cls(as_floats("warm_start.x", warm_start.x, network.n_arcs))
+        return cls(structure, as_floats("warm_start.x", warm_start.x, network.n_arcs))
 
     def complete(self, functions: Functions, warm_start: Result | WarmStart | None) -> None:
         """Take the rest of a warm start, now that the rows are known."""

@@ -5,7 +5,6 @@ import numpy as np
 from nnclib.linalg._checks import Floats
 from nnclib.solvers._asa import Minimizer
 from nnclib.solvers._conditioning import recondition
-from nnclib.solvers._directions import narrow_bounds
 from nnclib.solvers._functions import Point
 from nnclib.solvers._merit import ModifiedLagrangian
 from nnclib.solvers._optimality import Assessment
@@ -40,8 +39,9 @@ def linearize(run: Run, point: Point) -> None:
     workspace.follow_rows(point.activity)
     # A violation far within the tolerance is left alone: where the row's gradient vanishes,
     # chasing it would only double the multiplier at each iteration.
-    is_settled = np.abs(point.violation) <= 1e-2 * run.options.tol * run.row_floor(point)
-    workspace.rhs[workspace.basis.n_nodes :] += is_settled * point.violation * workspace.row_scale
+    if (floor := run.row_floor(point)).any():
+        settled = point.violation * (np.abs(point.violation) <= 1e-2 * run.options.tol * floor)
+        workspace.rhs[workspace.basis.n_nodes :] += settled * workspace.row_scale
     recondition(workspace, with_nonbasics=True)
     run.linearized_at = point
 
@@ -50,12 +50,18 @@ class Subproblem:
     """The merit function over the rows as linearised at ``origin``, within a trust region."""
 
     def __init__(self, run: Run, origin: Point, estimates: Estimates, weights: Floats) -> None:
-        self._run, self._origin, self._weights, self._radius = run, origin, weights, estimates.radius
+        self._run, self._origin, self._weights, self._radius = (
+            run,
+            origin,
+            weights,
+            estimates.radius,
+        )
         self._energy = (100 * run.cost_floor(origin) or 1.0) * run.workspace.flow_size
         rho = estimates.penalty if run.options.merit == Merit.AUGMENTED else 0.0
         penalty = rho * self._energy * weights**2
         self.merit = ModifiedLagrangian(run, origin, estimates.multipliers, penalty)
-        self._size = narrow_bounds(run, origin.x, RESTORATION_REACH * estimates.radius)
+        self._size = run.sizes(origin)
+        run.workspace.confine(origin.x, self._size, RESTORATION_REACH * estimates.radius)
         self._restored = origin
 
     def solve(self, minimizer: Minimizer, error: float) -> Assessment | None:
@@ -67,7 +73,7 @@ class Subproblem:
         if not run.restore_feasibility():
             return None
         self._restored = point = run.here(self._origin)
-        narrow_bounds(run, point.x, self._radius)
+        run.workspace.confine(point.x, self._size, self._radius)
         if most == 1 and EXTRAPOLATED[0] < self._distance(self._origin, point) < EXTRAPOLATED[1]:
             self.merit.extrapolate_to(point)
         elif not point.is_finite:

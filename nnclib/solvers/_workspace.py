@@ -6,7 +6,7 @@ import numpy as np
 
 from nnclib.linalg import Factorization, SparseRows, SparseVector
 from nnclib.linalg._block import Block
-from nnclib.linalg._checks import Floats, Ints
+from nnclib.linalg._checks import Flags, Floats, Ints
 from nnclib.linalg._jit import IntsOut, kernel
 from nnclib.network import OUTSIDE, NullSpace, PartitionedBasis
 from nnclib.solvers._functions import Functions, Point
@@ -87,44 +87,47 @@ class Workspace(Block):
 
     def linearize(self, functions: Functions, point: Point, *, rescale: bool = True) -> None:
         """Make the side rows those of eq. 18-19 at ``point``. The basis is left to refactor."""
-        jacobian = point.jacobian
-        scaled = SparseRows._wrap(
-            len(point.x), jacobian.start, jacobian.index, jacobian.value.copy()
-        )
         if rescale:
-            excess = np.maximum(functions.lower - point.activity, point.activity - functions.upper)
-            self._choose_scales(scaled, excess)
-        self._scale_rows(scaled)
-        self.basis._replace_side(scaled)
-        if rescale:
+            self._choose_scales(point.jacobian, point.activity, functions.lower, functions.upper)
             self.reset_bounds(functions)
-        if functions.nonlinear:
-            scaled.multiply(point.x, offset := np.empty(scaled.n_rows))
-            offset -= point.activity * self.row_scale
-            self.rhs[self.basis.n_nodes :] = offset * functions.is_nonlinear
-
-    def reset_bounds(self, functions: Functions) -> None:
-        """Put the problem's own bounds in force."""
-        arcs, domain = slice(self.basis.n_arcs), functions.domain
-        self.lower[arcs], self.lower[self.slacks] = domain.lower, functions.lower * self.row_scale
-        self.upper[arcs], self.upper[self.slacks] = domain.upper, functions.upper * self.row_scale
+        self.basis._replace_side(point.jacobian, self.row_scale)
+        self._set_offsets(point.jacobian, point.x, point.activity, functions.is_nonlinear)
 
     @kernel
-    def _choose_scales(self, side: SparseRows, excess: Floats) -> None:
+    def _choose_scales(
+        self, side: SparseRows, activity: Floats, lower: Floats, upper: Floats
+    ) -> None:
         """Make each row's largest entry near 1 or, if it has none, its violation a typical flow."""
         row_maxima(side, self.scratch)
         for row in range(side.n_rows):
-            size = self.scratch[row] or excess[row] / self.flow_size
-            if 1e-150 < size < 1e150:
+            excess = max(lower[row] - activity[row], activity[row] - upper[row])
+            size = self.scratch[row] or excess / self.flow_size
+            if 1e-150 < size < 1e150 and not 0.7 < size * self.row_scale[row] < 1.5:
                 scale = 2.0 ** -math.floor(math.log2(size) + 0.5)
                 self.x[side.n_columns + row] *= scale / self.row_scale[row]
                 self.row_scale[row] = scale
 
     @kernel
-    def _scale_rows(self, side: SparseRows) -> None:
+    def _set_offsets(
+        self, side: SparseRows, x: Floats, activity: Floats, is_nonlinear: Flags
+    ) -> None:
         for row in range(side.n_rows):
-            for at in range(side.start[row], side.start[row + 1]):
-                side.value[at] *= self.row_scale[row]
+            if is_nonlinear[row]:
+                offset = side.row_dot(row, x) - activity[row]
+                self.rhs[self.basis.n_nodes + row] = offset * self.row_scale[row]
+
+    def reset_bounds(self, functions: Functions) -> None:
+        """Put the problem's own bounds in force."""
+        arcs, slacks, domain = slice(self.basis.n_arcs), self.slacks, functions.domain
+        self.lower[arcs], self.lower[slacks] = domain.lower, functions.lower * self.row_scale
+        self.upper[arcs], self.upper[slacks] = domain.upper, functions.upper * self.row_scale
+
+    @kernel
+    def confine(self, center: Floats, size: Floats, radius: float) -> None:
+        """Narrow the arcs' bounds to within ``radius * size`` of ``center``."""
+        for j in range(len(size)):
+            self.lower[j] = max(self.lower[j], center[j] - radius * size[j])
+            self.upper[j] = min(self.upper[j], center[j] + radius * size[j])
 
     @kernel
     def follow_rows(self, activity: Floats) -> None:
