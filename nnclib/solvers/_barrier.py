@@ -4,7 +4,7 @@ import numpy as np
 
 from nnclib.linalg import SparseLDL
 from nnclib.linalg._block import Block
-from nnclib.linalg._checks import Floats
+from nnclib.linalg._checks import Flags, Floats
 from nnclib.linalg._jit import inline_kernel, kernel
 from nnclib.solvers._kkt_system import FROZEN
 from nnclib.solvers._workspace import Workspace
@@ -39,6 +39,7 @@ class Barrier(Block):
     primal_step: float
     dual_step: float
     _n_bounds: int
+    _is_free: Flags
     _lower_dual: Floats
     _upper_dual: Floats
     _lower_change: Floats
@@ -56,6 +57,7 @@ class Barrier(Block):
         names = [name for name, (_, hint) in self._fields.items() if hint is Floats]
         self._bind(workspace=workspace, **{name: np.zeros(n_variables) for name in names[:-3]})
         self._bind(
+            _is_free=np.zeros(n_variables, bool),
             _residual=np.zeros(n_rows),
             _step=np.zeros(n_variables + n_rows),
             _extra=np.zeros(n_variables + n_rows),
@@ -78,7 +80,8 @@ class Barrier(Block):
         self.energy = energy
         for j in range(len(self.size)):
             self.natural[j] = energy / self.size[j] ** 2
-            if lower[j] < x[j] < upper[j]:
+            self._is_free[j] = lower[j] < x[j] < upper[j]
+            if self._is_free[j]:
                 self._lower_dual[j] = mu * energy / (x[j] - lower[j])
                 self._upper_dual[j] = mu * energy / (upper[j] - x[j])
                 self._n_bounds += int(lower[j] > -np.inf) + int(upper[j] < np.inf)
@@ -101,7 +104,7 @@ class Barrier(Block):
             self.diagonal[j] = below * self._lower_inverse[j] + above * self._upper_inverse[j]
             total += below * (x[j] - lower[j]) if below else 0.0
             total += above * (upper[j] - x[j]) if above else 0.0
-            if not lower[j] < x[j] < upper[j]:
+            if not self._is_free[j]:
                 self.diagonal[j] = FROZEN * self.natural[j]
                 self._lower_inverse[j] = self._upper_inverse[j] = 0.0
             else:
@@ -131,13 +134,24 @@ class Barrier(Block):
         for _ in range(CORRECTORS):
             if min(self.primal_step, self.dual_step) > 0.8 or not self._recenter(ldl, target):
                 break
-        for j in range(n_variables):
-            if self.diagonal[j] < FROZEN * self.natural[j]:
-                workspace.x[j] += self.primal_step * self._step[j]
-                self._lower_dual[j] += self.dual_step * self._lower_change[j]
-                self._upper_dual[j] += self.dual_step * self._upper_change[j]
+        self._advance(1.0)
+
+    @kernel
+    def halve(self) -> None:
+        """Take back half of the last step."""
+        self._advance(-0.5)
+        self.primal_step, self.dual_step = 0.5 * self.primal_step, 0.5 * self.dual_step
+
+    @kernel
+    def _advance(self, share: float) -> None:
+        primal, dual = share * self.primal_step, share * self.dual_step
+        for j in range(len(self.size)):
+            if self._is_free[j]:
+                self.workspace.x[j] += primal * self._step[j]
+                self._lower_dual[j] += dual * self._lower_change[j]
+                self._upper_dual[j] += dual * self._upper_change[j]
         for row in range(len(self._residual)):
-            workspace.prices[row] -= self.dual_step * self._step[n_variables + row]
+            self.workspace.prices[row] -= dual * self._step[len(self.size) + row]
 
     @kernel
     def _recenter(self, ldl: SparseLDL, target: float) -> bool:

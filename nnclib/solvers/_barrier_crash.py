@@ -1,30 +1,44 @@
 """The barrier crash: steps that relinearise as they go, then a crossover to a basis."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from nnclib.linalg._checks import Floats
 from nnclib.solvers._barrier import Barrier
 from nnclib.solvers._conditioning import recondition
+from nnclib.solvers._functions import Point
 from nnclib.solvers._kkt_system import FULLY_CONVEX
 from nnclib.solvers._run import Run
-from nnclib.solvers._scales import typical
+from nnclib.solvers._scales import largest_magnitude, typical
 
 MOST_ITERATIONS = 250
 # It hands over once its mean product and errors are this small, or have not fallen for so long.
 HANDOVER = 1e-7
 PATIENCE = 25
 # With errors above this, its point is no better a start than the network crash's.
-USABLE = 1e-2
+USABLE = 1.0
 # The first products, in units of energy. Large ones keep an infeasible start off the bounds.
 FIRST_MU = 10.0
 # A variable's range counts for at most this many typical ranges.
-REACH = 10.0
+REACH = 3.0
 # Products are not lowered below this share of the infeasibility, or the steps would jam.
 MU_PER_INFEASIBILITY = 0.02
 # The first trust radius after a barrier that did not settle, and so is not in Newton's basin.
 CAUTIOUS_RADIUS = 0.03
 # A variable held this many times harder than its natural curvature is not offered to Q.
 FIRMLY_HELD = 1e4
+
+
+# A step is spoilt if curvature adds more infeasibility than half the old and this many products.
+TOLERATED = 100.0
+
+
+class _Iterate(NamedTuple):
+    error: float
+    x: Floats
+    row_prices: Floats
+    stiffness: Floats  # the barrier's curvature on each variable, over its natural one
 
 
 class BarrierCrash:
@@ -37,19 +51,17 @@ class BarrierCrash:
     def __init__(self, run: Run) -> None:
         self._run, self._barrier, self._point = run, Barrier(run.workspace), run.functions.start
         self._convexity = self._damping = 0.0
-        self._softness = np.empty(0)
+        self._softness, self._spoils = np.empty(0), 0
 
     def run(self) -> bool:
         """Leave a point, prices and a basis in the workspace. False if the steps got nowhere."""
-        run = self._run
-        error = self._iterate() if self._start() else np.inf
-        if not error < USABLE:
+        run, best = self._run, self._iterate() if self._start() else None
+        if best is None or not best.error < USABLE:
             return False
         run.starts_close, run.is_curvature_checked = True, self._convexity == 0.0
-        run.first_radius = (
-            run.first_radius if error <= HANDOVER and self._damping < HANDOVER else CAUTIOUS_RADIUS
-        )
-        self._cross_over(self._barrier.diagonal / self._barrier.natural)
+        if max(best.error, self._damping) > HANDOVER:
+            run.first_radius = CAUTIOUS_RADIUS
+        self._cross_over(best)
         return True
 
     def _start(self) -> bool:
@@ -75,32 +87,37 @@ class BarrierCrash:
         workspace.prices[workspace.basis.n_nodes :] = 1e-12 * energy / reach
         return True
 
-    def _iterate(self) -> float:
-        """Step until settled or stuck, and return the error that is left."""
-        run, barrier, monitor = self._run, self._barrier, self._run.monitor
-        least_error, last_gain, tolerated = np.inf, 0, np.inf
+    def _iterate(self) -> _Iterate | None:
+        """Step until settled or stuck, and return the iterate of least error."""
+        run, workspace, barrier = self._run, self._run.workspace, self._barrier
+        best, last_gain = None, 0
+        self._measure(self._point)
         for iteration in range(MOST_ITERATIONS):
-            run.workspace.set_gradient(self._point.gradient)
-            barrier.measure()
-            mu, infeasibility = barrier.mu, barrier.primal_error
-            monitor.log(
-                "barrier", self._point.fun, infeasibility, barrier.dual_error, self._point.x
-            )
+            point, mu, infeasibility = self._point, barrier.mu, barrier.primal_error
+            run.monitor.log("barrier", point.fun, infeasibility, barrier.dual_error, point.x)
             error = max(mu, infeasibility, 1e-2 * barrier.dual_error)
-            if error < 0.9 * least_error:
-                least_error, last_gain = error, iteration
-            is_stuck = iteration > last_gain + PATIENCE or not error < 1e8 * least_error
-            if error <= HANDOVER or is_stuck:
+            if best is None or error < best.error:
+                last_gain = iteration if best is None or error < 0.95 * best.error else last_gain
+                stiffness = barrier.diagonal / barrier.natural
+                best = _Iterate(error, workspace.x.copy(), workspace.row_prices, stiffness)
+            if (
+                error <= HANDOVER
+                or iteration > last_gain + PATIENCE
+                or not error < 1e8 * best.error
+            ):
                 break
-            is_spoilt = infeasibility > tolerated
-            self._damping = 10 * max(self._damping, mu) if is_spoilt else self._damping / 2
             if not self._factorize(is_first=iteration == 0):
-                return np.inf
+                return None
             if not self._step(max(0.1 * HANDOVER, min(mu, MU_PER_INFEASIBILITY * infeasibility))):
                 break
-            expected = (1 - barrier.primal_step) * infeasibility
-            tolerated = expected + max(0.5 * infeasibility, 100 * mu)
-        return error
+        return best
+
+    def _measure(self, point: Point) -> None:
+        run, self._point = self._run, point
+        if run.functions.nonlinear:
+            run.workspace.linearize(run.functions, point, rescale=False)
+        run.workspace.set_gradient(point.gradient)
+        self._barrier.measure()
 
     def _factorize(self, *, is_first: bool) -> bool:
         """Factor the KKT matrix at the current point. False if that would cost too much."""
@@ -125,33 +142,40 @@ class BarrierCrash:
             self._convexity = min(max(3 * self._convexity, 0.1), FULLY_CONVEX)
 
     def _step(self, least_mu: float) -> bool:
-        """Step, less far where a function has no value, and linearise again."""
-        run, workspace = self._run, self._run.workspace
+        """Step, less far where a function has no value or the rows' curvature spoils the step."""
+        run, barrier = self._run, self._barrier
         assert run.kkt.ldl is not None
-        before, prices = workspace.x.copy(), workspace.prices.copy()
-        self._barrier.step(run.kkt.ldl, least_mu)
+        mu, infeasibility, is_spoilt = barrier.mu, barrier.primal_error, False
+        barrier.step(run.kkt.ldl, least_mu)
         run.monitor.barrier_iterations += 1
-        for _ in range(10 if np.isfinite(workspace.x @ workspace.x) else 0):
-            if (point := run.functions.at(workspace.x)).is_finite:
-                self._point = point
-                if run.functions.nonlinear:
-                    workspace.linearize(run.functions, point, rescale=False)
-                return True
-            workspace.x[:] = (workspace.x + before) / 2
-        workspace.x[:], workspace.prices[:] = before, prices
+        for halvings in range(10 if np.isfinite(largest_magnitude(run.workspace.x)) else 0):
+            if (point := run.functions.at(run.workspace.x)).is_finite:
+                self._measure(point)
+                surprise = barrier.primal_error - (1 - barrier.primal_step) * infeasibility
+                if surprise <= max(0.5 * infeasibility, TOLERATED * mu) or halvings >= 3:
+                    self._spoils += is_spoilt
+                    # The more often it has been needed, the more slowly damping wears off.
+                    relaxed = self._damping * 0.5 ** (1 / (1 + 0.3 * self._spoils))
+                    self._damping = 10 * max(self._damping, mu) if is_spoilt else relaxed
+                    return True
+                is_spoilt = True
+            barrier.halve()
         return False
 
-    def _cross_over(self, stiffness: Floats) -> None:
+    def _cross_over(self, iterate: _Iterate) -> None:
         """Put on its bound each variable that the barrier holds harder than is natural."""
-        run, workspace = self._run, self._run.workspace
+        run, workspace, stiffness = self._run, self._run.workspace, iterate.stiffness
+        workspace.x[:], run.start.prices = iterate.x, iterate.row_prices
+        point = run.here()
         x, lower, upper = (
             v[: len(stiffness)] for v in (workspace.x, workspace.lower, workspace.upper)
         )
         np.copyto(x, np.where(x - lower < upper - x, lower, upper), where=stiffness > 1.0)
-        run.start.prices, run.linearized_at = workspace.row_prices, self._point
         # Slopes that vanish on a bound must be 0 before the basis is chosen, not merely small.
-        if run.functions.nonlinear and (point := run.here()).is_finite:
-            workspace.linearize(run.functions, point)
-            run.linearized_at = point
+        run.linearized_at = (
+            run.here() if run.functions.nonlinear and run.here().is_finite else point
+        )
+        if run.functions.nonlinear:
+            workspace.linearize(run.functions, run.linearized_at)
         workspace.choose_basis(1.0 / np.sqrt(stiffness + HANDOVER), FIRMLY_HELD**-0.5)
         recondition(workspace, with_nonbasics=True)

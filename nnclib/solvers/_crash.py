@@ -15,23 +15,26 @@ from nnclib.solvers._run import Run
 
 # Below this many variables pivoting is as fast as the barrier, and stays nearer the start.
 FEW_VARIABLES = 150
+# An x0 this nearly feasible is a choice of local optimum, which the barrier would leave.
+CHOSEN = 1e-4
+# A warm start this infeasible would take more pivots than the barrier takes time.
+STALE = 0.2
 
 
 def crash(run: Run) -> Floats:
     """Give the workspace its first point and basis. Returns estimates of the rows' prices."""
     workspace, start = run.workspace, run.start
-    if start.basic is not None:
-        _linearize_inside(run)
-        workspace.basis.install(start.basic, np.ones(len(start.basic)), 0.0)
-        recondition(workspace, with_nonbasics=True)
-    elif _suits_barrier(run) and _barrier_crash(run):
+    if _suits_barrier(run) and _barrier_crash(run):
         pass
-    elif start.x is not None:
-        _linearize_inside(run)
-        workspace.choose_basis(workspace.room()[: run.kkt.n_variables])
-        recondition(workspace, with_nonbasics=True)
-    else:
+    elif start.x is None:
         _network_crash(run, _linearize_inside(run))
+    else:
+        _linearize_inside(run)
+        if start.basic is None:
+            workspace.choose_basis(workspace.room()[: run.kkt.n_variables])
+        else:
+            workspace.basis.install(start.basic, np.ones(len(start.basic)), 0.0)
+        recondition(workspace, with_nonbasics=True)
     return np.zeros(workspace.basis.n_rows) if start.prices is None else start.prices
 
 
@@ -89,17 +92,17 @@ def _network_crash(run: Run, point: Point) -> None:
 
 def _suits_barrier(run: Run) -> bool:
     options, basis, functions = run.options, run.workspace.basis, run.functions
+    is_warm = run.start.basic is not None
     if options.crash != Crash.AUTO:
-        return options.crash == Crash.BARRIER and basis.n_arcs > 0
-    is_linear = functions.quadratic is not None and not functions.objective_hessian(
-        functions.start.x
-    )
+        return options.crash == Crash.BARRIER and basis.n_arcs > 0 and not is_warm
+    is_linear = functions.quadratic is not None and functions.quadratic._hessian is None
     if basis.tree.n_arcs < FEW_VARIABLES or (is_linear and basis.n_rows == 0):
         return False
     if options.direction == Direction.QUASI_NEWTON:
         return False
-    # A feasible x0 is a choice of local optimum, which the barrier would leave.
-    return run.start.x is None or run.primal_residual(functions.start) > 1e-4
+    return run.start.x is None or run.primal_residual(functions.start) > (
+        STALE if is_warm else CHOSEN
+    )
 
 
 def _barrier_crash(run: Run) -> bool:

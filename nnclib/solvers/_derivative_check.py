@@ -83,7 +83,8 @@ def _check(
     def report(
         derivative: str, entry: tuple[int, ...], names: str, given: float, estimated: float
     ) -> WrongDerivative:
-        text = f"{function.name}: {derivative}{list(entry)} ({names}) is {given:.6g}, but differences give {estimated:.6g}"
+        text = f"{function.name}: {derivative}{list(entry)} ({names}) is {given:.6g}"
+        text += f", but differences give {estimated:.6g}"
         return WrongDerivative(function.name, derivative, entry, given, estimated, text)
 
     if function.is_differenced:

@@ -174,7 +174,7 @@ def _describe_cut(network: Network, cut: Floats, arcs: Ints, shortfall: float) -
     trouble = "cannot send out all they must" if has_surplus else "cannot receive all they need"
     return (
         f"The cut around {nodes} lacks {shortfall:.6g} of capacity: these nodes {trouble} within "
-        f"the bounds of {_names(arcs, network.arc_name)}. Widen those bounds, or change the supplies."
+        f"the bounds of {_names(arcs, network.arc_name)}. Widen those, or change the supplies."
     )
 
 

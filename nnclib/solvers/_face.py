@@ -40,7 +40,7 @@ class Face:
     def follow(self, superbasic: Ints, natural: float) -> bool:
         """Come to match the current superbasics. False if no factor can be had."""
         is_free = self._flags(superbasic)
-        if self._is_free is not None and not (is_free & ~self._is_free).any():
+        if self._is_free is not None and self.is_exact and not (is_free & ~self._is_free).any():
             fixed = np.flatnonzero(self._is_free & ~is_free)
             if len(fixed) <= min(SOLVES_PER_FACTOR, MOST_HELD - len(self._held)):
                 self._is_free = is_free

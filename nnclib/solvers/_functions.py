@@ -87,7 +87,7 @@ class Functions:
                 result = as_numbers("objective's hessp", hessp(x.copy(), v.copy()))
                 if result.shape != x.shape:
                     raise ValueError(
-                        f"objective's hessp returned shape {result.shape}, but must return {x.shape}"
+                        f"objective's hessp returned shape {result.shape}, not {x.shape}"
                     )
                 return result
 

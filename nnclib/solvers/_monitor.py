@@ -13,6 +13,7 @@ from nnclib.solvers._result import Infeasibility, Progress, Ray, Status
 
 # A stage that runs for this many seconds without a line of its own still reports.
 HEARTBEAT = 1.0
+RESUME = "To go on, pass this result as warm_start."
 HEADER = (
     f"{'stage':8} {'major':>6} {'minor':>8} {'objective':>17} {'primal':>8} {'dual':>8} seconds"
 )
@@ -52,7 +53,7 @@ class Monitor:
         if limit is not None and seconds >= limit:
             raise Stop(
                 Status.TIME_LIMIT,
-                f"The time limit of {limit:g} s was reached. To go on, pass this result as warm_start.",
+                f"The time limit of {limit:g} s was reached. {RESUME}",
             )
         if seconds > self._last_line + HEARTBEAT:
             self._report(self._line(self.stage, np.nan, np.nan, np.nan), self.current_x())
@@ -83,8 +84,9 @@ class Monitor:
             if not self._last_line:
                 print(HEADER)
             print(
-                f"{line.stage:8} {line.major_iterations:6} {line.minor_iterations:8} {line.fun:17.10g} "
-                f"{line.primal_residual:8.1e} {line.dual_residual:8.1e} {line.seconds:7.3f}",
+                f"{line.stage:8} {line.major_iterations:6} {line.minor_iterations:8}",
+                f"{line.fun:17.10g} {line.primal_residual:8.1e} {line.dual_residual:8.1e}",
+                f"{line.seconds:7.3f}",
                 flush=True,
             )
         self._last_line = line.seconds or 1e-9
@@ -97,5 +99,5 @@ class Monitor:
         if answer is True or answer is np.True_:
             raise Stop(
                 Status.INTERRUPTED,
-                "The callback ended the solve. To go on, pass this result as warm_start.",
+                f"The callback ended the solve. {RESUME}",
             )

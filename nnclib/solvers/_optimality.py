@@ -7,7 +7,6 @@ import numpy as np
 from nnclib.linalg import SparseRows
 from nnclib.linalg._checks import Flags, Floats, Ints
 from nnclib.linalg._jit import FloatsOut, kernel
-from nnclib.network import OUTSIDE
 from nnclib.solvers._differences import inward_steps
 from nnclib.solvers._functions import Functions, Point, lazy
 from nnclib.solvers._scales import largest_magnitude, row_maxima, typical
@@ -75,6 +74,38 @@ class Probe:
         return np.where(np.isfinite(slopes), slopes, 0.0)
 
 
+def primal_residual(
+    functions: Functions, point: Point, flow_size: float, row_floor: Floats
+) -> float:
+    """The primal half of ``assess``, which needs no prices and no objective."""
+    prices = np.zeros(functions.problem.network.n_nodes + 1), np.zeros(len(row_floor))
+    ignored = np.zeros(len(point.x))
+    sizes = flow_size, row_floor, 0.0
+    return max(_check_constraints(functions, point, *prices, *sizes, ignored, ignored)[:2])
+
+
+def _check_constraints(
+    functions: Functions,
+    point: Point,
+    potential: Floats,
+    row_prices: Floats,
+    flow_size: float,
+    row_floor: Floats,
+    nearness: float,
+    reduced: Floats,
+    size: Floats,
+) -> tuple[float, float, float, float]:
+    network = functions.problem.network
+    outflow, largest = np.zeros((2, len(potential)))
+    arcs = network.tail, network.head, network.supply, point.x
+    balance = _check_network(*arcs, potential, flow_size, outflow, largest, reduced, size)
+    rows = point.jacobian, point.activity, functions.lower, functions.upper, functions.is_nonlinear
+    linear, nonlinear, wrong_price, largest_price = _check_rows(
+        *rows, point.x, row_prices, row_floor, flow_size, nearness, reduced, size
+    )
+    return max(balance, linear), nonlinear, wrong_price, largest_price
+
+
 def assess(
     functions: Functions,
     point: Point,
@@ -91,22 +122,16 @@ def assess(
     """
     network, x, gradient = functions.problem.network, point.x, point.gradient
     reduced, size = gradient.copy(), np.abs(gradient)
-    potential, outflow, largest = np.zeros((3, network.n_nodes + 1))
-    potential[:OUTSIDE] = node_prices
-    arcs = network.tail, network.head, network.supply, x
-    balance = _check_network(*arcs, potential, flow_size, outflow, largest, reduced, size)
-    rows = point.jacobian, point.activity, functions.lower, functions.upper, functions.is_nonlinear
-    linear, nonlinear, wrong_price, largest_price = _check_rows(
-        *rows, x, row_prices, row_floor, flow_size, nearness, reduced, size
+    potential = np.concatenate([node_prices, [0.0]])  # the outside comes last, as node -1
+    linear, nonlinear, wrong_price, largest_price = _check_constraints(
+        functions, point, potential, row_prices, flow_size, row_floor, nearness, reduced, size
     )
     floor = max(cost_floor, 1e-300)
     noise = ROUNDING * max(largest_price, largest_magnitude(potential))
     np.maximum(np.minimum(size, largest_magnitude(gradient), out=size), floor, out=size)
     dual = _check_costs(x, network.lower, network.upper, reduced, size, flow_size, nearness, noise)
     dual = max(dual, (wrong_price - noise) / max(wrong_price, floor)) if point.is_finite else np.inf
-    return Assessment(
-        point, node_prices, row_prices, reduced, max(balance, linear), nonlinear, dual
-    )
+    return Assessment(point, node_prices, row_prices, reduced, linear, nonlinear, dual)
 
 
 @kernel
@@ -175,7 +200,7 @@ def _check_rows(
     reduced: FloatsOut,
     size: FloatsOut,
 ) -> tuple[float, float, float, float]:
-    """Return the worst linear and nonlinear violation, wrong price, and the largest price."""
+    """Return the worst linear and nonlinear violations and wrong price, and the top price."""
     linear = nonlinear = wrong = largest = 0.0
     for row in range(jacobian.n_rows):
         least = flow_size * (NONLINEAR_FLOOR if is_nonlinear[row] else 1.0)

@@ -11,8 +11,8 @@ from nnclib.linalg._jit import finish_compiling
 from nnclib.solvers._descent import Descent
 from nnclib.solvers._functions import Functions, Point
 from nnclib.solvers._kkt_system import KKTSystem
-from nnclib.solvers._monitor import Monitor, Stop
-from nnclib.solvers._optimality import NONLINEAR_FLOOR, Assessment, Probe, assess
+from nnclib.solvers._monitor import RESUME, Monitor, Stop
+from nnclib.solvers._optimality import NONLINEAR_FLOOR, Assessment, Probe, assess, primal_residual
 from nnclib.solvers._options import Options
 from nnclib.solvers._problem import Problem
 from nnclib.solvers._result import Basis, Result, Status, WarmStart
@@ -43,8 +43,7 @@ def solve_with(
         except Stop as stop:
             return run.result(stop)
         except KeyboardInterrupt:
-            message = "The solve was interrupted. To go on, pass this result as warm_start."
-            return run.result(Stop(Status.INTERRUPTED, message))
+            return run.result(Stop(Status.INTERRUPTED, f"The solve was interrupted. {RESUME}"))
         finally:  # break the two reference cycles, so that the next solve reuses this memory
             del run.monitor.current_x, run.functions.start
 
@@ -156,7 +155,8 @@ class Run:
 
     def primal_residual(self, point: Point) -> float:
         """The worst relative violation of a balance or a side row."""
-        return self.assess(point).primal_residual
+        floor = self.row_floor(point)
+        return primal_residual(self.functions, point, self.workspace.flow_size, floor)
 
     def record(self, stage: str, assessment: Assessment) -> None:
         """Log an iterate, and keep it if it is the best so far."""

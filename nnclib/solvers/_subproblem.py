@@ -27,7 +27,7 @@ def violation_of(point: Point, weights: Floats) -> float:
 
 
 def linearize(run: Run, point: Point) -> None:
-    """Put the workspace at ``point``, with the rows linearised there (eq. 14) and no trust region."""
+    """Put the workspace at ``point``, with the rows linearised there (eq. 14)."""
     workspace = run.workspace
     workspace.x[: len(point.x)] = point.x
     if run.linearized_at is point:

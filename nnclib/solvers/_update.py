@@ -49,7 +49,8 @@ def funnel_update(estimates: Estimates, trial: Trial) -> tuple[bool, Estimates]:
     """The default rule: ``(accept, new estimates)``.
 
     A step that promises a fall in the objective must deliver some of it. Any other must narrow
-    the funnel around the feasible set (Gould and Toint, 2010). A step that halves the least KKT
+    the funnel around the feasible set (Gould and Toint, 2010), as must one that lowered the merit
+    function, and missed only by the price of a small violation. A step that halves the least KKT
     residual passes regardless, which keeps convergence quadratic. Success takes the subproblem's
     multipliers and relaxes rho and the radius; failure tightens both.
     """
@@ -60,6 +61,9 @@ def funnel_update(estimates: Estimates, trial: Trial) -> tuple[bool, Estimates]:
         accept = True
     elif trial.predicted >= trial.old_violation**2:
         accept = trial.decrease >= 1e-4 * trial.predicted
+        is_near = trial.violation <= 0.1 * funnel and trial.violation**2 <= trial.predicted
+        if is_near and not accept:
+            accept, funnel = True, 0.5 * funnel
     elif accept := trial.violation <= 0.99 * funnel:
         funnel = 0.5 * (funnel + trial.violation)
     if not accept:

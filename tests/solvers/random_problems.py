@@ -16,7 +16,7 @@ KINDS = "linear", "convex", "indefinite", "singular", "convex rows", "nonconvex 
 
 @dataclass
 class Case:
-    """``cost @ x + x @ hessian @ x / 2 + weight @ shape(x)``, and rows ``slope @ x + bend @ x**2``."""
+    """A quadratic plus ``weight @ shape(x)``, with rows ``slope @ x + bend @ x**2``."""
 
     kind: str
     network: nnclib.Network

@@ -238,7 +238,7 @@ def cubic_problem(slip=(0, 0, 0, 0)):
         lambda x: x**3,
         0,
         9,
-        lambda x: np.diag(3 * x**2) + [[0, 0], [slip[2], 0]],
+        lambda x: [[3 * x[0] ** 2, 0], [slip[2], 3 * x[1] ** 2]],
         lambda x, v: np.diag(6 * x * v + [0, slip[3]]),
     )
     return Problem(
