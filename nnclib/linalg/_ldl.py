@@ -6,12 +6,11 @@ import numpy as np
 
 from nnclib.linalg._block import Block, Offsets
 from nnclib.linalg._checks import Floats, Ints, as_indices
+from nnclib.linalg._dense_ldl import DENSE_SPEED, DenseLDL, sound_pivot
 from nnclib.linalg._jit import FloatsOut, IntsOut, kernel
 from nnclib.linalg._ordering import minimum_degree
 from nnclib.linalg._sparse import SparseRows
 
-# A pivot this far below the terms that made it has lost every digit, and with them its sign.
-LOST_PIVOT = 1e-14
 
 
 class SparseLDL(Block):
@@ -19,8 +18,9 @@ class SparseLDL(Block):
 
     Only the lower triangle of ``matrix`` is read. The constructor finds P by approximate
     minimum degree, unless an ``order`` is given, and the pattern of L. There is no pivoting,
-    so K should be definite or quasi-definite, as a regularised KKT matrix is. ``factorize``
-    takes about ``operations`` multiplications, and ``solve`` twice ``nonzeros``.
+    so K should be definite or quasi-definite, as a regularised KKT matrix is. Where L ends in a
+    nearly full corner, BLAS factors that. ``factorize`` takes the time of about ``operations``
+    sparse multiplications, and ``solve`` twice ``nonzeros``.
 
     >>> matrix = SparseRows([[4.0, 2.0], [2.0, -1.0]])
     >>> ldl, vector = SparseLDL(matrix), np.array([6.0, 1.0])
@@ -36,6 +36,8 @@ class SparseLDL(Block):
     operations: float
     order: Ints
     _n_values: int
+    _split: int
+    _corner: DenseLDL
     _entry_start: Ints
     _entry_column: Ints
     _entry_source: Ints
@@ -74,13 +76,16 @@ class SparseLDL(Block):
         )
         parent, visited = np.empty(size, np.int64), np.empty(size, np.int64)
         self._permute(matrix, step)
-        self._count(parent, visited)
+        self._bind(nonzeros=self._count(parent, visited, size))
         if self.nonzeros >= 2**32:
             raise MemoryError(f"L would have {self.nonzeros} entries")
+        self._choose_corner()
+        stored = self.nonzeros if self._split == size else self._count(parent, visited, self._split)
         self._bind(
-            _row_column=np.empty(self.nonzeros, np.uint32),
-            _index=np.empty(self.nonzeros, np.uint32),
-            _value=np.zeros(self.nonzeros),
+            _corner=DenseLDL(size - self._split),
+            _row_column=np.empty(stored, np.uint32),
+            _index=np.empty(stored, np.uint32),
+            _value=np.zeros(stored),
         )
         self._lay_out(parent, visited, step)
 
@@ -102,24 +107,36 @@ class SparseLDL(Block):
                     self._entry_column[place], self._entry_source[place] = min(ends), at
 
     @kernel
-    def _count(self, parent: IntsOut, visited: IntsOut) -> None:
-        """Find the elimination tree, and the length of each row and column of L."""
+    def _count(self, parent: IntsOut, visited: IntsOut, split: int) -> int:
+        """Find the elimination tree, and count the entries of L's columns before ``split``."""
         total = 0
         for row in range(self.size):
-            parent[row], visited[row] = -1, row
+            parent[row], visited[row], self._filled[row] = -1, row, 0
             for at in range(self._entry_start[row], self._entry_start[row + 1]):
                 column = self._entry_column[at]
-                while visited[column] != row:
+                while visited[column] != row and column < split:
                     if parent[column] < 0:
                         parent[column] = row
                     visited[column], total = row, total + 1
                     self._filled[column] += 1
                     column = parent[column]
-            self._row_start[row + 1] = self.nonzeros = total
+            self._row_start[row + 1] = total
         for column in range(self.size):
-            self.operations += 0.5 * float(self._filled[column]) ** 2
             self._start[column + 1] = self._start[column] + self._filled[column]
             self._filled[column] = self._start[column]
+        return total
+
+    @kernel
+    def _choose_corner(self) -> None:
+        """Find the column from which treating L as dense takes the least time."""
+        sparse, self.operations = 0.0, np.inf
+        for split in range(self.size + 1):
+            rest = float(self.size - split)
+            cost = sparse + rest**3 / 6 / DENSE_SPEED + 8 * rest**2
+            if cost <= self.operations:
+                self.operations, self._split = cost, split
+            if split < self.size:
+                sparse += 0.5 * float(self._start[split + 1] - self._start[split]) ** 2
 
     @kernel
     def _lay_out(self, parent: Ints, visited: IntsOut, path: IntsOut) -> None:
@@ -128,7 +145,7 @@ class SparseLDL(Block):
             visited[row], end = row, self._row_start[row + 1]
             for at in range(self._entry_start[row], self._entry_start[row + 1]):
                 column, length = self._entry_column[at], 0
-                while visited[column] != row:
+                while visited[column] != row and column < self._split:
                     visited[column], path[length], length = row, column, length + 1
                     self._index[self._filled[column]] = row
                     self._filled[column] += 1
@@ -147,7 +164,7 @@ class SparseLDL(Block):
         if len(values) != self._n_values or len(shift) != self.size:
             raise ValueError("SparseLDL.factorize: a vector has the wrong length")
         work, index, value, filled = self._work, self._index, self._value, self._filled
-        negatives, failed = 0, False
+        corner, split, negatives, failed = self._corner, self._split, 0, False
         for row in range(self.size):
             for at in range(self._entry_start[row], self._entry_start[row + 1]):
                 work[self._entry_column[at]] += values[self._entry_source[at]]
@@ -167,9 +184,17 @@ class SparseLDL(Block):
                 value[end], filled[column] = multiplier, end + 1
                 pivot -= multiplier * entry
                 terms += abs(multiplier * entry)
-            if abs(pivot) <= LOST_PIVOT * terms:
-                pivot = (-LOST_PIVOT if shift[self.order[row]] < 0.0 else LOST_PIVOT) * terms
-            self._inverse_pivot[row] = 1.0 / pivot
+            terms = -terms if shift[self.order[row]] < 0.0 else terms
+            if row < split:
+                self._inverse_pivot[row] = 1.0 / sound_pivot(pivot, terms)
+                continue
+            line, rest = corner.entries[(row - split) * corner.size :], work[split:row]
+            for k in range(len(rest)):
+                line[k], rest[k] = rest[k], 0.0
+            line[row - split], corner.terms[row - split] = pivot, terms
+        corner.factorize()
+        for row in range(self.size):
+            pivot = self._inverse_pivot[row] if row < split else corner.pivots[row - split]
             negatives += pivot < 0.0
             failed |= not 0.0 < abs(pivot) < np.inf
         return -1 if failed else negatives
@@ -182,11 +207,12 @@ class SparseLDL(Block):
         work, index, value, start = self._work, self._index, self._value, self._start
         for row in range(self.size):
             work[row] = vector[self.order[row]]
-        for column in range(self.size):
+        for column in range(self._split):
             entry = work[column]
             for at in range(start[column], start[column + 1]):
                 work[index[at]] -= value[at] * entry
-        for column in range(self.size - 1, -1, -1):
+        self._corner.solve(work[self._split :])
+        for column in range(self._split - 1, -1, -1):
             entry = work[column] * self._inverse_pivot[column]
             for at in range(start[column], start[column + 1]):
                 entry -= value[at] * work[index[at]]

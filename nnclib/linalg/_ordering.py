@@ -5,6 +5,7 @@ import numpy as np
 from nnclib.linalg._block import Block
 from nnclib.linalg._buckets import Buckets
 from nnclib.linalg._checks import Ints
+from nnclib.linalg._dense_ldl import DENSE_SPEED
 from nnclib.linalg._jit import IntsOut, kernel
 from nnclib.linalg._sparse import SparseRows
 
@@ -108,11 +109,12 @@ class QuotientGraph(Block):
             self._measure_elements(pivot)
             self._update_variables(pivot)
             self._merge_twins(pivot)
-            member = pivot
+            member, first = pivot, placed
             while member >= 0:
-                order[placed], placed = member, placed + 1
-                operations += 0.5 * float(self._degree[pivot] + dense) ** 2
-                member = self._next_member[member]
+                order[placed], placed, member = member, placed + 1, self._next_member[member]
+            for later in range(placed - first):
+                as_dense = float(len(order) - placed + later) ** 2 / DENSE_SPEED
+                operations += 0.5 * min(float(self._degree[pivot] + dense + later) ** 2, as_dense)
             if operations > most_operations:
                 return TOO_COSTLY
             self._refile(pivot, remaining - placed)

@@ -9,10 +9,11 @@ from nnclib.linalg._ordering import minimum_degree
 from nnclib.solvers._matrices import add_matrices, copy_rows
 from nnclib.solvers._workspace import Workspace
 
-# A factorisation is worth having up to this many multiplications a variable, and in all. The
-# second limit keeps each one to about a second.
-OPERATIONS_PER_VARIABLE = 4e3
-MOST_OPERATIONS = 2e9
+# A factorisation is worth having up to this many multiplications a row of the matrix: fewer
+# where pivots are cheap. The last limit keeps each one to about a second.
+OPERATIONS_PER_ROW = 5e4
+OPERATIONS_PER_ROW_IF_PIVOTS_ARE_CHEAP = 2e3
+MOST_OPERATIONS = 1.5e9
 # The diagonal entry that holds a variable still, in units of its natural curvature.
 FROZEN = 1e30
 # What keeps the matrix quasi-definite, in units of each variable's and row's natural curvature.
@@ -33,7 +34,7 @@ class KKTSystem:
         self.size = self.n_variables + basis.n_nodes + basis.n_rows
         self.order = order if order is not None and len(order) == self.size else None
         self.ldl: SparseLDL | None = None
-        self.budget = min(OPERATIONS_PER_VARIABLE * self.size + 1e7, MOST_OPERATIONS)
+        self.budget: float | None = None
         self._is_too_costly = False
         self._pattern = SparseRows._empty(self.size, self.size, 0)
         self._place = np.empty(self.size, np.int64)
@@ -44,6 +45,8 @@ class KKTSystem:
         if self._is_too_costly:
             return False
         workspace, basis = self.workspace, self.workspace.basis
+        if self.budget is None:
+            self.budget = self._affordable_operations()
         if self.ldl is not None and _fill(workspace, self._pattern, self._place):
             return True
         blocks = workspace.hessian, basis.tree.incidence, basis.rows
@@ -62,6 +65,16 @@ class KKTSystem:
             self.ldl = None if self.order is None else SparseLDL(pattern, self.order)
         self._pattern, self._is_too_costly = pattern, self.ldl is None
         return not self._is_too_costly
+
+    def _affordable_operations(self) -> float:
+        """Pivots are cheap if nearly every side row just defines a variable: Q is then diagonal."""
+        basis = self.workspace.basis
+        arcs, rows = slice(basis.n_arcs), basis.rows
+        n_entries = np.bincount(rows.index[: rows.nonzeros], minlength=basis.n_arcs)[arcs]
+        n_defined = np.count_nonzero((n_entries == 1) & (basis.tree.tail == basis.tree.head)[arcs])
+        is_cheap = n_defined > 0.9 * basis.n_rows
+        rate = OPERATIONS_PER_ROW_IF_PIVOTS_ARE_CHEAP if is_cheap else OPERATIONS_PER_ROW
+        return min(rate * self.size + 1e7, MOST_OPERATIONS)
 
     def factorize(self, diagonal: Floats, natural: Floats, convexity: float) -> bool:
         """Factor with this D. True if the model is convex on the null space of M.

@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -24,6 +26,21 @@ def test_solves_quasi_definite_systems_and_counts_their_inertia(seed):
         assert ldl.factorize(scale * matrix.value, shift) == (sign < 0).sum()
         ldl.solve(found := right.copy())
         assert_allclose((scale * dense + np.diag(shift)) @ found, right, atol=1e-8)
+
+
+@pytest.mark.parametrize("size", [90, 300, 701])
+def test_a_full_corner_is_factored_densely_even_in_a_copy(size):
+    rng = np.random.default_rng(size)
+    sign = rng.choice([-1.0, 1.0], size)
+    dense = rng.normal(size=(size, size)) * (rng.random((size, size)) < 0.2)
+    dense[: size // 3] *= rng.random((size // 3, size)) < 0.02
+    dense = np.tril(dense.T, -1) * (sign[:, None] != sign)
+    matrix, right = SparseRows(dense), rng.normal(size=size)
+    ldl = pickle.loads(pickle.dumps(SparseLDL(matrix)))
+    assert size < 100 or ldl.operations < (2 * size / 3) ** 3 / 24
+    assert ldl.factorize(matrix.value, sign) == (sign < 0).sum()
+    ldl.solve(found := right.copy())
+    assert_allclose((dense + dense.T + np.diag(sign)) @ found, right, atol=1e-9)
 
 
 def test_the_ordering_fills_in_as_little_as_superlus_minimum_degree():

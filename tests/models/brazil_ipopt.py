@@ -3,8 +3,6 @@
 It shares only the table reader with the converter. Flows are in m3/s and volumes in hm3.
 """
 
-import time
-
 import casadi as ca
 import numpy as np
 
@@ -104,13 +102,15 @@ class Statement:
         return float(objective), excess
 
 
-def solve(data, scope, cut, time_limit, tol=1e-6):
-    """Ipopt's seconds, not counting the building of the model; iterations; objective; success."""
+def prepare(data, scope, cut, time_limit, tol=1e-6):
+    """Build the model, and return a call that gives Ipopt's iterations, objective and success."""
     model = Statement(data, scope, cut)
     settings = {"print_level": 0, "sb": "yes", "tol": tol, "max_wall_time": float(time_limit)}
     settings |= {"bound_relax_factor": 0.0, "max_iter": 100_000}
     solver = ca.nlpsol("brazil", "ipopt", model.nlp(), {"print_time": False, "ipopt": settings})
-    began = time.perf_counter()
-    answer = solver(x0=model.start, lbx=model.lower, ubx=model.upper, lbg=0, ubg=0)
-    seconds, stats = time.perf_counter() - began, solver.stats()
-    return seconds, stats["iter_count"], float(answer["f"]), stats["success"]
+
+    def solve():
+        answer = solver(x0=model.start, lbx=model.lower, ubx=model.upper, lbg=0, ubg=0)
+        return solver.stats()["iter_count"], float(answer["f"]), solver.stats()["success"]
+
+    return solve

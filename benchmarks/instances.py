@@ -1,0 +1,117 @@
+"""The generated problems that every benchmark shares."""
+
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.optimize import LinearConstraint
+
+import nnclib
+from nnclib.models.hydrothermal import HydrothermalModel, generate
+from nnclib.network import PartitionedBasis
+
+# Reservoirs, hydro buses, units, lines, buses and hours. The first three are the paper's Table 2.
+HYDROTHERMAL = {
+    "A24": (3, 1, 4, 6, 5, 24),
+    "B24": (6, 1, 4, 6, 5, 24),
+    "B48": (6, 1, 4, 6, 5, 48),
+    "M48": (12, 4, 20, 38, 24, 48),
+    "W168": (12, 4, 20, 38, 24, 168),
+    "X168": (30, 10, 70, 120, 73, 168),
+}
+# Arcs, nodes and side rows: the largest of each class in the paper's Table 1.
+NETWORKS = {"small": (2256, 697, 240), "medium": (8064, 2479, 840), "large": (18000, 3000, 750)}
+
+
+@cache
+def hydrothermal(name, hours=None):
+    fields = "reservoirs", "hydro_buses", "units", "lines", "buses", "hours"
+    sizes = dict(zip(fields, HYDROTHERMAL[name], strict=True))
+    return HydrothermalModel(generate(**sizes | ({"hours": hours} if hours else {}))).problem
+
+
+def revised(name):
+    """The same case with each bus's net load moved by about half a per cent."""
+    problem = hydrothermal(name)
+    old = problem.network
+    is_bus = np.array([str(each).startswith("bus") for each in old.node_names])
+    assert is_bus.any()
+    supply = old.supply * (1 + 0.005 * is_bus * np.random.default_rng(0).normal(size=old.n_nodes))
+    network = nnclib.Network(old.tail, old.head, supply, old.lower, old.upper)
+    return nnclib.Problem(network, problem.objective, problem.constraints)
+
+
+@dataclass(frozen=True)
+class Quartic:
+    """``cost @ x + weight @ x**4``: congestion that is convex, and not quadratic."""
+
+    cost: np.ndarray
+    weight: np.ndarray
+
+    def fun(self, x):
+        return self.cost @ x + self.weight @ (x * x) ** 2
+
+    def jac(self, x):
+        return self.cost + 4 * self.weight * x * x * x
+
+    def hess(self, x):
+        return 12 * self.weight * x * x
+
+
+@cache
+def random_network(n_arcs, n_nodes, n_rows, cost="quartic"):
+    """A ring and random chords. Each side row limits six arcs, and one in five is an equation."""
+    rng, ring = np.random.default_rng(0), np.arange(n_nodes)
+    tail = np.concatenate([ring, rng.integers(0, n_nodes, n_arcs - n_nodes)])
+    head = (tail + np.concatenate([ring * 0 + 1, rng.integers(1, n_nodes, n_arcs - n_nodes)])) % n_nodes
+    upper = rng.integers(10, 100, n_arcs).astype(float)
+    flow = np.floor(upper * rng.random(n_arcs)) * (rng.random(n_arcs) < 0.4)
+    supply = np.bincount(tail, flow, n_nodes) - np.bincount(head, flow, n_nodes)
+    places = np.repeat(np.arange(n_rows), 6), rng.integers(0, n_arcs, 6 * n_rows)
+    side = sp.csr_array((rng.uniform(0.5, 2, 6 * n_rows), places), (n_rows, n_arcs))
+    limit = side @ flow
+    rows = LinearConstraint(side, np.where(rng.random(n_rows) < 0.2, limit, -np.inf), limit)
+    slope = rng.integers(1, 100, n_arcs).astype(float)
+    quartic = Quartic(slope, slope / upper**3)
+    objective = {
+        "linear": nnclib.Quadratic(slope),
+        "quadratic": nnclib.Quadratic(slope, 2 * slope / upper),
+        "quartic": nnclib.Objective(quartic.fun, quartic.jac, quartic.hess),
+    }[cost]
+    return nnclib.Problem(nnclib.Network(tail, head, supply, 0, upper), objective, [rows] if n_rows else [])
+
+
+def without_hessians(problem):
+    return nnclib.Problem(problem.network, replace(problem.objective, hess=None), problem.constraints)
+
+
+@cache
+def optimal_basis(name, factorization="lu"):
+    """A hydrothermal network, and its basis at the optimum with the rows linearised there."""
+    problem = hydrothermal(name)
+    result = nnclib.solve(problem)
+    blocks = [each.A if hasattr(each, "A") else each.jac(result.x) for each in problem.constraints]
+    basis = PartitionedBasis(problem.network, sp.vstack(blocks), factorization)
+    basic = np.flatnonzero(np.concatenate([result.basis.arcs, *result.basis.rows, result.basis.nodes]))
+    basis.install(basic, np.ones(len(basic)), 0.0)
+    return problem.network, basis
+
+
+VARIANT_CASES = {
+    "A24": lambda: hydrothermal("A24"),
+    "B48": lambda: hydrothermal("B48"),
+    "quartic, 600 arcs": lambda: random_network(600, 150, 40),
+    "the same, no Hessian": lambda: without_hessians(random_network(600, 150, 40)),
+}
+# The factorisation and the merit function hardly matter after the barrier, so they vary without it.
+VARIANTS = {
+    "defaults": {},
+    "barrier crash, product form": {"factorization": "product_form"},
+    "barrier crash, quasi-Newton": {"crash": "barrier", "direction": "quasi_newton"},
+    "network crash": {"crash": "network"},
+    "network crash, product form": {"crash": "network", "factorization": "product_form"},
+    "network crash, Robinson": {"crash": "network", "merit": "robinson"},
+    "network crash, quasi-Newton": {"crash": "network", "direction": "quasi_newton"},
+    "as printed": {"options": nnclib.Options.paper()},
+}

@@ -1,0 +1,99 @@
+"""Turning measured sections into the manual's page and its plot."""
+
+import inspect
+import os
+import platform
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+
+from benchmarks.peers.timing import Timing
+
+PACKAGES = "numpy", "scipy", "numba", "casadi", "highspy", "piqp", "pylmcf", "aequilibrae"
+PLOTTED = "hydrothermal", "table_one", "side_rows", "min_cost_flow"
+INTRODUCTION = """\
+# Benchmarks
+
+`make bench-peers` writes this page. It was measured on {machine}, with {packages}.
+
+Every solver gets one thread and exact derivatives, and the nonlinear ones a tolerance of 1e-6.
+Building a peer's model is off the clock, and so is compiling nnclib. A time is one run or, under
+a second, the median of five. Ipopt's is the better of its two barrier strategies. Ratios are the
+peer's time over nnclib's, and **bold** marks a loss; on a shared machine they move by a third or
+more between runs. The last two columns show the accuracy: each peer's objective relative to
+nnclib's, and the worst violation of a constraint over the largest supply, nnclib's first.
+
+![Time against size](benchmarks.png)
+"""
+
+
+def machine():
+    cpu, info = platform.machine(), Path("/proc/cpuinfo")
+    if info.exists() and "model name" in info.read_text():
+        cpu = info.read_text().split("model name")[1].splitlines()[0].strip("\t: ")
+    return f"{os.cpu_count()} cores of an {cpu} under {platform.system()}, Python {platform.python_version()}"
+
+
+def packages():
+    for name in PACKAGES:
+        try:
+            yield f"{name} {version(name)}"
+        except PackageNotFoundError:
+            continue
+
+
+def cells(row):
+    """A row's text. Timings become seconds, ratios and accuracy."""
+    timings = {name: each for name, each in row.items() if isinstance(each, Timing)}
+    text = {name: f"{each:,}" if isinstance(each, int) else each for name, each in row.items()}
+    if not timings:
+        return text
+    ours = timings.pop("nnclib")
+    text["nnclib"] = f"{ours.seconds:.3g} s" + ("" if ours.solved else ", **not solved**")
+    for name, peer in timings.items():
+        ratio = peer.seconds / ours.seconds
+        mark = f"{ratio:,.1f}x" if ratio >= 1 else f"**{ratio:.2f}x**"
+        text[name] = f"{peer.seconds:.3g} s, {mark}" if peer.solved else f"unsolved at {peer.seconds:.3g} s"
+    found = [each.answer for each in timings.values() if each.answer]
+    scale = abs(ours.answer.objective)
+    text["objective"] = ", ".join(f"{(each.objective - ours.answer.objective) / scale:+.0e}" for each in found)
+    text["violation"] = ", ".join(f"{each.violation:.0e}" for each in [ours.answer, *found])
+    return text
+
+
+def table(rows):
+    rows = [cells(row) for row in rows]
+    lines = [list(rows[0]), ["---"] * len(rows[0]), *([row.get(name, "") for name in rows[0]] for row in rows)]
+    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
+
+
+def write(measured, folder):
+    """``measured`` maps each section's function to its rows."""
+    parts = [INTRODUCTION.format(machine=machine(), packages=", ".join(packages()))]
+    for section, rows in measured.items():
+        parts += [f"## {inspect.getdoc(section)}\n", table(rows) if rows else "Not run: it needs the reference data.\n"]
+    (folder / "benchmarks.md").write_text("\n".join(parts))
+    plot({section: rows for section, rows in measured.items() if section.__name__ in PLOTTED}, folder)
+
+
+def plot(measured, folder):
+    figure, axes = plt.subplots(2, 2, figsize=(9, 6.5), layout="constrained")
+    for axis, (section, rows) in zip(axes.flat, measured.items(), strict=False):
+        rows = sorted(rows, key=lambda row: row["arcs"])
+        names = dict.fromkeys(name for row in rows for name in row if isinstance(row[name], Timing))
+        is_family = section.__name__ in PLOTTED[:2]
+        for number, name in enumerate(names):
+            points = [(row["arcs"], row[name].seconds, row[name].solved) for row in rows if name in row]
+            arcs, seconds, _ = zip(*points, strict=True)
+            axis.loglog(arcs, seconds, "-" if is_family else " ", color=f"C{number}")
+            axis.plot([], [], "o", color=f"C{number}", label=name)
+            for *point, solved in points:
+                axis.plot(*point, "o" if solved else "x", color=f"C{number}")
+        axis.set(xlabel="arcs", ylabel="seconds")
+        axis.set_title(inspect.getdoc(section).splitlines()[0].split(",")[0], fontsize=10)
+        axis.tick_params(which="minor", labelbottom=False, labelleft=False)
+        axis.grid(alpha=0.3)
+        axis.legend()
+    figure.suptitle("Lower is faster. A cross marks a run that ended unsolved.", fontsize=10)
+    figure.savefig(folder / "benchmarks.png", dpi=90)
