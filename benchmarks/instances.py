@@ -64,7 +64,9 @@ def random_network(n_arcs, n_nodes, n_rows, cost="quartic"):
     """A ring and random chords. Each side row limits six arcs, and one in five is an equation."""
     rng, ring = np.random.default_rng(0), np.arange(n_nodes)
     tail = np.concatenate([ring, rng.integers(0, n_nodes, n_arcs - n_nodes)])
-    head = (tail + np.concatenate([ring * 0 + 1, rng.integers(1, n_nodes, n_arcs - n_nodes)])) % n_nodes
+    head = (
+        tail + np.concatenate([ring * 0 + 1, rng.integers(1, n_nodes, n_arcs - n_nodes)])
+    ) % n_nodes
     upper = rng.integers(10, 100, n_arcs).astype(float)
     flow = np.floor(upper * rng.random(n_arcs)) * (rng.random(n_arcs) < 0.4)
     supply = np.bincount(tail, flow, n_nodes) - np.bincount(head, flow, n_nodes)
@@ -79,11 +81,15 @@ def random_network(n_arcs, n_nodes, n_rows, cost="quartic"):
         "quadratic": nnclib.Quadratic(slope, 2 * slope / upper),
         "quartic": nnclib.Objective(quartic.fun, quartic.jac, quartic.hess),
     }[cost]
-    return nnclib.Problem(nnclib.Network(tail, head, supply, 0, upper), objective, [rows] if n_rows else [])
+    return nnclib.Problem(
+        nnclib.Network(tail, head, supply, 0, upper), objective, [rows] if n_rows else []
+    )
 
 
 def without_hessians(problem):
-    return nnclib.Problem(problem.network, replace(problem.objective, hess=None), problem.constraints)
+    return nnclib.Problem(
+        problem.network, replace(problem.objective, hess=None), problem.constraints
+    )
 
 
 @cache
@@ -93,7 +99,9 @@ def optimal_basis(name, factorization="lu"):
     result = nnclib.solve(problem)
     blocks = [each.A if hasattr(each, "A") else each.jac(result.x) for each in problem.constraints]
     basis = PartitionedBasis(problem.network, sp.vstack(blocks), factorization)
-    basic = np.flatnonzero(np.concatenate([result.basis.arcs, *result.basis.rows, result.basis.nodes]))
+    basic = np.flatnonzero(
+        np.concatenate([result.basis.arcs, *result.basis.rows, result.basis.nodes])
+    )
     basis.install(basic, np.ones(len(basic)), 0.0)
     return problem.network, basis
 

@@ -63,7 +63,9 @@ def test_basis_solve(benchmark, basis):
 
 
 def test_basis_solve_transpose(benchmark, basis):
-    benchmark(basis.solve_transpose, noise(basis.n_variables), np.empty(basis.n_nodes + basis.n_rows))
+    benchmark(
+        basis.solve_transpose, noise(basis.n_variables), np.empty(basis.n_nodes + basis.n_rows)
+    )
 
 
 @njit
@@ -119,7 +121,9 @@ def test_line_search(benchmark):
 
 
 def test_truncated_newton(benchmark):
-    hessian = sp.diags_array([-1.0, 2.1, -1.0], offsets=[-1, 0, 1], shape=(2000, 2000), format="csr")
+    hessian = sp.diags_array(
+        [-1.0, 2.1, -1.0], offsets=[-1, 0, 1], shape=(2000, 2000), format="csr"
+    )
     assert benchmark(linalg.truncated_newton, hessian.dot, lambda v: v / 2.1, noise(2000))[1]
 
 

@@ -3,7 +3,14 @@
 import pytest
 
 import nnclib
-from benchmarks.instances import NETWORKS, VARIANT_CASES, VARIANTS, hydrothermal, random_network, revised
+from benchmarks.instances import (
+    NETWORKS,
+    VARIANT_CASES,
+    VARIANTS,
+    hydrothermal,
+    random_network,
+    revised,
+)
 
 
 def timed(benchmark, problem, **options):

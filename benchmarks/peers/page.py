@@ -54,17 +54,25 @@ def cells(row):
     for name, peer in timings.items():
         ratio = peer.seconds / ours.seconds
         mark = f"{ratio:,.1f}x" if ratio >= 1 else f"**{ratio:.2f}x**"
-        text[name] = f"{peer.seconds:.3g} s, {mark}" if peer.solved else f"unsolved at {peer.seconds:.3g} s"
+        text[name] = (
+            f"{peer.seconds:.3g} s, {mark}" if peer.solved else f"unsolved at {peer.seconds:.3g} s"
+        )
     found = [each.answer for each in timings.values() if each.answer]
     scale = abs(ours.answer.objective)
-    text["objective"] = ", ".join(f"{(each.objective - ours.answer.objective) / scale:+.0e}" for each in found)
+    text["objective"] = ", ".join(
+        f"{(each.objective - ours.answer.objective) / scale:+.0e}" for each in found
+    )
     text["violation"] = ", ".join(f"{each.violation:.0e}" for each in [ours.answer, *found])
     return text
 
 
 def table(rows):
     rows = [cells(row) for row in rows]
-    lines = [list(rows[0]), ["---"] * len(rows[0]), *([row.get(name, "") for name in rows[0]] for row in rows)]
+    lines = [
+        list(rows[0]),
+        ["---"] * len(rows[0]),
+        *([row.get(name, "") for name in rows[0]] for row in rows),
+    ]
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
@@ -72,9 +80,14 @@ def write(measured, folder):
     """``measured`` maps each section's function to its rows."""
     parts = [INTRODUCTION.format(machine=machine(), packages=", ".join(packages()))]
     for section, rows in measured.items():
-        parts += [f"## {inspect.getdoc(section)}\n", table(rows) if rows else "Not run: it needs the reference data.\n"]
+        parts += [
+            f"## {inspect.getdoc(section)}\n",
+            table(rows) if rows else "Not run: it needs the reference data.\n",
+        ]
     (folder / "benchmarks.md").write_text("\n".join(parts))
-    plot({section: rows for section, rows in measured.items() if section.__name__ in PLOTTED}, folder)
+    plot(
+        {section: rows for section, rows in measured.items() if section.__name__ in PLOTTED}, folder
+    )
 
 
 def plot(measured, folder):
@@ -84,7 +97,9 @@ def plot(measured, folder):
         names = dict.fromkeys(name for row in rows for name in row if isinstance(row[name], Timing))
         is_family = section.__name__ in PLOTTED[:2]
         for number, name in enumerate(names):
-            points = [(row["arcs"], row[name].seconds, row[name].solved) for row in rows if name in row]
+            points = [
+                (row["arcs"], row[name].seconds, row[name].solved) for row in rows if name in row
+            ]
             arcs, seconds, _ = zip(*points, strict=True)
             axis.loglog(arcs, seconds, "-" if is_family else " ", color=f"C{number}")
             axis.plot([], [], "o", color=f"C{number}", label=name)

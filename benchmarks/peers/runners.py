@@ -28,7 +28,10 @@ class Answer:
 def answer(problem, x, solved, **counts):
     """Judge every solver's point by the same functions."""
     network, x = problem.network, np.ravel(x)
-    errors = [network.incidence() @ x - network.supply, x - np.clip(x, network.lower, network.upper)]
+    errors = [
+        network.incidence() @ x - network.supply,
+        x - np.clip(x, network.lower, network.upper),
+    ]
     for each in problem.constraints:
         activity = each.A @ x if isinstance(each, LinearConstraint) else each.fun(x)
         errors.append(activity - np.clip(activity, each.lb, each.ub))
@@ -42,7 +45,9 @@ def ours(problem, limit, earlier=None, **options):
 
     def solve():
         result = nnclib.solve(problem, time_limit=limit, **options)
-        counts = {kind: getattr(result, f"{kind}_iterations") for kind in ("major", "minor", "barrier")}
+        counts = {
+            kind: getattr(result, f"{kind}_iterations") for kind in ("major", "minor", "barrier")
+        }
         return lambda: answer(problem, result.x, result.success, **counts)
 
     return solve
@@ -50,8 +55,13 @@ def ours(problem, limit, earlier=None, **options):
 
 def linear_rows(problem):
     """The balances and the linear side rows, with their bounds."""
-    network, side = problem.network, [c for c in problem.constraints if isinstance(c, LinearConstraint)]
-    lower, upper = (np.concatenate([network.supply, *(getattr(c, end) for c in side)]) for end in ("lb", "ub"))
+    network, side = (
+        problem.network,
+        [c for c in problem.constraints if isinstance(c, LinearConstraint)],
+    )
+    lower, upper = (
+        np.concatenate([network.supply, *(getattr(c, end) for c in side)]) for end in ("lb", "ub")
+    )
     return sp.vstack([network.incidence(), *(c.A for c in side)], format="csc"), lower, upper
 
 
@@ -85,7 +95,12 @@ def symbolic(problem):
             gather = sp.csr_array((np.ones(cells), (plants._row, np.arange(cells))))
             rows.append(times(gather, power) - x[plants._outputs.tolist()])
             lower, upper = (np.append(bound, np.zeros(gather.shape[0])) for bound in (lower, upper))
-    bounds = {"lbx": problem.network.lower, "ubx": problem.network.upper, "lbg": lower, "ubg": upper}
+    bounds = {
+        "lbx": problem.network.lower,
+        "ubx": problem.network.upper,
+        "lbg": lower,
+        "ubg": upper,
+    }
     return {"x": x, "f": fun, "g": casadi.densify(casadi.vertcat(*rows))}, bounds
 
 
@@ -99,13 +114,21 @@ def through_casadi(problem, plugin, settings, start=None):
     def solve():
         solve.found = found = solver(**bounds, **start)
         stats = solver.stats()
-        return lambda: answer(problem, found["x"], stats["success"], major=stats.get("iter_count", 0))
+        return lambda: answer(
+            problem, found["x"].full(), stats["success"], major=stats.get("iter_count", 0)
+        )
 
     return solve
 
 
 def ipopt(problem, limit, earlier=None, strategy="monotone"):
-    settings = {"print_level": 0, "sb": "yes", "tol": 1e-6, "mu_strategy": strategy, "max_iter": 100_000}
+    settings = {
+        "print_level": 0,
+        "sb": "yes",
+        "tol": 1e-6,
+        "mu_strategy": strategy,
+        "max_iter": 100_000,
+    }
     settings["max_wall_time"] = float(limit)
     if earlier is None:
         return through_casadi(problem, "ipopt", settings)
@@ -130,7 +153,9 @@ def ipopt_on_brazil(subject, limit):
 
 def uno(problem, limit):
     settings = {"preset": "filtersqp", "logger": "SILENT", "time_limit": float(limit)}
-    return through_casadi(problem, "uno", settings | {"primal_tolerance": 1e-6, "dual_tolerance": 1e-6})
+    return through_casadi(
+        problem, "uno", settings | {"primal_tolerance": 1e-6, "dual_tolerance": 1e-6}
+    )
 
 
 def highs(problem, limit, method="choose"):
@@ -139,16 +164,34 @@ def highs(problem, limit, method="choose"):
     (matrix, lower, upper), model = linear_rows(problem), highspy.HighsModel()
     lp, hessian = model.lp_, problem.objective.hessian
     lp.num_row_, lp.num_col_ = matrix.shape
-    lp.col_cost_, lp.col_lower_, lp.col_upper_ = problem.objective.cost, problem.network.lower, problem.network.upper
+    lp.col_cost_, lp.col_lower_, lp.col_upper_ = (
+        problem.objective.cost,
+        problem.network.lower,
+        problem.network.upper,
+    )
     lp.row_lower_, lp.row_upper_ = lower, upper
-    lp.a_matrix_.start_, lp.a_matrix_.index_, lp.a_matrix_.value_ = matrix.indptr, matrix.indices, matrix.data
+    lp.a_matrix_.start_, lp.a_matrix_.index_, lp.a_matrix_.value_ = (
+        matrix.indptr,
+        matrix.indices,
+        matrix.data,
+    )
     if hessian is not None:
         triangle, into = sp.tril(hessian, format="csc"), model.hessian_
-        into.dim_, into.start_, into.index_, into.value_ = lp.num_col_, triangle.indptr, triangle.indices, triangle.data
+        into.dim_, into.start_, into.index_, into.value_ = (
+            lp.num_col_,
+            triangle.indptr,
+            triangle.indices,
+            triangle.data,
+        )
 
     def solve():
         solver = highspy.Highs()
-        for name, value in {"output_flag": False, "time_limit": float(limit), "threads": 1, "solver": method}.items():
+        for name, value in {
+            "output_flag": False,
+            "time_limit": float(limit),
+            "threads": 1,
+            "solver": method,
+        }.items():
             solver.setOptionValue(name, value)
         solver.passModel(model)
         solver.run()
@@ -165,7 +208,15 @@ def piqp(problem, limit):
     network, equal, hessian = problem.network, lower == upper, problem.objective.hessian
     hessian = sp.csc_matrix((network.n_arcs,) * 2 if hessian is None else hessian)
     equations, others = (sp.csc_matrix(matrix.tocsr()[rows]) for rows in (equal, ~equal))
-    data = hessian, problem.objective.cost, equations, lower[equal], others, lower[~equal], upper[~equal]
+    data = (
+        hessian,
+        problem.objective.cost,
+        equations,
+        lower[equal],
+        others,
+        lower[~equal],
+        upper[~equal],
+    )
 
     def solve():
         solver = piqp.SparseSolver()
@@ -182,7 +233,8 @@ def lemon(problem, limit):
     network = problem.network
     order = np.lexsort((network.head, network.tail))
     tail, head, upper, cost = (
-        each[order].astype(np.int64) for each in (network.tail, network.head, network.upper, problem.objective.cost)
+        each[order].astype(np.int64)
+        for each in (network.tail, network.head, network.upper, problem.objective.cost)
     )
 
     def solve():
@@ -199,7 +251,9 @@ def lemon(problem, limit):
 def ours_on_traffic(model, limit, gap):
     def solve():
         result = nnclib.solve(model.problem, time_limit=limit, tol=gap)
-        return lambda: Answer(result.fun, result.success, violation=model.solution(result).relative_gap)
+        return lambda: Answer(
+            result.fun, result.success, violation=model.solution(result).relative_gap
+        )
 
     return solve
 
@@ -212,18 +266,25 @@ def aequilibrae(case, limit, gap):
     from aequilibrae.paths import Graph, TrafficAssignment, TrafficClass
 
     logging.disable(logging.ERROR)
-    zones, links = np.arange(1, max(case.origin.max(), case.destination.max()) + 1), np.arange(1, len(case.tail) + 1)
+    zones, links = (
+        np.arange(1, max(case.origin.max(), case.destination.max()) + 1),
+        np.arange(1, len(case.tail) + 1),
+    )
     power = np.where(case.b == 0, 1.0, case.power)
     columns = {"capacity": case.capacity, "time": case.free_flow_time, "b": case.b, "power": power}
     graph = Graph()
-    graph.network = pd.DataFrame({"link_id": links, "a_node": case.tail, "b_node": case.head, "direction": 1, **columns})
+    graph.network = pd.DataFrame(
+        {"link_id": links, "a_node": case.tail, "b_node": case.head, "direction": 1, **columns}
+    )
     graph.prepare_graph(zones)
     graph.set_graph("time")
     graph.set_blocked_centroid_flows(bool(case.first_thru_node > 1))
     demand = AequilibraeMatrix()
     demand.create_empty(zones=len(zones), matrix_names=["trips"], memory_only=True)
     demand.index[:], demand.matrices[:] = zones, 0.0
-    demand.matrices[case.origin - 1, case.destination - 1, 0] = case.trips * (case.origin != case.destination)
+    demand.matrices[case.origin - 1, case.destination - 1, 0] = case.trips * (
+        case.origin != case.destination
+    )
     demand.computational_view(["trips"])
 
     def solve():
@@ -242,7 +303,9 @@ def aequilibrae(case, limit, gap):
             flow = assignment.results()["PCE_tot"].reindex(links).fillna(0.0).to_numpy()
             delay = case.b * (flow / case.capacity) ** power / (power + 1)
             reached = assignment.assignment.rgap
-            return Answer(case.free_flow_time @ (flow * (1 + delay)), reached <= gap, violation=reached)
+            return Answer(
+                case.free_flow_time @ (flow * (1 + delay)), reached <= gap, violation=reached
+            )
 
         return judge
 

@@ -37,11 +37,19 @@ def need(data, folder):
 
 
 def ipopt(problem, limit=LIMIT, **options):
-    return fastest(measure(runners.ipopt, problem, limit, strategy=each, **options) for each in ("monotone", "adaptive"))
+    return fastest(
+        measure(runners.ipopt, problem, limit, strategy=each, **options)
+        for each in ("monotone", "adaptive")
+    )
 
 
 def compare(name, problem, peers, limit=LIMIT, **options):
-    return {"case": name, "arcs": problem.network.n_arcs, "nnclib": measure(runners.ours, problem, limit, **options), **peers}
+    return {
+        "case": name,
+        "arcs": problem.network.n_arcs,
+        "nnclib": measure(runners.ours, problem, limit, **options),
+        **peers,
+    }
 
 
 def hydrothermal(data):
@@ -80,7 +88,10 @@ def iterations(data):
     """
     for name in "A24", "B24", "B48":
         problem = instances.hydrothermal(name)
-        peer, printed = ipopt(problem), measure(runners.ours, problem, LIMIT, options=nnclib.Options.paper())
+        peer, printed = (
+            ipopt(problem),
+            measure(runners.ours, problem, LIMIT, options=nnclib.Options.paper()),
+        )
         default = measure(runners.ours, problem, LIMIT)
         for method, timing, count in (
             ("as printed", printed, printed.answer.minor),
@@ -146,7 +157,9 @@ def power_flow(data):
     Cases of the IEEE PES Power Grid Library. Every solver gets the model with loop rows.
     """
     for name in "case118_ieee", "case300_ieee", "case1354_pegase", "case2000_goc":
-        problem = DCOptimalPowerFlow(read_matpower(need(data, "matpower") / f"pglib_opf_{name}.m")).problem
+        problem = DCOptimalPowerFlow(
+            read_matpower(need(data, "matpower") / f"pglib_opf_{name}.m")
+        ).problem
         yield compare(name, problem, linear_peers(problem))
 
 
@@ -195,8 +208,17 @@ def basis_solves(data):
 
     def row(name):
         network, basis = instances.optimal_basis(name)
-        nodes = sp.hstack([network.incidence(), sp.csr_array((basis.n_nodes, basis.n_rows)), sp.eye_array(basis.n_nodes)])
-        whole, basic = sp.vstack([nodes, basis.rows.to_scipy()], format="csc"), basis.basic_variables()
+        nodes = sp.hstack(
+            [
+                network.incidence(),
+                sp.csr_array((basis.n_nodes, basis.n_rows)),
+                sp.eye_array(basis.n_nodes),
+            ]
+        )
+        whole, basic = (
+            sp.vstack([nodes, basis.rows.to_scipy()], format="csc"),
+            basis.basic_variables(),
+        )
         square = whole[:, basic]
         lu, w, cost = splu(square), np.ones(len(basic)), np.ones(basis.n_variables)
         entering = np.setdiff1d(np.arange(basis.n_arcs), basic)[:: basis.n_arcs // 30]
@@ -206,8 +228,13 @@ def basis_solves(data):
             "rows": len(basic),
             "factor": versus(basis.refactor, lambda: splu(square)),
             "`B v = w`": versus(lambda: basis.solve(w, np.empty(len(cost))), lambda: lu.solve(w)),
-            "`v'B = w'`": versus(lambda: basis.solve_transpose(cost, np.empty(len(w))), lambda: lu.solve(w, "T")),
-            "20 columns of Z": versus(lambda: [*map(basis.find_direction, entering[:20])], lambda: [*map(lu.solve, columns[:20])]),
+            "`v'B = w'`": versus(
+                lambda: basis.solve_transpose(cost, np.empty(len(w))), lambda: lu.solve(w, "T")
+            ),
+            "20 columns of Z": versus(
+                lambda: [*map(basis.find_direction, entering[:20])],
+                lambda: [*map(lu.solve, columns[:20])],
+            ),
         }
 
     yield from map(row, ("B48", "M48", "W168"))
@@ -221,8 +248,10 @@ def variants(data):
     """
     for variant, options in instances.VARIANTS.items():
         row = {"variant": variant}
-        for name, make in instances.VARIANT_CASES.items():
-            timing = measure(runners.ours, make(), LIMIT, **options)
+        for name, make in (
+            instances.VARIANT_CASES | {"M48": lambda: instances.hydrothermal("M48")}
+        ).items():
+            timing = measure(runners.ours, make(), LIMIT / 3, **options)
             row[name] = f"{timing.seconds:.3f}" + ("" if timing.solved else " (not solved)")
         yield row
 
@@ -242,8 +271,16 @@ def growth(data):
         "print(problem.network.n_arcs, min(r.seconds for r in results), peak(), before)"
     )
     for hours in 24, 168, 240:
-        arcs, seconds, peak, before = subprocess.check_output([sys.executable, "-c", program, str(hours)], text=True).split()
-        yield {"hours": hours, "arcs": int(arcs), "seconds": f"{float(seconds):.2f}", "peak MB": peak, "MB beforehand": before}
+        arcs, seconds, peak, before = subprocess.check_output(
+            [sys.executable, "-c", program, str(hours)], text=True
+        ).split()
+        yield {
+            "hours": hours,
+            "arcs": int(arcs),
+            "seconds": f"{float(seconds):.2f}",
+            "peak MB": peak,
+            "MB beforehand": before,
+        }
 
 
 def start_up(data):
@@ -256,7 +293,9 @@ def start_up(data):
 
         def run(*arguments):
             began = time.perf_counter()
-            subprocess.run([sys.executable, *arguments], env=environment, capture_output=True, check=True)
+            subprocess.run(
+                [sys.executable, *arguments], env=environment, capture_output=True, check=True
+            )
             return time.perf_counter() - began
 
         solve = "-m", "nnclib", "solve", str(Path(folder) / "cascade")

@@ -100,11 +100,17 @@ class DenseLDL(Block):
         if depth == 0:
             return
         for row in range(first, last):
-            scaled, source = self._scaled[(row - first) * depth :], self.entries[row * size + since :]
+            scaled, source = (
+                self._scaled[(row - first) * depth :],
+                self.entries[row * size + since :],
+            )
             for k in range(depth):
                 scaled[k] = source[k] * self.pivots[since + k]
         integers[2], integers[3], integers[4] = last - first, size - first, depth
-        at, rows = np.int64(integers.ctypes.data), np.int64(self.entries.ctypes.data) + 8 * first * size
+        at, rows = (
+            np.int64(integers.ctypes.data),
+            np.int64(self.entries.ctypes.data) + 8 * first * size,
+        )
         factors, left = np.int64(self._factors.ctypes.data), np.int64(self._scaled.ctypes.data)
         shape = at, at + 4, at + 8, at + 12, at + 16
         operands = left, at + 16, rows + 8 * since, at + 20

@@ -12,7 +12,6 @@ from nnclib.linalg._ordering import minimum_degree
 from nnclib.linalg._sparse import SparseRows
 
 
-
 class SparseLDL(Block):
     """``P (K + diag(shift)) P' = L D L'`` for one symmetric pattern and many sets of values.
 

@@ -21,8 +21,6 @@ from nnclib.solvers._saddles import leave_saddle
 
 # An active set solves a quadratic program exactly, so it is solved to here whatever tol is.
 EXACT = 1e-10
-# Line searches that lower neither the function nor the residual, after which it has stalled.
-IDLE_SEARCHES = 12
 
 
 class ActiveSetSolver:
@@ -101,7 +99,7 @@ class Minimizer:
         self.direction.begin(merit)
         while True:
             residual = workspace.price_gradient(merit.gradient(point), merit.cost_floor(point))
-            if is_done(point, residual, searches) or idle == IDLE_SEARCHES:
+            if is_done(point, residual, searches) or idle > self.direction.patience:
                 return point
             noise = 20 * EPSILON * (abs(value) + workspace.gross_cost())
             step = self._propose(merit, point, residual, target)

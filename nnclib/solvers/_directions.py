@@ -18,6 +18,8 @@ WIDEST_RADIUS = 10.0
 SINGULAR_SHARE = 0.01
 # The share of the residual that is left when a quadratic model counts as minimised.
 FORCING = 0.01
+# Line searches that lower neither the function nor the residual, after which ASA has stalled.
+IDLE_SEARCHES = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +39,8 @@ class Step:
 
 class NewtonDirection:
     """Takes active-set steps on the quadratic model, within a trust region unless it is exact."""
+
+    patience = IDLE_SEARCHES
 
     def __init__(self, run: Run) -> None:
         self._run, self._radius, self._reach = run, WIDEST_RADIUS, 0.0
@@ -97,6 +101,11 @@ class QuasiNewtonDirection:
         self._last: tuple[Floats, Floats] | None = None  # the step, and the gradient before it
         self._blocking = -1
         self._random = np.random.default_rng(0)
+
+    @property
+    def patience(self) -> int:
+        """BFGS may need a step for each superbasic before the residual falls."""
+        return IDLE_SEARCHES + 2 * len(self._superbasic)
 
     def begin(self, merit: PlainObjective) -> None:
         """Start from a new point, keeping the factor."""

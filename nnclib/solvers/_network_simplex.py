@@ -3,7 +3,7 @@
 import numpy as np
 
 from nnclib.linalg._block import Block
-from nnclib.linalg._checks import Floats, Ints
+from nnclib.linalg._checks import Flags, Floats, Ints
 from nnclib.linalg._jit import kernel
 from nnclib.network import OUTSIDE, SpanningTree
 from nnclib.solvers._sweep import MOST_WORK
@@ -30,6 +30,9 @@ class NetworkSimplex(Block):
     _potential: Floats
     _level: Floats
     _nodes: Ints
+    _can_rise: Flags
+    _can_fall: Flags
+    _rank: float
     _next_arc: int
 
     def __init__(self, workspace: Workspace, cost: Floats) -> None:
@@ -42,6 +45,9 @@ class NetworkSimplex(Block):
             _upper=workspace.upper.copy(),
             _potential=np.zeros(tree.n_nodes + 1),
             _level=np.zeros(tree.n_nodes + 1),
+            _can_rise=workspace.x < workspace.upper,
+            _can_fall=workspace.x > workspace.lower,
+            _rank=4.0 * np.abs(cost).sum() or 1.0,  # only ranks arcs: no potential holds it
             _nodes=np.empty(tree.n_nodes, np.int64),
         )
         workspace.settle()
@@ -70,22 +76,20 @@ class NetworkSimplex(Block):
     @kernel
     def _best_of_block(self, length: int) -> tuple[int, float]:
         """The arc that pays most among the next ``length``, and which way it should move."""
-        tail, head, x = self.tree.tail, self.tree.head, self.workspace.x
-        potential, level, first = self._potential, self._level, self._next_arc
-        best, best_sign, best_level, best_cost = -1, 0.0, 0.0, 0.0
+        tail, head, first = self.tree.tail, self.tree.head, self._next_arc
+        potential, level, best, best_sign, best_gain = self._potential, self._level, -1, 0.0, 0.0
         for arc in range(first, first + length):
-            infinities = level[head[arc]] - level[tail[arc]]
-            reduced = self._cost[arc] + potential[head[arc]] - potential[tail[arc]]
-            sign = -1.0 if infinities > 0.0 or (infinities == 0.0 and reduced > 0.0) else 1.0
-            infinities, reduced = sign * infinities, sign * reduced
-            room = self._upper[arc] - x[arc] if sign > 0.0 else x[arc] - self._lower[arc]
-            better = (infinities < best_level) | (
-                (infinities == best_level) & (reduced < best_cost)
+            leaves, enters = potential[tail[arc]], potential[head[arc]]
+            reduced = (
+                self._cost[arc]
+                - leaves
+                + enters
+                + self._rank * (level[head[arc]] - level[tail[arc]])
             )
-            if (room > 0.0) & better:
-                noise = ROUNDING * (abs(potential[head[arc]]) + abs(potential[tail[arc]]))
-                if (infinities < 0.0 or reduced < -noise) and self.tree.below[arc] < 0:
-                    best, best_sign, best_level, best_cost = arc, sign, infinities, reduced
+            rising, falling = -reduced * self._can_rise[arc], reduced * self._can_fall[arc]
+            gain = rising if rising > falling else falling
+            if gain > best_gain and gain > ROUNDING * (abs(leaves) + abs(enters)):
+                best, best_sign, best_gain = arc, -np.sign(reduced), gain
         self._next_arc = first + length if first + length < len(self._cost) else 0
         return best, best_sign
 
@@ -115,12 +119,21 @@ class NetworkSimplex(Block):
                     node = tree.parent[node]
         x[leaving] = bound
         self.pivots += 1
+        self._can_rise[entering] = self._can_fall[entering] = False
+        self._can_rise[leaving], self._can_fall[leaving] = (
+            bound < upper[leaving],
+            bound > lower[leaving],
+        )
         if leaving == entering:
             return touched
-        count = tree.subtree(tree.exchange(entering, leaving), self._nodes)
-        for k in range(count):
-            node = self._nodes[k]
-            parent, cost = tree.parent[node], self._cost[tree.arc[node]]
-            self._potential[node] = self._potential[parent] + tree.direction[node] * cost
-            self._level[node] = self._level[parent]
+        top = tree.exchange(entering, leaving)
+        parent, count = tree.parent[top], tree.subtree(top, self._nodes)
+        shift = (
+            self._potential[parent]
+            + tree.direction[top] * self._cost[entering]
+            - self._potential[top]
+        )
+        level = self._level[parent]
+        for node in self._nodes[:count]:
+            self._potential[node], self._level[node] = self._potential[node] + shift, level
         return touched + count

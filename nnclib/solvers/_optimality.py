@@ -80,7 +80,9 @@ def primal_residual(
     """The primal half of ``assess``, which needs no prices and no objective."""
     prices = np.zeros(functions.problem.network.n_nodes + 1), np.zeros(len(row_floor))
     ignored = np.zeros(len(point.x))
-    found = _check_constraints(functions, point, *prices, flow_size, row_floor, 0.0, ignored, ignored)
+    found = _check_constraints(
+        functions, point, *prices, flow_size, row_floor, 0.0, ignored, ignored
+    )
     return max(found[:2])
 
 

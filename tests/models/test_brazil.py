@@ -21,11 +21,10 @@ def solved(data, scope, cut, folder):
     return model, schedule
 
 
-# With cut 1 there are several local optima within 1e-4, and Ipopt too may end at another.
-@pytest.mark.parametrize(("cut", "margin"), [(1, 1e-4), (2, 1e-5)])
-def test_the_south(data, cut, margin, tmp_path):
+@pytest.mark.parametrize("cut", [1, 2])
+def test_the_south(data, cut, tmp_path):
     model, schedule = solved(data, "south", cut, tmp_path / "case")
-    assert schedule.result.fun <= brazil.BEST_KNOWN["south", cut] * (1 + margin)
+    assert schedule.result.fun <= brazil.BEST_KNOWN["south", cut] * (1 + 1e-5)
     write_results(model, schedule, tmp_path / "out")
     series = read_series(tmp_path / "out")
     assert resimulate(model.case, series, 1e-3).cost == approx(schedule.result.fun)
@@ -45,6 +44,6 @@ def test_the_whole_country(data, tmp_path):
 
 
 def test_the_peers_model_has_the_reference_optimum(data):
-    _, _, objective, success = brazil_ipopt.solve(data, "south", 2, time_limit=300)
+    _, objective, success = brazil_ipopt.prepare(data, "south", 2, time_limit=300)()
     assert success
     assert objective == approx(brazil.BEST_KNOWN["south", 2], rel=1e-6)
