@@ -13,5 +13,5 @@ def data(request):
     """The folder of reference data that ``--data`` names."""
     folder = request.config.getoption("--data")
     if folder is None or not Path(folder).is_dir():
-        pytest.skip("needs the reference data: name its folder with --data")
+        pytest.skip("needs the reference data: name its folder with --data=DIR")
     return Path(folder).resolve()

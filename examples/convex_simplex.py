@@ -32,7 +32,7 @@ def convex_simplex(network, rows, fun, jac, flow, tol=1e-5):
         direction = -reduced[entering] * basis.direction.value
         longest, blocking = ratio_test(x, lower, upper, direction, np.inf, 1e-10)
 
-        def along(step, direction=direction):
+        def along(step, x=x, direction=direction):
             return fun(np.clip(x + step * direction, lower, upper)[:n_arcs])
 
         step, _ = line_search(along, along(0.0), gradient @ direction, longest, noise=1e-13)

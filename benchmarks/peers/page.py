@@ -15,7 +15,7 @@ PLOTTED = "hydrothermal", "table_one", "side_rows", "min_cost_flow"
 INTRODUCTION = """\
 # Benchmarks
 
-`make bench-peers` writes this page. It was measured on {machine}, with {packages}.
+`make bench-peers` writes this page. Machine: {machine}. Packages: {packages}.
 
 Every solver gets one thread and exact derivatives, and the nonlinear ones a tolerance of 1e-6.
 Building a peer's model is off the clock, and so is compiling nnclib. A time is one run or, under
@@ -32,7 +32,7 @@ def machine():
     cpu, info = platform.machine(), Path("/proc/cpuinfo")
     if info.exists() and "model name" in info.read_text():
         cpu = info.read_text().split("model name")[1].splitlines()[0].strip("\t: ")
-    return f"{os.cpu_count()} cores of an {cpu} under {platform.system()}, Python {platform.python_version()}"
+    return f"{cpu}, {os.cpu_count()} cores, {platform.system()}, Python {platform.python_version()}"
 
 
 def packages():

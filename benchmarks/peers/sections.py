@@ -264,7 +264,8 @@ def growth(data):
     """
     program = (
         "import sys, nnclib; from benchmarks.instances import hydrothermal\n"
-        "def peak(): return int(open('/proc/self/status').read().split('VmHWM:')[1].split()[0]) // 1024\n"
+        "status = lambda: open('/proc/self/status').read()\n"
+        "peak = lambda: int(status().split('VmHWM:')[1].split()[0]) // 1024\n"
         "nnclib.solve(hydrothermal('A24')); before = peak()\n"
         "problem = hydrothermal('X168', int(sys.argv[1]))\n"
         "results = [nnclib.solve(problem) for _ in range(2)]; assert results[0].success\n"

@@ -29,11 +29,9 @@ def test_the_south(data, cut, tmp_path):
     series = read_series(tmp_path / "out")
     assert resimulate(model.case, series, 1e-3).cost == approx(schedule.result.fun)
     reference = brazil.table(data, "south_reference")
-    assert series["price"]["south"] == approx(
-        [r[f"price_cut{cut}"] for r in reference], rel=10 * margin
-    )
+    assert series["price"]["south"] == approx([r[f"price_cut{cut}"] for r in reference], rel=1e-4)
     hydro = np.sum([*series["hydro"].values()], axis=0)
-    assert hydro == approx([row[f"hydro_mw_cut{cut}"] for row in reference], rel=10 * margin)
+    assert hydro == approx([row[f"hydro_mw_cut{cut}"] for row in reference], rel=1e-4)
 
 
 def test_the_whole_country(data, tmp_path):
