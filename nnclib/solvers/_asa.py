@@ -101,7 +101,7 @@ class Minimizer:
             residual = workspace.price_gradient(merit.gradient(point), merit.cost_floor(point))
             if is_done(point, residual, searches) or idle > self.direction.patience:
                 return point
-            noise = 20 * EPSILON * (abs(value) + workspace.gross_cost())
+            noise = 20 * EPSILON * abs(value) + workspace.blur(point.x)
             step = self._propose(merit, point, residual, target)
             length, point = self._search(merit, step, point, value, noise)
             workspace.x[:] = step.reach(length)

@@ -23,7 +23,7 @@ def recondition(workspace: Workspace, *, with_nonbasics: bool = False) -> int:
     for trades in range(MOST_TRADES if workspace.basis.n_rows else 0):
         if not _trade(workspace, BOUND_WEIGHT * with_nonbasics, others, weights, moves):
             return trades
-    return 0
+    return MOST_TRADES if workspace.basis.n_rows else 0
 
 
 @kernel

@@ -24,18 +24,23 @@ STALE = 0.2
 def crash(run: Run) -> Floats:
     """Give the workspace its first point and basis. Returns estimates of the rows' prices."""
     workspace, start = run.workspace, run.start
-    if _suits_barrier(run) and _barrier_crash(run):
-        pass
-    elif start.x is None:
-        _network_crash(run, _linearize_inside(run))
-    else:
-        _linearize_inside(run)
-        if start.basic is None:
-            workspace.choose_basis(workspace.room()[: run.kkt.n_variables])
+    if not (_suits_barrier(run) and _barrier_crash(run)):
+        point = _linearize_inside(run)
+        if start.x is None:
+            _network_crash(run, point)
         else:
-            workspace.basis.install(start.basic, np.ones(len(start.basic)), 0.0)
-        recondition(workspace, with_nonbasics=True)
+            _adopt_start(run)
     return np.zeros(workspace.basis.n_rows) if start.prices is None else start.prices
+
+
+def _adopt_start(run: Run) -> None:
+    """Take the user's basis, or make one of the variables that are farthest from their bounds."""
+    workspace, basic = run.workspace, run.start.basic
+    if basic is None:
+        workspace.choose_basis(workspace.room()[: run.kkt.n_variables])
+    else:
+        workspace.basis.install(basic, np.ones(len(basic)), 0.0)
+    recondition(workspace, with_nonbasics=True)
 
 
 def _linearize_inside(run: Run) -> Point:

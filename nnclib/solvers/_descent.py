@@ -25,8 +25,8 @@ DEGENERATE_STEPS = 100
 PERTURBATION = 1e3
 # Rounds that neither gain nor lower the residual, after which rounding is taken to have won.
 IDLE_ROUNDS = 6
-# Past this many Newton paths on one model, variables are freed only at the minimum of a face. That
-# is slower at first, but a variable cannot then zigzag on and off its bound.
+# Past this many Newton paths on one model, or after one that met few bounds, variables are freed
+# only at the minimum of a face. One cannot then zigzag on and off its bound.
 INTERLEAVED_PATHS = 8
 UNLIMITED = 1 << 62
 
@@ -128,7 +128,7 @@ class Descent:
 
     def _minimize(self, tolerance: float, last_move: int) -> None:
         workspace, tally, schedule = self.workspace, self.tally, _Schedule(self.tally.work)
-        noise, last_step = 1e-17 * workspace.gross_cost(), tally.steps + self._most_steps()
+        noise, last_step = 2e-3 * workspace.blur(workspace.x), tally.steps + self._most_steps()
         least_residual, idle = np.inf, 0
         while idle <= IDLE_ROUNDS and tally.steps < last_step:
             if workspace.superbasic_residual > LARGEST_RATE and recondition(workspace):

@@ -70,10 +70,15 @@ def stop_if_diverged(run: Run, first: Point, point: Point) -> None:
     size = max(run.functions.domain.flow_unit, largest_magnitude(first.x))
     if largest_magnitude(point.x) <= DIVERGED * size:
         return
-    if run.primal_residual(point) > run.options.tol or not point.fun < first.fun:
+    # So far out, a quadratic's value is all rounding, but its slope at the start is not.
+    is_quadratic = run.functions.quadratic is not None
+    has_fallen = point.fun < first.fun or (
+        is_quadratic and first.gradient @ (point.x - first.x) < 0
+    )
+    if (end := run.assess(point)).nonlinear_residual > run.options.tol or not has_fallen:
         run.finish("The flows grow without limit")
     start = run.assess(first)
-    run.keep(start if start.primal_residual <= run.options.tol else run.assess(point))
+    run.keep(start if start.primal_residual <= run.options.tol else end)
     explain_unboundedness(run, point.x - first.x)
 
 

@@ -8,12 +8,10 @@ from nnclib.linalg import QuasiNewtonFactor, SparseVector, ratio_test
 from nnclib.linalg._checks import Floats, Ints
 from nnclib.solvers._functions import Point
 from nnclib.solvers._merit import PlainObjective
-from nnclib.solvers._run import Run
+from nnclib.solvers._run import WIDEST_RADIUS, Run
 from nnclib.solvers._scales import largest_magnitude
 from nnclib.solvers._sweep import land
 
-# The first and largest trust radius, in units of each variable's size.
-WIDEST_RADIUS = 10.0
 # A variable whose slope is infinite on its bound keeps this share of its distance from it.
 SINGULAR_SHARE = 0.01
 # The share of the residual that is left when a quadratic model counts as minimised.

@@ -50,8 +50,8 @@ class Face:
                         self._held.append(column / np.sqrt(column[j]))
                 return True
         self.damp(natural)
-        self.is_exact = self.factorize(is_free, natural, 0.0)
-        has_factor = self.is_exact or self.factorize(is_free, natural, FULLY_CONVEX)
+        self.is_exact = self._factorize(is_free, natural, 0.0)
+        has_factor = self.is_exact or self._factorize(is_free, natural, FULLY_CONVEX)
         self._is_free, self._held = is_free if has_factor else None, []
         return has_factor
 
@@ -59,9 +59,9 @@ class Face:
         """Whether the model curves upward when these and the basic variables move."""
         self.forget()
         self.damp(natural)
-        return self.factorize(self._flags(moving), natural, 0.0)
+        return self._factorize(self._flags(moving), natural, 0.0)
 
-    def factorize(self, is_free: Flags, natural: float, convexity: float) -> bool:
+    def _factorize(self, is_free: Flags, natural: float, convexity: float) -> bool:
         """Factor anew. True if the inertia is right."""
         size = self._kkt.n_variables
         diagonal = np.where(is_free, self.damping[:size], FROZEN * natural)

@@ -96,16 +96,16 @@ def _check_constraints(
     nearness: float,
     reduced: Floats,
     size: Floats,
-) -> tuple[float, float, float, float]:
+) -> tuple[float, float, float]:
     network = functions.problem.network
     outflow, largest = np.zeros((2, len(potential)))
     arcs = network.tail, network.head, network.supply, point.x
     balance = _check_network(*arcs, potential, flow_size, outflow, largest, reduced, size)
     rows = point.jacobian, point.activity, functions.lower, functions.upper, functions.is_nonlinear
-    linear, nonlinear, wrong_price, largest_price = _check_rows(
+    linear, nonlinear, largest_price = _check_rows(
         *rows, point.x, row_prices, row_floor, flow_size, nearness, reduced, size
     )
-    return max(balance, linear), nonlinear, wrong_price, largest_price
+    return max(balance, linear), nonlinear, largest_price
 
 
 def assess(
@@ -125,14 +125,14 @@ def assess(
     network, x, gradient = functions.problem.network, point.x, point.gradient
     reduced, size = gradient.copy(), np.abs(gradient)
     potential = np.concatenate([node_prices, [0.0]])  # the outside comes last, as node -1
-    linear, nonlinear, wrong_price, largest_price = _check_constraints(
+    linear, nonlinear, largest_price = _check_constraints(
         functions, point, potential, row_prices, flow_size, row_floor, nearness, reduced, size
     )
     floor = max(cost_floor, 1e-300)
     noise = ROUNDING * max(largest_price, largest_magnitude(potential))
     np.maximum(np.minimum(size, largest_magnitude(gradient), out=size), floor, out=size)
     dual = _check_costs(x, network.lower, network.upper, reduced, size, flow_size, nearness, noise)
-    dual = max(dual, (wrong_price - noise) / max(wrong_price, floor)) if point.is_finite else np.inf
+    dual = dual if point.is_finite else np.inf
     return Assessment(point, node_prices, row_prices, reduced, linear, nonlinear, dual)
 
 
@@ -195,24 +195,24 @@ def _check_rows(
     upper: Floats,
     is_nonlinear: Flags,
     x: Floats,
-    prices: Floats,
+    prices: FloatsOut,
     row_floor: Floats,
     flow_size: float,
     nearness: float,
     reduced: FloatsOut,
     size: FloatsOut,
-) -> tuple[float, float, float, float]:
-    """Return the worst linear and nonlinear violations and wrong price, and the top price."""
-    linear = nonlinear = wrong = largest = 0.0
+) -> tuple[float, float, float]:
+    """Return the worst linear and nonlinear violations and the largest price, as on an arc.
+
+    The price of a row that is off the bound it belongs to becomes 0, so that whatever it was
+    balancing shows in ``reduced``.
+    """
+    linear = nonlinear = largest = 0.0
     for row in range(jacobian.n_rows):
         least = flow_size * (NONLINEAR_FLOOR if is_nonlinear[row] else 1.0)
-        scale, steepest = max(abs(activity[row]), row_floor[row]), 0.0
+        scale = max(abs(activity[row]), row_floor[row])
         for at in range(jacobian.start[row], jacobian.start[row + 1]):
-            arc, entry = jacobian.index[at], jacobian.value[at]
-            scale = max(scale, abs(entry) * max(abs(x[arc]), least))
-            steepest = max(steepest, abs(entry))
-            reduced[arc] -= prices[row] * entry
-            size[arc] += abs(prices[row] * entry)
+            scale = max(scale, abs(jacobian.value[at]) * max(abs(x[jacobian.index[at]]), least))
         excess = max(lower[row] - activity[row], activity[row] - upper[row], 0.0)
         error = excess / max(scale, excess, 1e-300) if abs(activity[row]) < np.inf else np.inf
         if is_nonlinear[row]:
@@ -221,6 +221,10 @@ def _check_rows(
             linear = max(linear, error)
         gap = activity[row] - lower[row] if prices[row] > 0.0 else upper[row] - activity[row]
         if gap > nearness * scale and lower[row] < upper[row]:
-            wrong = max(wrong, abs(prices[row]) * steepest)
-        largest = max(largest, abs(prices[row]) * steepest)
-    return linear, nonlinear, wrong, largest
+            prices[row] = 0.0
+        for at in range(jacobian.start[row], jacobian.start[row + 1] if prices[row] else 0):
+            term = prices[row] * jacobian.value[at]
+            reduced[jacobian.index[at]] -= term
+            size[jacobian.index[at]] += abs(term)
+            largest = max(largest, abs(term))
+    return linear, nonlinear, largest

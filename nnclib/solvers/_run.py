@@ -22,6 +22,8 @@ from nnclib.solvers._workspace import Workspace
 
 # No reduced cost is judged against less than this share of a typical slope.
 FLOOR_SHARE = 1e-2
+# The first and largest trust radius, in units of each variable's size.
+WIDEST_RADIUS = 10.0
 
 
 def solve_with(
@@ -68,7 +70,9 @@ class Run:
         self.tally = tally = self.descent.tally
         self.monitor.minor_iterations = lambda: tally.steps
         self.monitor.current_x = lambda: functions.at(workspace.x).x
-        self.linearized_at, self.first_radius = functions.start, 10.0
+        # The crash leaves these for the solver: where it linearised the rows, how far the first
+        # step may go, whether it starts near a solution, and whether that is known to be no saddle.
+        self.linearized_at, self.first_radius = functions.start, WIDEST_RADIUS
         self.is_curvature_checked = self.starts_close = warm_start is not None
         self._here = functions.start
         self._best: tuple[Assessment, Basis] | None = None

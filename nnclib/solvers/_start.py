@@ -64,9 +64,9 @@ class Start:
             ]
             if basis.nodes is not None:
                 flags.append(as_floats("warm_start.basis.nodes", basis.nodes, network.n_nodes))
-            self.basic = np.flatnonzero(np.concatenate(flags))
-            if basis.arcs is not None and not flags[0].any():  # it was stopped before any basis
-                self.basic = self.basic if getattr(warm_start, "success", False) else None
+            # A solve that was stopped in the barrier has no basis yet, only slacks.
+            if flags[0].any() or getattr(warm_start, "success", False):
+                self.basic = np.flatnonzero(np.concatenate(flags))
         if isinstance(warm_start, Result):
             self.order = warm_start._elimination_order
 

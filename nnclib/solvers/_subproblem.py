@@ -92,7 +92,7 @@ class Subproblem:
         noise = 1e-14 * (abs(origin.fun) + np.abs(origin.gradient) @ np.abs(origin.x))
         restoration = self._distance(origin, self._restored) / RESTORATION_REACH
         return Trial(
-            multipliers=solution.row_prices * self._run.functions.is_nonlinear,
+            multipliers=self._run.workspace.row_prices * self._run.functions.is_nonlinear,
             decrease=(origin.fun - point.fun + noise) / self._energy,
             predicted=(origin.fun - self.merit.value(point)) / self._energy,
             old_violation=violation_of(origin, self._weights),

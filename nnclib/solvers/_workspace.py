@@ -218,9 +218,15 @@ class Workspace(Block):
         self._bind(cost_floor=cost_floor)
         return self.price_model()
 
-    def gross_cost(self) -> float:
-        """``|gradient| @ |x|``, the size of the terms whose rounding blurs the objective."""
-        return float(np.abs(self.gradient) @ np.abs(self.x))
+    @kernel
+    def blur(self, evaluated: Floats) -> float:
+        """How far the objective at ``evaluated`` may be from that at ``x``, rounding included."""
+        total = 0.0
+        for j in range(len(evaluated)):
+            total += abs(self.gradient[j]) * (
+                4e-15 * abs(self.x[j]) + abs(self.x[j] - evaluated[j])
+            )
+        return total
 
     def price_model(self) -> float:
         """``price`` for the model's gradient and the bounds in force."""

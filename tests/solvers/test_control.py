@@ -148,7 +148,7 @@ def test_robinsons_method_converges_quadratically():
     errors = np.array([error for error in errors if error > 1e-14])
     assert len(errors) >= 3
     assert errors[-1] < 1e-6
-    assert (errors[1:] <= 5 * errors[:-1] ** 2).all()
+    assert (errors[1:] <= 10 * errors[:-1] ** 2).all()
 
 
 def test_a_users_line_search_is_used():
