@@ -30,6 +30,7 @@ def crash(run: Run) -> Floats:
             _network_crash(run, point)
         else:
             _adopt_start(run)
+            _stop_if_still_optimal(run)
     return np.zeros(workspace.basis.n_rows) if start.prices is None else start.prices
 
 
@@ -41,6 +42,22 @@ def _adopt_start(run: Run) -> None:
     else:
         workspace.basis.install(basic, np.ones(len(basic)), 0.0)
     recondition(workspace, with_nonbasics=True)
+
+
+def _stop_if_still_optimal(run: Run) -> None:
+    """Judge an earlier optimum by its own prices, as a degenerate basis may give others."""
+    start, functions, tol = run.start, run.functions, run.options.tol
+    is_exact = functions.quadratic is not None and not functions.nonlinear  # so tol is too loose
+    if is_exact or start.node_prices is None or start.prices is None:
+        return
+    prices = np.concatenate([start.node_prices, start.prices / run.workspace.row_scale])
+    found = run.assess(functions.start, prices)
+    if max(found.linear_residual, found.dual_residual) <= tol < found.nonlinear_residual:
+        run.floors_rows_from = 0
+        found = run.assess(functions.start, prices)
+    if found.error <= tol:
+        run.record("crash", found)
+        run.finish()
 
 
 def _linearize_inside(run: Run) -> Point:

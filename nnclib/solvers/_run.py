@@ -24,6 +24,8 @@ from nnclib.solvers._workspace import Workspace
 FLOOR_SHARE = 1e-2
 # The first and largest trust radius, in units of each variable's size.
 WIDEST_RADIUS = 10.0
+# After this many major iterations, a row's gradient is suspected of vanishing at the solution.
+SLOW_ITERATIONS = 8
 
 
 def solve_with(
@@ -74,6 +76,7 @@ class Run:
         # step may go, whether it starts near a solution, and whether that is known to be no saddle.
         self.linearized_at, self.first_radius = functions.start, WIDEST_RADIUS
         self.is_curvature_checked = self.starts_close = warm_start is not None
+        self.floors_rows_from = SLOW_ITERATIONS
         self._here = functions.start
         self._best: tuple[Assessment, Basis] | None = None
         self._probe: Probe | None = None
@@ -141,7 +144,7 @@ class Run:
         It matters only where a row's gradient vanishes, which shows as slow convergence, so the
         first iterations do without it.
         """
-        if not self.functions.nonlinear or self.monitor.major_iterations < 8:
+        if not self.functions.nonlinear or self.monitor.major_iterations < self.floors_rows_from:
             return np.zeros(self.workspace.basis.n_rows)
         return self._probe_near(point).row_slopes * NONLINEAR_FLOOR * self.workspace.flow_size
 

@@ -21,12 +21,13 @@ def structure_of(network: Network) -> str:
 
 @dataclass
 class Start:
-    """Any of a point, the basic variables, the rows' prices and an elimination order."""
+    """Any of a point, the basic variables, prices and an elimination order."""
 
     structure: str
     x: Floats | None = None
     basic: Ints | None = None
     prices: Floats | None = None
+    node_prices: Floats | None = None  # only of a result that was optimal
     order: Ints | None = None
 
     @classmethod
@@ -69,6 +70,10 @@ class Start:
                 self.basic = np.flatnonzero(np.concatenate(flags))
         if isinstance(warm_start, Result):
             self.order = warm_start._elimination_order
+            if warm_start.success:
+                self.node_prices = as_floats(
+                    "warm_start.node_prices", warm_start.node_prices, network.n_nodes
+                )
 
 
 def _join(name: str, arrays: Any, functions: Functions) -> Floats:

@@ -84,7 +84,7 @@ def test_prices_lie_between_the_one_sided_differences(kind):
     assert smooth >= 3
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", [*range(60), 159, 249, 725, 869, 1307])
 def test_a_restart_at_the_optimum_takes_no_pivots(seed):
     problem = random_case(seed).problem()
     first = nnclib.solve(problem)
