@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from scipy.optimize import LinearConstraint
 
 import nnclib
+from nnclib.models.hydrothermal import HydrothermalModel
 
 
 @dataclass
@@ -140,13 +141,15 @@ def ipopt(problem, limit, earlier=None, strategy="monotone"):
 
 
 def ipopt_on_brazil(subject, limit):
-    from tests.models import brazil_ipopt
+    from tests.models import brazil, brazil_ipopt
 
     solve = brazil_ipopt.prepare(*subject, limit)
+    supply = np.abs(HydrothermalModel(brazil.case(*subject)).problem.network.supply).max()
 
     def timed():
-        iterations, objective, solved = solve()
-        return lambda: Answer(objective, solved, iterations)
+        stats, found = solve()
+        violation = np.abs(found["g"].full()).max() / supply
+        return lambda: Answer(float(found["f"]), stats["success"], violation=violation)
 
     return timed
 

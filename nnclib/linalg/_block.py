@@ -8,6 +8,7 @@ costs nothing however many arrays it holds, and, unlike a ``jitclass``, its meth
 import copy
 import inspect
 import mmap
+from array import array as words
 from typing import Any, ClassVar, NoReturn, Self, get_args
 
 import numba
@@ -48,7 +49,8 @@ class Block:
     _numba_type_: ClassVar[Any]
     _fields: ClassVar[dict[str, tuple[int, Any]]] = {}
     _separate: ClassVar[list[Kernel]] = []
-    _slots: NDArray[np.int64]
+    _slots: "words[int]"
+    _float_slots: Any
     _address: int
 
     def __init_subclass__(cls) -> None:
@@ -64,20 +66,22 @@ class Block:
 
     def _bind(self, **fields: Any) -> None:
         """Set fields. The caller vouches for each array's type, contiguity and contents."""
-        state = self.__dict__
+        state, known = self.__dict__, self._fields
         if "_slots" not in state:
-            addresses = [each.address for each in self._separate]
-            state["_slots"] = np.array([0] * len(self._fields) + addresses, np.int64)
-            state["_address"] = self._slots.__array_interface__["data"][0]
-        slots = self._slots
+            state["_slots"] = slots = words("q", bytes(8 * len(known)))
+            for each in self._separate:
+                slots.append(each.address)
+            state["_float_slots"] = memoryview(slots).cast("B").cast("d")
+            state["_address"] = slots.buffer_info()[0]
+        slots = state["_slots"]
         for name, value in fields.items():
-            slot, hint = self._fields[name]
+            slot, hint = known[name]
             if hint is float:
-                slots.view(np.float64)[slot] = value
+                state["_float_slots"][slot] = value
             elif hint is int or hint is bool:
-                slots[slot] = value
+                slots[slot] = int(value)
             elif type(value) is np.ndarray:
-                if value.dtype.kind != "f":
+                if hint is not Floats:
                     value.setflags(write=False)
                 state[name], slots[slot] = value, id(value)
             else:
@@ -104,8 +108,10 @@ class Block:
 
 def _scalar_property(slot: int, hint: type) -> property:
     if hint is float:
-        return property(lambda self: self._slots.view(np.float64).item(slot))
-    return property(lambda self: hint(self._slots.item(slot)))
+        return property(lambda self: self._float_slots[slot])
+    if hint is int:
+        return property(lambda self: self._slots[slot])
+    return property(lambda self: bool(self._slots[slot]))
 
 
 def reserve(size: int) -> tuple[Ints, Floats]:

@@ -50,6 +50,8 @@ def _stop_if_still_optimal(run: Run) -> None:
     is_exact = functions.quadratic is not None and not functions.nonlinear  # so tol is too loose
     if is_exact or start.node_prices is None or start.prices is None:
         return
+    if run.start_residuals[0] > tol:
+        return
     prices = np.concatenate([start.node_prices, start.prices / run.workspace.row_scale])
     found = run.assess(functions.start, prices)
     if max(found.linear_residual, found.dual_residual) <= tol < found.nonlinear_residual:
@@ -122,9 +124,7 @@ def _suits_barrier(run: Run) -> bool:
         return False
     if options.direction == Direction.QUASI_NEWTON:
         return False
-    return run.start.x is None or run.primal_residual(functions.start) > (
-        STALE if is_warm else CHOSEN
-    )
+    return run.start.x is None or max(run.start_residuals) > (STALE if is_warm else CHOSEN)
 
 
 def _barrier_crash(run: Run) -> bool:

@@ -16,6 +16,10 @@ from nnclib.solvers._sweep import land
 SINGULAR_SHARE = 0.01
 # The share of the residual that is left when a quadratic model counts as minimised.
 FORCING = 0.01
+# From a start near a solution, a few accurate models usually end the solve, and each saves a
+# round of evaluations. If they do not, the start was not so near.
+CLOSE_FORCING = 1e-5
+CLOSE_ITERATIONS = 3
 # Line searches that lower neither the function nor the residual, after which ASA has stalled.
 IDLE_SEARCHES = 12
 
@@ -63,7 +67,9 @@ class NewtonDirection:
             bounds = workspace.lower.copy(), workspace.upper.copy()
             workspace.confine(origin, size := run.sizes(point), self._radius)
             self._keep_off_singular_bounds(point)
-            tolerance = max(0.3 * target, min(FORCING, residual) * min(residual, 1.0))
+            is_close = run.starts_close and run.monitor.major_iterations <= CLOSE_ITERATIONS
+            forcing = min(CLOSE_FORCING if is_close else FORCING, residual)
+            tolerance = max(0.3 * target, forcing * min(residual, 1.0))
             run.descent.minimize(tolerance, run.options.steps_per_search)
             workspace.lower[:], workspace.upper[:] = bounds
             self._reach = largest_magnitude((workspace.x - origin)[: len(size)] / size)

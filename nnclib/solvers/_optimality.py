@@ -74,16 +74,16 @@ class Probe:
         return np.where(np.isfinite(slopes), slopes, 0.0)
 
 
-def primal_residual(
+def primal_residuals(
     functions: Functions, point: Point, flow_size: float, row_floor: Floats
-) -> float:
-    """The primal half of ``assess``, which needs no prices and no objective."""
+) -> tuple[float, float]:
+    """The linear and nonlinear residuals of ``assess``, which need no prices and no objective."""
     prices = np.zeros(functions.problem.network.n_nodes + 1), np.zeros(len(row_floor))
     ignored = np.zeros(len(point.x))
     found = _check_constraints(
         functions, point, *prices, flow_size, row_floor, 0.0, ignored, ignored
     )
-    return max(found[:2])
+    return found[:2]
 
 
 def _check_constraints(

@@ -68,7 +68,7 @@ class ProjectedLagrangianSolver:
             run.monitor.count_major(MOST_ITERATIONS)
 
             # Step 2a. A row counts in typical flows, at the steepest that it has been.
-            linearize(run, point)
+            linearize(run, point, error)
             weights = np.minimum(weights, workspace.row_scale / flow_size)
             if feasible_for > 2 and error > tol and self._is_stationary(run, point):
                 break

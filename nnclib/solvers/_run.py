@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 from nnclib.linalg._checks import Floats
 from nnclib.linalg._jit import finish_compiling
 from nnclib.solvers._descent import Descent
-from nnclib.solvers._functions import Functions, Point
+from nnclib.solvers._functions import Functions, Point, lazy
 from nnclib.solvers._kkt_system import KKTSystem
 from nnclib.solvers._monitor import RESUME, Monitor, Stop
-from nnclib.solvers._optimality import NONLINEAR_FLOOR, Assessment, Probe, assess, primal_residual
+from nnclib.solvers._optimality import NONLINEAR_FLOOR, Assessment, Probe, assess, primal_residuals
 from nnclib.solvers._options import Options
 from nnclib.solvers._problem import Problem
 from nnclib.solvers._result import Basis, Result, Status, WarmStart
@@ -163,7 +163,13 @@ class Run:
     def primal_residual(self, point: Point) -> float:
         """The worst relative violation of a balance or a side row."""
         floor = self.row_floor(point)
-        return primal_residual(self.functions, point, self.workspace.flow_size, floor)
+        return max(primal_residuals(self.functions, point, self.workspace.flow_size, floor))
+
+    @lazy
+    def start_residuals(self) -> tuple[float, float]:
+        """The worst linear and nonlinear violations at the start."""
+        functions, floor = self.functions, np.zeros(self.workspace.basis.n_rows)
+        return primal_residuals(functions, functions.start, self.workspace.flow_size, floor)
 
     def record(self, stage: str, assessment: Assessment) -> None:
         """Log an iterate, and keep it if it is the best so far."""

@@ -16,8 +16,10 @@ from nnclib.solvers._update import Estimates, Trial
 # The step back to the linearised rows may be this many times longer than the radius allows.
 RESTORATION_REACH = 30.0
 # A restoration within these shares of the variables' sizes is followed by Taylor's series. After
-# a shorter one the point is likely to be final, and must be evaluated anyway.
+# a shorter one from a point that passes the KKT check, it is likely to be final, so is evaluated.
 EXTRAPOLATED = 1e-7, 1.0
+# Below this KKT error, the Jacobian changes too little to spoil the basis's conditioning.
+SETTLED = 1e-2
 
 
 def violation_of(point: Point, weights: Floats) -> float:
@@ -26,8 +28,11 @@ def violation_of(point: Point, weights: Floats) -> float:
     return float(np.sqrt(weighted @ weighted))
 
 
-def linearize(run: Run, point: Point) -> None:
-    """Put the workspace at ``point``, with the rows linearised there (eq. 14)."""
+def linearize(run: Run, point: Point, error: float = 1.0) -> None:
+    """Put the workspace at ``point``, with the rows linearised there (eq. 14).
+
+    ``error`` is the point's KKT residual, if that is known.
+    """
     workspace = run.workspace
     workspace.x[: len(point.x)] = point.x
     if run.linearized_at is point:
@@ -42,7 +47,8 @@ def linearize(run: Run, point: Point) -> None:
     if (floor := run.row_floor(point)).any():
         settled = point.violation * (np.abs(point.violation) <= 1e-2 * run.options.tol * floor)
         workspace.rhs[workspace.basis.n_nodes :] += settled * workspace.row_scale
-    recondition(workspace, with_nonbasics=True)
+    if error > SETTLED:
+        recondition(workspace, with_nonbasics=True)
     run.linearized_at = point
 
 
@@ -74,7 +80,8 @@ class Subproblem:
             return None
         self._restored = point = run.here(self._origin)
         run.workspace.confine(point.x, self._size, self._radius)
-        if most == 1 and EXTRAPOLATED[0] < self._distance(self._origin, point) < EXTRAPOLATED[1]:
+        shortest = EXTRAPOLATED[0] if error <= run.options.tol else 0.0
+        if most == 1 and shortest < self._distance(self._origin, point) < EXTRAPOLATED[1]:
             self.merit.extrapolate_to(point)
         elif not point.is_finite:
             return run.assess(point)

@@ -103,7 +103,7 @@ class Statement:
 
 
 def prepare(data, scope, cut, time_limit, tol=1e-6):
-    """Build the model, and return a call that gives Ipopt's iterations, objective and success."""
+    """Build the model, and return a call that gives Ipopt's statistics and its answer."""
     model = Statement(data, scope, cut)
     settings = {"print_level": 0, "sb": "yes", "tol": tol, "max_wall_time": float(time_limit)}
     settings |= {"bound_relax_factor": 0.0, "max_iter": 100_000}
@@ -111,6 +111,6 @@ def prepare(data, scope, cut, time_limit, tol=1e-6):
 
     def solve():
         answer = solver(x0=model.start, lbx=model.lower, ubx=model.upper, lbg=0, ubg=0)
-        return solver.stats()["iter_count"], float(answer["f"]), solver.stats()["success"]
+        return solver.stats(), answer
 
     return solve
