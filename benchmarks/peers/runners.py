@@ -276,9 +276,11 @@ def aequilibrae(case, limit, gap):
     power = np.where(case.b == 0, 1.0, case.power)
     columns = {"capacity": case.capacity, "time": case.free_flow_time, "b": case.b, "power": power}
     graph = Graph()
+    # Given Barcelona's two links into a dead end, it sends 828 trips the wrong way along one.
+    leads_on = np.isin(case.head, case.tail) | np.isin(case.head, zones)
     graph.network = pd.DataFrame(
         {"link_id": links, "a_node": case.tail, "b_node": case.head, "direction": 1, **columns}
-    )
+    )[leads_on].reset_index(drop=True)
     graph.prepare_graph(zones)
     graph.set_graph("time")
     graph.set_blocked_centroid_flows(bool(case.first_thru_node > 1))

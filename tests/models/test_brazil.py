@@ -42,6 +42,6 @@ def test_the_whole_country(data, tmp_path):
 
 
 def test_the_peers_model_has_the_reference_optimum(data):
-    _, objective, success = brazil_ipopt.prepare(data, "south", 2, time_limit=300)()
-    assert success
-    assert objective == approx(brazil.BEST_KNOWN["south", 2], rel=1e-6)
+    stats, answer = brazil_ipopt.prepare(data, "south", 2, time_limit=300)()
+    assert stats["success"]
+    assert float(answer["f"]) == approx(brazil.BEST_KNOWN["south", 2], rel=1e-6)
