@@ -6,10 +6,11 @@ import numpy as np
 
 from nnclib.linalg._block import Block, Offsets
 from nnclib.linalg._checks import Floats, Ints, as_indices
-from nnclib.linalg._dense_ldl import DENSE_SPEED, DenseLDL, sound_pivot
 from nnclib.linalg._jit import FloatsOut, IntsOut, kernel
 from nnclib.linalg._ordering import minimum_degree
+from nnclib.linalg._panels import Panels, sound_pivot
 from nnclib.linalg._sparse import SparseRows
+from nnclib.linalg._supernodes import SPARSE, find_supernodes
 
 
 class SparseLDL(Block):
@@ -17,9 +18,10 @@ class SparseLDL(Block):
 
     Only the lower triangle of ``matrix`` is read. The constructor finds P by approximate
     minimum degree, unless an ``order`` is given, and the pattern of L. There is no pivoting,
-    so K should be definite or quasi-definite, as a regularised KKT matrix is. Where L ends in a
-    nearly full corner, BLAS factors that. ``factorize`` takes the time of about ``operations``
-    sparse multiplications, and ``solve`` twice ``nonzeros``.
+    so K should be definite or quasi-definite, as a regularised KKT matrix is. Long columns
+    of L with like patterns are moved together, which adds no fill, and factored by BLAS.
+    ``factorize`` takes the time of about ``operations`` sparse multiplications, and ``solve``
+    twice ``nonzeros``.
 
     >>> matrix = SparseRows([[4.0, 2.0], [2.0, -1.0]])
     >>> ldl, vector = SparseLDL(matrix), np.array([6.0, 1.0])
@@ -34,19 +36,14 @@ class SparseLDL(Block):
     nonzeros: int
     operations: float
     order: Ints
-    _n_values: int
-    _split: int
-    _corner: DenseLDL
-    _entry_start: Ints
-    _entry_column: Ints
-    _entry_source: Ints
-    _row_start: Ints
-    _row_column: Offsets
+    _split: int  # columns before this are sparse, and the rest are in panels
+    _panels: Panels
     _start: Offsets
-    _filled: Offsets
     _index: Offsets
-    _value: Floats
-    _inverse_pivot: Floats
+    _value: Floats  # the sparse columns, each led by its inverse pivot; the panels; a spare
+    _entry_place: Offsets  # where in _value each entry of the matrix goes,
+    _diagonal_place: Offsets  # each shift,
+    _product_place: Offsets  # and each product of two entries of a sparse column
     _work: Floats
 
     def __init__(self, matrix: Any, order: Any = None) -> None:
@@ -56,102 +53,75 @@ class SparseLDL(Block):
             raise ValueError(f"matrix is {size} by {matrix.n_columns}, not square")
         chosen: Any = minimum_degree(matrix) if order is None else order
         order = as_indices("order", chosen, 0, size, size)
-        step = np.full(size, -1)
-        step[order] = np.arange(size)
-        if (step < 0).any():
+        if not np.bincount(order, minlength=size).all():
             raise ValueError("order must name each row once")
+        rows = _permuted(matrix, order)
+        parent, below = np.empty(size, np.int64), np.zeros(size, np.int64)
+        _find_tree(rows, parent, below, np.empty(size, np.int64))
+        supernode, operations = find_supernodes(parent, below)
+        if (supernode[:-1] > supernode[1:]).any():
+            moved = np.argsort(supernode, kind="stable")
+            order, below, supernode = order[moved], below[moved], supernode[moved]
+            rows = _permuted(matrix, order)
+        split = int(supernode.searchsorted(SPARSE, "right"))
+        panels = Panels(supernode[split:], below[split:])
+        start, products = np.zeros((2, split + 1), np.int64)
+        (below[:split] + 1).cumsum(out=start[1:])
+        (below[:split] * (below[:split] + 1) >> 1).cumsum(out=products[1:])
+        n_values = start[-1] + panels.n_entries + 1
+        if n_values >= 2**32:
+            raise MemoryError(f"L would have {n_values} entries")
         self._bind(
             size=size,
+            nonzeros=below.sum(),
+            operations=operations,
             order=order,
-            _n_values=matrix.nonzeros,
-            _entry_start=np.zeros(size + 1, np.int64),
-            _entry_column=np.empty(matrix.nonzeros, np.int64),
-            _entry_source=np.empty(matrix.nonzeros, np.int64),
-            _row_start=np.zeros(size + 1, np.int64),
-            _start=np.zeros(size + 1, np.uint32),
-            _filled=np.zeros(size, np.uint32),
-            _inverse_pivot=np.zeros(size),
-            _work=np.zeros(size),
+            _split=split,
+            _panels=panels,
+            _start=start.astype(np.uint32),
+            _index=np.empty(start[-1], np.uint32),
+            _value=np.zeros(n_values),
+            _entry_place=np.full(matrix.nonzeros, n_values - 1, np.uint32),
+            _diagonal_place=np.empty(size, np.uint32),
+            _product_place=np.empty(products[-1], np.uint32),
+            _work=np.empty(size),
         )
-        parent, visited = np.empty(size, np.int64), np.empty(size, np.int64)
-        self._permute(matrix, step)
-        self._bind(nonzeros=self._count(parent, visited, size))
-        if self.nonzeros >= 2**32:
-            raise MemoryError(f"L would have {self.nonzeros} entries")
-        self._choose_corner()
-        stored = self.nonzeros if self._split == size else self._count(parent, visited, self._split)
-        self._bind(
-            _corner=DenseLDL(size - self._split),
-            _row_column=np.empty(stored, np.uint32),
-            _index=np.empty(stored, np.uint32),
-            _value=np.zeros(stored),
-        )
-        self._lay_out(parent, visited, step)
+        self._lay_out(rows, start, products, *np.empty((2, size), np.int64))
 
     @kernel
-    def _permute(self, matrix: SparseRows, step: Ints) -> None:
-        """File each entry of the lower triangle under its row of the permuted one."""
-        start = self._entry_start
-        for row in range(self.size):
-            for at in range(matrix.start[row], matrix.start[row + 1]):
-                start[max(step[row], step[matrix.index[at]])] += matrix.index[at] <= row
-        for row in range(self.size):
-            start[row + 1] += start[row]
-        for row in range(self.size):
-            for at in range(matrix.start[row], matrix.start[row + 1]):
-                if matrix.index[at] <= row:
-                    ends = step[row], step[matrix.index[at]]
-                    place = start[max(ends)] - 1
-                    start[max(ends)] = place
-                    self._entry_column[place], self._entry_source[place] = min(ends), at
+    def _lay_out(
+        self, rows: SparseRows, filled: IntsOut, products: IntsOut, place: IntsOut, found: IntsOut
+    ) -> None:
+        """Go through L by rows, to list each column's entries and place everything.
 
-    @kernel
-    def _count(self, parent: IntsOut, visited: IntsOut, split: int) -> int:
-        """Find the elimination tree, and count the entries of L's columns before ``split``."""
-        total = 0
+        A sparse column's first entry names its parent, and its last says if this row has one.
+        """
+        index, start, split = self._index, self._start, self._split
+        dense_place, offset = place[split:], len(index)
         for row in range(self.size):
-            parent[row], visited[row], self._filled[row] = -1, row, 0
-            for at in range(self._entry_start[row], self._entry_start[row + 1]):
-                column = self._entry_column[at]
-                while visited[column] != row and column < split:
-                    if parent[column] < 0:
-                        parent[column] = row
-                    visited[column], total = row, total + 1
-                    self._filled[column] += 1
-                    column = parent[column]
-            self._row_start[row + 1] = total
-        for column in range(self.size):
-            self._start[column + 1] = self._start[column] + self._filled[column]
-            self._filled[column] = self._start[column]
-        return total
-
-    @kernel
-    def _choose_corner(self) -> None:
-        """Find the column from which treating L as dense takes the least time."""
-        sparse, self.operations = 0.0, np.inf
-        for split in range(self.size + 1):
-            rest = float(self.size - split)
-            cost = sparse + rest**3 / 6 / DENSE_SPEED + 8 * rest**2
-            if cost <= self.operations:
-                self.operations, self._split = cost, split
-            if split < self.size:
-                sparse += 0.5 * float(self._start[split + 1] - self._start[split]) ** 2
-
-    @kernel
-    def _lay_out(self, parent: Ints, visited: IntsOut, path: IntsOut) -> None:
-        """List each row of L with children before parents, and each column in order."""
-        for row in range(self.size):
-            visited[row], end = row, self._row_start[row + 1]
-            for at in range(self._entry_start[row], self._entry_start[row + 1]):
-                column, length = self._entry_column[at], 0
-                while visited[column] != row and column < self._split:
-                    visited[column], path[length], length = row, column, length + 1
-                    self._index[self._filled[column]] = row
-                    self._filled[column] += 1
-                    column = parent[column]
-                end -= length
-                for k in range(length):
-                    self._row_column[end + k] = path[k]
+            count = 0
+            if row < split:
+                index[filled[row]], place[row] = row, filled[row]
+                filled[row] += 1
+            else:
+                self._panels.include(row - split, row - split, offset, dense_place)
+            for at in range(rows.start[row], rows.start[row + 1]):
+                column = rows.index[at]
+                while column < split and index[filled[column] - 1] != row:
+                    index[filled[column]], place[column] = row, filled[column]
+                    filled[column] += 1
+                    found[count], count = column, count + 1
+                    column = np.int64(index[start[column] + 1])
+                if split <= column < row:
+                    self._panels.include(row - split, column - split, offset, dense_place)
+                self._entry_place[int(rows.value[at])] = place[rows.index[at]]
+            self._diagonal_place[row] = place[row]
+            for column in found[:count]:
+                others = index[start[column] + 1 : filled[column]]
+                places = self._product_place[products[column] :]
+                for k in range(len(others)):
+                    places[k] = place[others[k]]
+                products[column] += len(others)
 
     @kernel
     def factorize(self, values: Floats, shift: Floats) -> int:
@@ -160,43 +130,40 @@ class SparseLDL(Block):
         A pivot lost in rounding, as that of a redundant constraint is, takes the sign of its
         ``shift`` and the size of the rounding. Returns -1 if a pivot is zero or not finite.
         """
-        if len(values) != self._n_values or len(shift) != self.size:
+        if len(values) != len(self._entry_place) or len(shift) != self.size:
             raise ValueError("SparseLDL.factorize: a vector has the wrong length")
-        work, index, value, filled = self._work, self._index, self._value, self._filled
-        corner, split, negatives, failed = self._corner, self._split, 0, False
+        value, terms, split = self._value, self._work, self._split
+        for at in range(len(value)):
+            value[at] = 0.0
+        for at in range(len(values)):
+            value[self._entry_place[at]] += values[at]
         for row in range(self.size):
-            for at in range(self._entry_start[row], self._entry_start[row + 1]):
-                work[self._entry_column[at]] += values[self._entry_source[at]]
-            pivot, work[row], filled[row] = (
-                work[row] + shift[self.order[row]],
-                0.0,
-                self._start[row],
-            )
-            terms = abs(pivot)
-            for k in range(self._row_start[row], self._row_start[row + 1]):
-                column = self._row_column[k]
-                entry, end = work[column], filled[column]
-                work[column] = 0.0
-                for place in range(self._start[column], end):
-                    work[index[place]] -= value[place] * entry
-                multiplier = entry * self._inverse_pivot[column]
-                value[end], filled[column] = multiplier, end + 1
-                pivot -= multiplier * entry
-                terms += abs(multiplier * entry)
-            terms = -terms if shift[self.order[row]] < 0.0 else terms
-            if row < split:
-                self._inverse_pivot[row] = 1.0 / sound_pivot(pivot, terms)
-                continue
-            line, rest = corner.entries[(row - split) * corner.size :], work[split:row]
-            for k in range(len(rest)):
-                line[k], rest[k] = rest[k], 0.0
-            line[row - split], corner.terms[row - split] = pivot, terms
-        corner.factorize()
+            at, added = self._diagonal_place[row], shift[self.order[row]]
+            value[at] += added
+            terms[row] = np.copysign(value[at], added + 0.0)
+        self._eliminate_sparse_columns()
+        self._panels.factorize(value[len(self._index) :], terms[split:])
+        negatives, failed = 0, False
         for row in range(self.size):
-            pivot = self._inverse_pivot[row] if row < split else corner.pivots[row - split]
+            pivot = value[self._start[row]] if row < split else self._panels.pivots[row - split]
             negatives += pivot < 0.0
             failed |= not 0.0 < abs(pivot) < np.inf
         return -1 if failed else negatives
+
+    @kernel
+    def _eliminate_sparse_columns(self) -> None:
+        value, terms, places = self._value, self._work, self._product_place
+        one, done = np.uint64(1), np.uint64(0)
+        for column in range(self._split):
+            first, end = np.uint64(self._start[column]), np.uint64(self._start[column + 1])
+            value[first] = inverse = 1.0 / sound_pivot(value[first], terms[column])
+            for at in range(first + one, end):
+                entry, row = value[at], self._index[at]
+                value[at] = multiplier = entry * inverse
+                terms[row] += np.copysign(multiplier * entry, terms[row])
+                for other in range(first + one, at + one):
+                    value[places[done]] -= value[other] * entry
+                    done += one
 
     @kernel
     def solve(self, vector: FloatsOut) -> None:
@@ -204,17 +171,57 @@ class SparseLDL(Block):
         if len(vector) != self.size:
             raise ValueError("SparseLDL.solve: the vector has the wrong length")
         work, index, value, start = self._work, self._index, self._value, self._start
+        one = np.uint64(1)
         for row in range(self.size):
             work[row] = vector[self.order[row]]
         for column in range(self._split):
             entry = work[column]
-            for at in range(start[column], start[column + 1]):
+            for at in range(start[column] + one, start[column + 1]):
                 work[index[at]] -= value[at] * entry
-        self._corner.solve(work[self._split :])
+        self._panels.solve(value[len(index) :], work[self._split :])
         for column in range(self._split - 1, -1, -1):
-            entry = work[column] * self._inverse_pivot[column]
-            for at in range(start[column], start[column + 1]):
+            entry = work[column] * value[start[column]]
+            for at in range(start[column] + one, start[column + 1]):
                 entry -= value[at] * work[index[at]]
             work[column] = entry
         for row in range(self.size):
-            vector[self.order[row]], work[row] = work[row], 0.0
+            vector[self.order[row]] = work[row]
+
+
+def _permuted(matrix: SparseRows, order: Ints) -> SparseRows:
+    """The lower triangle in this order. Each value is the entry's place in ``matrix``."""
+    step, rows = np.empty_like(order), SparseRows._empty(len(order), len(order), matrix.nonzeros)
+    step[order] = np.arange(len(order))
+    _permute(matrix, step, rows)
+    return rows
+
+
+@kernel
+def _permute(matrix: SparseRows, step: Ints, rows: SparseRows) -> None:
+    start = rows.start
+    for row in range(len(step)):
+        for at in range(matrix.start[row], matrix.start[row + 1]):
+            start[max(step[row], step[matrix.index[at]])] += matrix.index[at] <= row
+    for row in range(len(step)):
+        start[row + 1] += start[row]
+    for row in range(len(step)):
+        for at in range(matrix.start[row], matrix.start[row + 1]):
+            if matrix.index[at] <= row:
+                ends = step[row], step[matrix.index[at]]
+                start[max(ends)] = place = start[max(ends)] - 1
+                rows.index[place], rows.value[place] = min(ends), at
+
+
+@kernel
+def _find_tree(rows: SparseRows, parent: IntsOut, below: IntsOut, visited: IntsOut) -> None:
+    """Find the elimination tree, and count each column's entries below the diagonal."""
+    for row in range(len(parent)):
+        parent[row], visited[row] = -1, row
+        for at in range(rows.start[row], rows.start[row + 1]):
+            column = rows.index[at]
+            while visited[column] != row:
+                if parent[column] < 0:
+                    parent[column] = row
+                visited[column] = row
+                below[column] += 1
+                column = parent[column]

@@ -5,9 +5,9 @@ import numpy as np
 from nnclib.linalg._block import Block
 from nnclib.linalg._buckets import Buckets
 from nnclib.linalg._checks import Ints
-from nnclib.linalg._dense_ldl import DENSE_SPEED
 from nnclib.linalg._jit import IntsOut, kernel
 from nnclib.linalg._sparse import SparseRows
+from nnclib.linalg._supernodes import DENSE_SPEED
 
 DONE, OUT_OF_ROOM, TOO_COSTLY = range(3)
 

@@ -61,8 +61,9 @@ class KKTSystem:
             pattern, self.order = SparseRows(merged), None
         self.ldl = None if self.order is None else SparseLDL(pattern, self.order)
         if self.ldl is None or self.ldl.operations > self.budget:
-            self.order = minimum_degree(pattern, self.budget)
-            self.ldl = None if self.order is None else SparseLDL(pattern, self.order)
+            order = minimum_degree(pattern, self.budget)
+            self.ldl = None if order is None else SparseLDL(pattern, order)
+        self.order = None if self.ldl is None else self.ldl.order
         self._pattern, self._is_too_costly = pattern, self.ldl is None
         return not self._is_too_costly
 

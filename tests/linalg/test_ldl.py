@@ -43,6 +43,41 @@ def test_a_full_corner_is_factored_densely_even_in_a_copy(size):
     assert_allclose((dense + dense.T + np.diag(sign)) @ found, right, atol=1e-9)
 
 
+@pytest.mark.parametrize("shape", [(70, 70), (14, 14, 14), (7, 7, 7, 7), (25, 400)])
+@pytest.mark.parametrize("is_ordered", [True, False])
+def test_meshes_whose_panels_update_one_another_agree_with_superlu(shape, is_ordered):
+    rng, mesh = np.random.default_rng(0), sp.csr_array((1, 1))
+    for length in shape:
+        mesh = sp.kronsum(mesh, sp.eye_array(length, k=-1))
+    mesh = sp.block_diag([mesh, mesh.tocsr()[:900, :900]], format="csr")  # a forest
+    mesh.eliminate_zeros()
+    mesh.data, size = rng.normal(size=mesh.nnz), mesh.shape[0]
+    shift = rng.choice([-1.0, 1.0], size) * (abs(mesh).sum(0) + abs(mesh).sum(1) + 0.1)
+    ldl = SparseLDL(mesh, None if is_ordered else np.arange(size))
+    assert SparseLDL(mesh, ldl.order).nonzeros == ldl.nonzeros
+    for scale in 1.0, -0.5:
+        assert ldl.factorize(scale * mesh.data, shift) == (shift < 0).sum()
+        ldl.solve(found := (right := rng.normal(size=size)).copy())
+        whole = (scale * (mesh + mesh.T) + sp.diags_array(shift)).tocsc()
+        assert_allclose(found, splu(whole).solve(right), atol=1e-11)
+
+
+@pytest.mark.parametrize("size", [3, 200])
+def test_a_redundant_constraint_counts_as_one_and_changes_no_solution(size):
+    rng = np.random.default_rng(size)
+    rows = rng.integers(1, 9, (size // 2, size)).astype(float)
+    rows = np.vstack([rows, rows[0]])
+    matrix = SparseRows(np.block([[np.zeros((size, size + len(rows)))], [rows, 0 * rows @ rows.T]]))
+    ldl = SparseLDL(matrix, np.arange(size + len(rows)))
+    assert ldl.factorize(matrix.value, np.r_[np.ones(size), [-1e-30] * len(rows)]) == len(rows)
+    ldl.solve(found := np.r_[np.zeros(size), rows.sum(1)])
+    assert_allclose(found[:size], np.linalg.lstsq(rows, rows.sum(1), rcond=None)[0], atol=1e-7)
+
+
+def test_an_empty_matrix_is_factored():
+    assert SparseLDL(np.zeros((0, 0))).factorize([], []) == 0
+
+
 def test_the_ordering_fills_in_as_little_as_superlus_minimum_degree():
     line = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(60, 60))
     grid = sp.kronsum(line, line, format="csc")
