@@ -63,6 +63,10 @@ class Barrier(Block):
             _extra=np.zeros(n_variables + n_rows),
         )
 
+    def gap(self) -> float:
+        """The sum of the products: on a convex problem, what the objective has still to fall."""
+        return self.mu * self.energy * self._n_bounds
+
     @kernel
     def center(self, first: int, last: int, reach: float, margin: float) -> None:
         """Move these variables ``margin`` of their range inside. A range is at most ``reach``."""

@@ -13,23 +13,24 @@ from nnclib.solvers._run import Run
 from nnclib.solvers._scales import largest_magnitude, typical
 
 MOST_ITERATIONS = 250
-# It hands over once its mean product and errors are this small, or have not fallen for so long.
+# It hands over once its mean product and errors are this small, or it has not gained for so long.
 HANDOVER = 1e-7
 PATIENCE = 25
+# A gain lowers the error by this share. While the error is still FAR, pivots would be many, and
+# lowering the objective by this share of the gap counts too.
+GAIN, FAR = 0.05, 1e-3
 # With errors above this, its point is no better a start than the network crash's.
 USABLE = 1.0
 # The first products, in units of energy. Large ones keep an infeasible start off the bounds.
 FIRST_MU = 10.0
 # A variable's range counts for at most this many typical ranges.
 REACH = 3.0
-# Products are not lowered below this share of the infeasibility, or the steps would jam.
-MU_PER_INFEASIBILITY = 0.02
+# Products are not lowered below this share of the residuals, or the steps would jam.
+MU_PER_RESIDUAL = 0.02
 # The first trust radius after a barrier that did not settle, and so is not in Newton's basin.
 CAUTIOUS_RADIUS = 0.03
 # A variable held this many times harder than its natural curvature is not offered to Q.
 FIRMLY_HELD = 1e4
-
-
 # A step is spoilt if curvature adds more infeasibility than half the old and this many products.
 TOLERATED = 100.0
 
@@ -90,14 +91,17 @@ class BarrierCrash:
     def _iterate(self) -> _Iterate | None:
         """Step until settled or stuck, and return the iterate of least error."""
         run, workspace, barrier = self._run, self._run.workspace, self._barrier
-        best, last_gain = None, 0
+        best, last_gain, lowest = None, 0, np.inf
         self._measure(self._point)
         for iteration in range(MOST_ITERATIONS):
             point, mu, infeasibility = self._point, barrier.mu, barrier.primal_error
             run.monitor.log("barrier", point.fun, infeasibility, barrier.dual_error, point.x)
-            error = max(mu, infeasibility, 1e-2 * barrier.dual_error)
+            residual = max(infeasibility, 1e-2 * barrier.dual_error)
+            error = max(mu, residual)
+            is_lower = error < USABLE and point.fun < lowest - GAIN * barrier.gap()
+            if best is None or error < (1 - GAIN) * best.error or (is_lower and best.error > FAR):
+                last_gain, lowest = iteration, point.fun
             if best is None or error < best.error:
-                last_gain = iteration if best is None or error < 0.95 * best.error else last_gain
                 stiffness = barrier.diagonal / barrier.natural
                 best = _Iterate(error, workspace.x.copy(), workspace.row_prices, stiffness)
             if (
@@ -108,7 +112,7 @@ class BarrierCrash:
                 break
             if not self._factorize(is_first=iteration == 0):
                 return None
-            if not self._step(max(0.1 * HANDOVER, min(mu, MU_PER_INFEASIBILITY * infeasibility))):
+            if not self._step(max(0.1 * HANDOVER, min(mu, MU_PER_RESIDUAL * residual))):
                 break
         return best
 
