@@ -8,6 +8,8 @@ import scipy.sparse as sp
 from scipy.optimize import LinearConstraint
 
 import nnclib
+from nnclib.io import read_tntp
+from nnclib.models import TrafficCase, TrafficEquilibrium
 from nnclib.models.hydrothermal import HydrothermalModel, generate
 from nnclib.network import PartitionedBasis
 
@@ -84,6 +86,17 @@ def random_network(n_arcs, n_nodes, n_rows, cost="quartic"):
     return nnclib.Problem(
         nnclib.Network(tail, head, supply, 0, upper), objective, [rows] if n_rows else []
     )
+
+
+def traffic_copies(folder, name, copies):
+    """One equilibrium problem on separate copies of a TNTP network."""
+    case = read_tntp(folder / f"{name}_net.tntp", folder / f"{name}_trips.tntp")
+    nodes, roads = ("tail", "head", "origin", "destination"), ("capacity", "free_flow_time", "b")
+    columns = {
+        name: np.tile(getattr(case, name), copies) for name in (*roads, "power", "trips")
+    } | {name: (getattr(case, name) * copies + np.c_[:copies]).ravel() for name in nodes}
+    first = case.first_thru_node * copies
+    return TrafficEquilibrium(TrafficCase(**columns, first_thru_node=first)).problem
 
 
 def without_hessians(problem):

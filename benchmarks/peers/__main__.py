@@ -49,4 +49,5 @@ def main():
         )
 
 
-main()
+if __name__ == "__main__":
+    main()

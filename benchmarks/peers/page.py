@@ -7,11 +7,12 @@ from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+from matplotlib.ticker import LogLocator
 
 from benchmarks.peers.timing import Timing
 
 PACKAGES = "numpy", "scipy", "numba", "casadi", "highspy", "piqp", "pylmcf", "aequilibrae"
-PLOTTED = "hydrothermal", "table_one", "side_rows", "min_cost_flow"
+PLOTTED = "hydrothermal", "table_one", "linear", "quadratic", "power_flow", "min_cost_flow"
 INTRODUCTION = """\
 # Benchmarks
 
@@ -91,11 +92,11 @@ def write(measured, folder):
 
 
 def plot(measured, folder):
-    figure, axes = plt.subplots(2, 2, figsize=(9, 6.5), layout="constrained")
+    figure, axes = plt.subplots(3, 2, figsize=(9, 9), layout="constrained")
     for axis, (section, rows) in zip(axes.flat, measured.items(), strict=False):
         rows = sorted(rows, key=lambda row: row["arcs"])
         names = dict.fromkeys(name for row in rows for name in row if isinstance(row[name], Timing))
-        is_family = section.__name__ in PLOTTED[:2]
+        is_family = section.__name__ in PLOTTED[:4]
         for number, name in enumerate(names):
             points = [
                 (row["arcs"], row[name].seconds, row[name].solved) for row in rows if name in row
@@ -107,6 +108,9 @@ def plot(measured, folder):
                 axis.plot(*point, "o" if solved else "x", color=f"C{number}")
         axis.set(xlabel="arcs", ylabel="seconds")
         axis.set_title(inspect.getdoc(section).splitlines()[0].split(",")[0], fontsize=10)
+        is_narrow = rows[-1]["arcs"] < 20 * rows[0]["arcs"]
+        axis.xaxis.set_major_locator(LogLocator(subs=(1, 3, 5) if is_narrow else (1,)))
+        axis.xaxis.set_major_formatter("{x:,.0f}")
         axis.tick_params(which="minor", labelbottom=False, labelleft=False)
         axis.grid(alpha=0.3)
         axis.legend()

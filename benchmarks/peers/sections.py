@@ -17,6 +17,7 @@ import nnclib
 from benchmarks import instances
 from benchmarks.instances import HYDROTHERMAL, NETWORKS, random_network
 from benchmarks.peers import runners
+from benchmarks.peers.memory import measure_alone
 from benchmarks.peers.timing import fastest, measure
 from nnclib.io import read_dimacs, read_matpower, read_tntp
 from nnclib.models import DCOptimalPowerFlow, TrafficEquilibrium
@@ -140,15 +141,26 @@ def linear_peers(problem):
     return {"HiGHS": highs, "PIQP": measure(runners.piqp, problem, LIMIT / 2)}
 
 
-def side_rows(data):
-    """Linear and quadratic networks with side rows
+def side_rows(cost):
+    for name in "small", "medium":
+        problem = random_network(*NETWORKS[name], cost)
+        yield compare(name, problem, linear_peers(problem))
 
-    The same networks. On linear costs, HiGHS's time is the better of simplex and barrier.
+
+def linear(data):
+    """Linear networks with side rows
+
+    The same networks. HiGHS's time is the better of simplex and barrier.
     """
-    for cost in "linear", "quadratic":
-        for name in "small", "medium":
-            problem = random_network(*NETWORKS[name], cost)
-            yield compare(f"{name}, {cost}", problem, linear_peers(problem))
+    return side_rows("linear")
+
+
+def quadratic(data):
+    """Quadratic networks with side rows
+
+    The same networks again, with a diagonal Hessian.
+    """
+    return side_rows("quadratic")
 
 
 def power_flow(data):
@@ -259,29 +271,23 @@ def variants(data):
 def growth(data):
     """Growth with the horizon
 
-    X168's system over other horizons, each in a new process: the better of two solves, and the
+    X168's system over other horizons, each in a new process: the best of five solves, and the
     peak resident memory, with what Python and its libraries hold beforehand.
     """
-    program = (
-        "import sys, nnclib; from benchmarks.instances import hydrothermal\n"
-        "status = lambda: open('/proc/self/status').read()\n"
-        "peak = lambda: int(status().split('VmHWM:')[1].split()[0]) // 1024\n"
-        "nnclib.solve(hydrothermal('A24')); before = peak()\n"
-        "problem = hydrothermal('X168', int(sys.argv[1]))\n"
-        "results = [nnclib.solve(problem) for _ in range(2)]; assert results[0].success\n"
-        "print(problem.network.n_arcs, min(r.seconds for r in results), peak(), before)"
-    )
-    for hours in 24, 168, 240:
-        arcs, seconds, peak, before = subprocess.check_output(
-            [sys.executable, "-c", program, str(hours)], text=True
-        ).split()
-        yield {
-            "hours": hours,
-            "arcs": int(arcs),
-            "seconds": f"{float(seconds):.2f}",
-            "peak MB": peak,
-            "MB beforehand": before,
-        }
+    for hours in 17, 24, 168, 240:
+        yield {"hours": hours, **measure_alone(5, instances.hydrothermal, "X168", hours)}
+
+
+def million(data):
+    """A million arcs
+
+    One solve each, measured in the same way, with the memory for building the model included.
+    """
+    random = measure_alone(1, random_network, 1_000_000, 50_000, 0, "linear")
+    yield {"case": "minimum-cost flow on 50,000 nodes", **random}
+    if data is not None and (data / "tntp").is_dir():
+        traffic = measure_alone(1, instances.traffic_copies, data / "tntp", "Barcelona", 5)
+        yield {"case": "traffic in five copies of Barcelona", **traffic}
 
 
 def start_up(data):
@@ -315,12 +321,14 @@ SECTIONS = (
     real_day,
     iterations,
     table_one,
-    side_rows,
+    linear,
+    quadratic,
     power_flow,
     min_cost_flow,
     traffic,
     basis_solves,
     variants,
     growth,
+    million,
     start_up,
 )
