@@ -65,7 +65,7 @@ def test_a_small_pivot_on_the_diagonal_is_avoided(form):
 
 def test_a_permuted_triangle_solves_as_sparsely_as_it_should(form):
     order = np.random.default_rng(0).permutation(2000)
-    matrix = sp.block_diag([[[2.0, 0], [1, 2]]] * 1000, format="csr")[order]
+    matrix = sp.block_diag([sp.coo_array([[2.0, 0], [1, 2]])] * 1000, format="csr")[order]
     unit = np.zeros(2000)
     unit[order.argmin()] = 1
     assert solved(WorkingBasis.from_matrix(matrix, form).solve, unit).count == 2
