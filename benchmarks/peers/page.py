@@ -94,6 +94,9 @@ def write(measured, folder):
 def plot(measured, folder):
     figure, axes = plt.subplots(3, 2, figsize=(9, 9), layout="constrained")
     for axis, (section, rows) in zip(axes.flat, measured.items(), strict=False):
+        if not rows:
+            axis.set_axis_off()
+            continue
         rows = sorted(rows, key=lambda row: row["arcs"])
         names = dict.fromkeys(name for row in rows for name in row if isinstance(row[name], Timing))
         is_family = section.__name__ in PLOTTED[:4]
