@@ -88,13 +88,17 @@ def random_network(n_arcs, n_nodes, n_rows, cost="quartic"):
     )
 
 
+def traffic_case(folder, name):
+    return read_tntp(folder / f"{name}_net.tntp", folder / f"{name}_trips.tntp")
+
+
 def traffic_copies(folder, name, copies):
     """One equilibrium problem on separate copies of a TNTP network."""
-    case = read_tntp(folder / f"{name}_net.tntp", folder / f"{name}_trips.tntp")
-    nodes, roads = ("tail", "head", "origin", "destination"), ("capacity", "free_flow_time", "b")
-    columns = {
-        name: np.tile(getattr(case, name), copies) for name in (*roads, "power", "trips")
-    } | {name: (getattr(case, name) * copies + np.c_[:copies]).ravel() for name in nodes}
+    case, columns = traffic_case(folder, name), {}
+    for column in "capacity", "free_flow_time", "b", "power", "trips":
+        columns[column] = np.tile(getattr(case, column), copies)
+    for column in "tail", "head", "origin", "destination":  # interleaved, so that zones come first
+        columns[column] = (getattr(case, column) * copies + np.c_[:copies]).ravel()
     first = case.first_thru_node * copies
     return TrafficEquilibrium(TrafficCase(**columns, first_thru_node=first)).problem
 

@@ -19,7 +19,7 @@ from benchmarks.instances import HYDROTHERMAL, NETWORKS, random_network
 from benchmarks.peers import runners
 from benchmarks.peers.memory import measure_alone
 from benchmarks.peers.timing import fastest, measure
-from nnclib.io import read_dimacs, read_matpower, read_tntp
+from nnclib.io import read_dimacs, read_matpower
 from nnclib.models import DCOptimalPowerFlow, TrafficEquilibrium
 from nnclib.models.hydrothermal import HydrothermalModel
 from tests.models import brazil
@@ -196,7 +196,7 @@ def traffic(data):
     less, against AequilibraE's biconjugate Frank-Wolfe. The violation column is that gap.
     """
     for name in "SiouxFalls", "Anaheim", "Barcelona":
-        case = read_tntp(*(need(data, "tntp") / f"{name}_{part}.tntp" for part in ("net", "trips")))
+        case = instances.traffic_case(need(data, "tntp"), name)
         model = TrafficEquilibrium(case)
         yield {
             "case": name,

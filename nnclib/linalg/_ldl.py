@@ -8,7 +8,7 @@ from nnclib.linalg._block import Block, Offsets
 from nnclib.linalg._checks import Floats, Ints, as_indices
 from nnclib.linalg._jit import FloatsOut, IntsOut, kernel
 from nnclib.linalg._ordering import minimum_degree
-from nnclib.linalg._panels import Panels, sound_pivot
+from nnclib.linalg._panels import Panels, sound_pivot, starts
 from nnclib.linalg._sparse import SparseRows
 from nnclib.linalg._supernodes import SPARSE, find_supernodes
 
@@ -64,10 +64,8 @@ class SparseLDL(Block):
             order, below, supernode = order[moved], below[moved], supernode[moved]
             rows = _permuted(matrix, order)
         split = int(supernode.searchsorted(SPARSE, "right"))
-        panels = Panels(supernode[split:], below[split:])
-        start, products = np.zeros((2, split + 1), np.int64)
-        (below[:split] + 1).cumsum(out=start[1:])
-        (below[:split] * (below[:split] + 1) >> 1).cumsum(out=products[1:])
+        panels, lengths = Panels(supernode[split:], below[split:]), below[:split] + 1
+        start, products = starts(lengths), starts(lengths * (lengths - 1) // 2)
         n_values = start[-1] + panels.n_entries + 1
         if n_values >= 2**32:
             raise MemoryError(f"L would have {n_values} entries")
@@ -140,7 +138,7 @@ class SparseLDL(Block):
         for row in range(self.size):
             at, added = self._diagonal_place[row], shift[self.order[row]]
             value[at] += added
-            terms[row] = np.copysign(value[at], added + 0.0)
+            terms[row] = np.copysign(value[at], added + 0.0)  # the sum makes -0.0 positive
         self._eliminate_sparse_columns()
         self._panels.factorize(value[len(self._index) :], terms[split:])
         negatives, failed = 0, False
@@ -153,7 +151,7 @@ class SparseLDL(Block):
     @kernel
     def _eliminate_sparse_columns(self) -> None:
         value, terms, places = self._value, self._work, self._product_place
-        one, done = np.uint64(1), np.uint64(0)
+        one, done = np.uint64(1), np.uint64(0)  # a plain 1 would make the offsets signed
         for column in range(self._split):
             first, end = np.uint64(self._start[column]), np.uint64(self._start[column + 1])
             value[first] = inverse = 1.0 / sound_pivot(value[first], terms[column])

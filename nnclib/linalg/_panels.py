@@ -23,6 +23,13 @@ def sound_pivot(pivot: float, terms: float) -> float:
     return LOST_PIVOT * terms if abs(pivot) <= LOST_PIVOT * abs(terms) else pivot
 
 
+def starts(lengths: Ints) -> Ints:
+    """Where each of these begins when they are laid end to end, and then their total."""
+    found = np.zeros(len(lengths) + 1, np.int64)
+    lengths.cumsum(out=found[1:])
+    return found
+
+
 @intrinsic
 def _call(_: Any, function: Any, pointers: Any) -> Any:
     """Call the C function at an address, with a tuple of addresses."""
@@ -65,9 +72,7 @@ class Panels(Block):
         is_first[1:-1] = labels[1:] != labels[:-1]
         first = np.flatnonzero(is_first)
         widths, below = first[1:] - first[:-1], below[is_first[1:]]
-        row_start, entry_start = np.zeros((2, len(first)), np.int64)
-        (widths + below).cumsum(out=row_start[1:])
-        (widths * (widths + below)).cumsum(out=entry_start[1:])
+        row_start, entry_start = starts(widths + below), starts(widths * (widths + below))
         self.__setstate__(
             {
                 "n_entries": entry_start[-1],

@@ -63,9 +63,10 @@ class Barrier(Block):
             _extra=np.zeros(n_variables + n_rows),
         )
 
+    @inline_kernel
     def gap(self) -> float:
         """The sum of the products: on a convex problem, what the objective has still to fall."""
-        return self.mu * self.energy * self._n_bounds
+        return self._n_bounds * self.energy * self.mu
 
     @kernel
     def center(self, first: int, last: int, reach: float, margin: float) -> None:
@@ -130,7 +131,7 @@ class Barrier(Block):
             if self._upper_inverse[j]:
                 dual = self._upper_dual[j] + self.dual_step * self._upper_change[j]
                 predicted += dual * (workspace.upper[j] - workspace.x[j] - move)
-        share = min(predicted / max(self._n_bounds * self.energy * self.mu, 1e-300), 1.0)
+        share = min(predicted / max(self.gap(), 1e-300), 1.0)
         # After a short predictor step, its second-order term says little about the real one.
         trust = min(1.0, 4 * self.primal_step * self.dual_step)
         target = max(share**3 * self.mu, least_mu) * self.energy
