@@ -16,6 +16,9 @@ MOST_ITERATIONS = 250
 # It hands over once its mean product and errors are this small, or it has not gained for so long.
 HANDOVER = 1e-7
 PATIENCE = 25
+# The pivots left to do grow as the size times the root of the mean product. So past this many
+# variables it aims lower by the square of the size, down to DEEPEST, with less patience.
+LARGE, DEEPEST, DEEP_PATIENCE = 10_000, 1e-9, 2
 # A gain lowers the error by this share. While the error is still FAR, pivots would be many, and
 # lowering the objective by this share of the gap counts too.
 GAIN, FAR = 0.05, 1e-3
@@ -92,6 +95,7 @@ class BarrierCrash:
         """Step until settled or stuck, and return the iterate of least error."""
         run, workspace, barrier = self._run, self._run.workspace, self._barrier
         best, last_gain, lowest = None, 0, np.inf
+        aim = max(HANDOVER / max(len(barrier.size) / LARGE, 1.0) ** 2, DEEPEST)
         self._measure(self._point)
         for iteration in range(MOST_ITERATIONS):
             point, mu, infeasibility = self._point, barrier.mu, barrier.primal_error
@@ -104,15 +108,12 @@ class BarrierCrash:
             if best is None or error < best.error:
                 stiffness = barrier.diagonal / barrier.natural
                 best = _Iterate(error, workspace.x.copy(), workspace.row_prices, stiffness)
-            if (
-                error <= HANDOVER
-                or iteration > last_gain + PATIENCE
-                or not error < 1e8 * best.error
-            ):
+            patience = PATIENCE if best.error > HANDOVER else DEEP_PATIENCE
+            if error <= aim or iteration > last_gain + patience or not error < 1e8 * best.error:
                 break
             if not self._factorize(is_first=iteration == 0):
                 return None
-            if not self._step(max(0.1 * HANDOVER, min(mu, MU_PER_RESIDUAL * residual))):
+            if not self._step(max(0.1 * aim, min(mu, MU_PER_RESIDUAL * residual))):
                 break
         return best
 

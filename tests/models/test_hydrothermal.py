@@ -171,7 +171,14 @@ def test_generated_examples_have_the_papers_counts(name, reservoirs, hours, line
 
 
 @pytest.mark.parametrize(
-    "sizes", [(0, 1, 0, 1, 1), (1, 1, 3, 2, 5), (4, 2, 6, 7, 30), (8, 10, 20, 12, 24)]
+    "sizes",
+    [
+        (0, 1, 0, 1, 1),
+        (1, 1, 3, 2, 5),
+        (4, 2, 6, 7, 30),
+        (8, 10, 20, 12, 24),
+        (12, 20, 38, 24, 168),
+    ],
 )
 @pytest.mark.parametrize("seed", range(3))
 def test_generated_cases_of_any_size_solve(sizes, seed):
