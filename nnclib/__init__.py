@@ -1,8 +1,8 @@
 """Nonlinear network flows with linear and nonlinear side constraints."""
 
-from nnclib._minimize import minimize
-from nnclib._networkx import GraphModel, GraphSolution, from_networkx
-from nnclib._scenarios import Failure, solve_many
+from nnclib._interfaces.networkx import GraphModel, GraphSolution, from_networkx
+from nnclib._interfaces.scenarios import Failure, solve_many
+from nnclib._interfaces.scipy import minimize
 from nnclib.network import OUTSIDE, Network
 from nnclib.solvers import (
     Objective,

@@ -7,7 +7,7 @@ from scipy import optimize
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 import nnclib
-from nnclib._network_rows import find_network_rows
+from nnclib._interfaces.network_rows import find_network_rows
 from tests.io.samples import quick
 
 

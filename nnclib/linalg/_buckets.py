@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from nnclib.linalg._block import Block
-from nnclib.linalg._checks import Ints
-from nnclib.linalg._jit import inline_kernel, kernel
+from nnclib._checks import Ints
+from nnclib._jit.block import Block
+from nnclib._jit.kernel import inline_kernel, kernel
 
 
 class Buckets(Block):

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from numba.extending import register_jitable
 
-from nnclib.linalg._jit import kernel
+from nnclib._jit.kernel import kernel
 
 # The share of the predicted decrease that a step must achieve (Armijo's condition).
 SUFFICIENT_DECREASE = 1e-4

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from nnclib.linalg._block import Block
-from nnclib.linalg._checks import Floats
-from nnclib.linalg._jit import FloatsOut, kernel
+from nnclib._checks import Floats
+from nnclib._jit.block import Block
+from nnclib._jit.kernel import FloatsOut, kernel
 
 # Powell's damping: an update keeps at least this share of the curvature along its step.
 LEAST_CURVATURE = 0.2

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from nnclib.linalg._checks import Floats
-from nnclib.linalg._jit import kernel
+from nnclib._checks import Floats
+from nnclib._jit.kernel import kernel
 from nnclib.linalg._sparse import SparseVector
 
 # An entry this far below the largest of its direction is rounding, and would be a ruinous pivot.

@@ -5,9 +5,9 @@ from typing import Annotated, Any, Self
 import numpy as np
 import scipy.sparse as sp
 
-from nnclib.linalg._block import Block, reserve
-from nnclib.linalg._checks import Flags, Floats, Ints, as_floats, as_numbers
-from nnclib.linalg._jit import FloatsOut, inline_kernel, kernel
+from nnclib._checks import Flags, Floats, Ints, as_floats, as_numbers
+from nnclib._jit.block import Block, reserve
+from nnclib._jit.kernel import FloatsOut, inline_kernel, kernel
 
 
 class SparseVector(Block):

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from numba.extending import register_jitable
 
-from nnclib.linalg._checks import Floats
+from nnclib._checks import Floats
 
 
 @register_jitable

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from nnclib.linalg._checks import as_floats, as_indices, require_ordered
+from nnclib._checks import as_floats, as_indices, require_ordered
 
 OUTSIDE = -1
 

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from nnclib.linalg._block import Block
-from nnclib.linalg._checks import Floats, Ints, as_indices
-from nnclib.linalg._jit import FloatsOut, kernel, separate_kernel
+from nnclib._checks import Floats, Ints, as_indices
+from nnclib._jit.block import Block
+from nnclib._jit.kernel import FloatsOut, kernel, separate_kernel
 from nnclib.network._graph import OUTSIDE
 from nnclib.network._partitioned import PartitionedBasis
 

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
+from nnclib._checks import Flags, Floats, Ints
+from nnclib._jit.block import Block
+from nnclib._jit.kernel import FloatsOut, inline_kernel, kernel, separate_kernel
 from nnclib.linalg import Factorization, SparseRows, SparseVector, WorkingBasis
-from nnclib.linalg._block import Block
-from nnclib.linalg._checks import Flags, Floats, Ints
-from nnclib.linalg._jit import FloatsOut, inline_kernel, kernel, separate_kernel
+from nnclib.linalg._lu.working_basis import room_for
 from nnclib.linalg._sparse import transpose
-from nnclib.linalg._working_basis import room_for
 from nnclib.network._graph import OUTSIDE, Network, require_network
 from nnclib.network._tree import SpanningTree
 

@@ -4,10 +4,10 @@ from typing import Any, Self
 
 import numpy as np
 
+from nnclib._checks import Floats, Ints
+from nnclib._jit.block import Block
+from nnclib._jit.kernel import FloatsOut, IntsOut, inline_kernel, kernel, separate_kernel
 from nnclib.linalg import SparseRows
-from nnclib.linalg._block import Block
-from nnclib.linalg._checks import Floats, Ints
-from nnclib.linalg._jit import FloatsOut, IntsOut, inline_kernel, kernel, separate_kernel
 from nnclib.linalg._sparse import SparseOut
 from nnclib.network._graph import OUTSIDE, Network, require_network
 

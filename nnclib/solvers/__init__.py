@@ -1,10 +1,11 @@
 """Problems, options, results, and the two solvers."""
 
 from nnclib.linalg import Factorization
-from nnclib.solvers._asa import ActiveSetSolver
-from nnclib.solvers._derivative_check import WrongDerivative, check_derivatives
+from nnclib.solvers._asa.solver import ActiveSetSolver
+from nnclib.solvers._evaluation.derivative_check import WrongDerivative, check_derivatives
+from nnclib.solvers._funnel import Estimates, Trial, funnel_update
 from nnclib.solvers._options import Crash, Direction, Merit, Options
-from nnclib.solvers._pla import ProjectedLagrangianSolver
+from nnclib.solvers._pla.solver import ProjectedLagrangianSolver
 from nnclib.solvers._problem import Objective, Problem, Quadratic
 from nnclib.solvers._result import (
     Basis,
@@ -17,7 +18,6 @@ from nnclib.solvers._result import (
     WarmStart,
 )
 from nnclib.solvers._solve import solve
-from nnclib.solvers._update import Estimates, Trial, funnel_update
 
 __all__ = [
     "ActiveSetSolver",

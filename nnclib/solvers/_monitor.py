@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from nnclib.linalg._checks import Floats
-from nnclib.linalg._jit import compile_seconds
+from nnclib._checks import Floats
+from nnclib._jit.kernel import compile_seconds
 from nnclib.solvers._options import Options
 from nnclib.solvers._result import Infeasibility, Progress, Ray, Status
 

@@ -7,8 +7,8 @@ from enum import StrEnum
 from typing import Any, Self, cast
 
 from nnclib.linalg import Factorization, line_search
+from nnclib.solvers._funnel import UpdateRule, funnel_update
 from nnclib.solvers._result import Progress
-from nnclib.solvers._update import UpdateRule, funnel_update
 
 LineSearch = Callable[[Callable[[float], float], float, float, float, float], tuple[float, float]]
 

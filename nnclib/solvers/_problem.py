@@ -9,11 +9,11 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
+from nnclib._checks import Floats, as_floats, as_numbers
 from nnclib.linalg import SparseRows
-from nnclib.linalg._checks import Floats, as_floats, as_numbers
+from nnclib.linalg._matrices import is_symmetric, require_finite, symmetric_part
 from nnclib.network import Network
 from nnclib.network._graph import require_network
-from nnclib.solvers._matrices import is_symmetric, require_finite, symmetric_part
 
 
 class Quadratic:

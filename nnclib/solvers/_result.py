@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from enum import StrEnum
 
-from nnclib.linalg._checks import Flags, Floats, Ints
+from nnclib._checks import Flags, Floats, Ints
 
 
 class Status(StrEnum):

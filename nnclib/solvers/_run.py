@@ -6,19 +6,25 @@ from typing import NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nnclib.linalg._checks import Floats
-from nnclib.linalg._jit import finish_compiling
-from nnclib.solvers._descent import Descent
-from nnclib.solvers._functions import Functions, Point, lazy
-from nnclib.solvers._kkt_system import KKTSystem
+from nnclib._checks import Floats
+from nnclib._jit.kernel import finish_compiling
+from nnclib.solvers._evaluation.functions import Functions, Point, lazy
+from nnclib.solvers._evaluation.scales import largest_magnitude, typical
+from nnclib.solvers._kkt.residuals import (
+    NONLINEAR_FLOOR,
+    Assessment,
+    Probe,
+    assess,
+    primal_residuals,
+)
 from nnclib.solvers._monitor import RESUME, Monitor, Stop
-from nnclib.solvers._optimality import NONLINEAR_FLOOR, Assessment, Probe, assess, primal_residuals
 from nnclib.solvers._options import Options
 from nnclib.solvers._problem import Problem
+from nnclib.solvers._qp.active_set import Descent
+from nnclib.solvers._qp.kkt_matrix import KKTSystem
+from nnclib.solvers._qp.workspace import Workspace
 from nnclib.solvers._result import Basis, Result, Status, WarmStart
-from nnclib.solvers._scales import largest_magnitude, typical
-from nnclib.solvers._start import Start
-from nnclib.solvers._workspace import Workspace
+from nnclib.solvers._start.warm import Start
 
 # No reduced cost is judged against less than this share of a typical slope.
 FLOOR_SHARE = 1e-2

@@ -5,9 +5,9 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from nnclib.solvers._asa import ActiveSetSolver
+from nnclib.solvers._asa.solver import ActiveSetSolver
 from nnclib.solvers._options import Options
-from nnclib.solvers._pla import ProjectedLagrangianSolver
+from nnclib.solvers._pla.solver import ProjectedLagrangianSolver
 from nnclib.solvers._problem import Problem
 from nnclib.solvers._result import Result, WarmStart
 

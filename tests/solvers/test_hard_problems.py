@@ -215,7 +215,7 @@ def test_a_sparse_hessian_is_recovered_from_few_products(given):
 
 
 def test_a_hessian_too_dense_to_recover_falls_back_to_quasi_newton(monkeypatch):
-    monkeypatch.setattr("nnclib.solvers._differences.MOST_ENTRIES", 100)
+    monkeypatch.setattr("nnclib.solvers._evaluation.differences.MOST_ENTRIES", 100)
     target = np.linspace(1, 2, 40)
     objective = Objective(
         lambda x: x.sum() ** 2 + (x - target) @ (x - target), lambda x: 2 * (x.sum() + x - target)

@@ -1,0 +1,275 @@
+"""The one decorator through which every kernel is typed, compiled, cached and called.
+
+A kernel has one signature, read from its annotations, so it compiles once. It allocates
+nothing, counts no references and releases the GIL. Python calls have their arguments checked
+and converted; calls from ``@njit`` code go straight to the compiled function.
+"""
+
+import functools
+import hashlib
+import inspect
+import logging
+import operator
+import re
+import time
+import typing
+from collections.abc import Callable
+from pathlib import Path
+from types import MethodType
+from typing import Annotated, Any, ClassVar, NamedTuple, TypeVar, cast
+
+import numba
+import numpy as np
+from numba import types
+from numba.core.caching import FunctionCache
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.errors import TypingError
+from numba.core.typing.templates import AbstractTemplate, signature
+from numba.extending import lower_builtin
+
+from nnclib._checks import Flags, Floats, Ints, as_indices, as_numbers
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+FloatsOut = Annotated[Floats, "written"]
+IntsOut = Annotated[Ints, "written"]
+FlagsOut = Annotated[Flags, "written"]
+
+# Only an option reaches these modules, so they are compiled when it is first chosen.
+ON_DEMAND = ".product_form", "._quasi_newton"
+SCALARS: dict[Any, Any] = {int: types.int64, float: types.float64, bool: types.boolean}
+ELEMENTS: dict[Any, Any] = {Floats: np.float64, Ints: np.int64, Flags: np.bool_}
+
+
+class _Compiler:
+    """What this process has compiled so far."""
+
+    announced = False
+    seconds = 0.0
+    pending: ClassVar[list["Kernel"]] = []
+
+
+def compile_seconds() -> float:
+    """The time spent compiling or loading kernels, which no time limit should count."""
+    return _Compiler.seconds
+
+
+def finish_compiling() -> None:
+    """If the cache has proved cold, fill it now, so that no later solve stops to compile."""
+    while _Compiler.announced and _Compiler.pending:
+        with global_compiler_lock:
+            if _Compiler.pending:
+                _Compiler.pending[-1]._compile()
+                _Compiler.pending.pop()
+
+
+@functools.cache
+def _read(module: str) -> tuple[bytes, list[str]]:
+    """A module's source, with plain line ends, and the modules of ours that it imports."""
+    path = Path(__file__).parents[2].joinpath(*module.split("."))
+    path = path / "__init__.py" if path.is_dir() else path.with_suffix(".py")
+    text = path.read_bytes().replace(b"\r\n", b"\n")
+    return text, [name.decode() for name in re.findall(rb"^from (nnclib[\w.]*) ", text, re.M)]
+
+
+@functools.cache
+def _source_digest(module: str) -> str:
+    """A hash of all that a module's kernels can reach: its source and whatever that imports."""
+    reached, waiting = set(), [module]
+    while waiting:
+        if (name := waiting.pop()) not in reached:
+            reached.add(name)
+            waiting += _read(name)[1]
+    return hashlib.sha256(b"".join(_read(name)[0] for name in sorted(reached))).hexdigest()
+
+
+class _Cache(FunctionCache):
+    """Numba watches one file, and would miss a change to a callee or a block in another."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._cache_file._source_stamp = _source_digest(function.__module__)
+
+    def _index_key(self, sig: Any, codegen: Any) -> tuple[Any, ...]:
+        return str(sig), codegen.magic_tuple(), bool(numba.config.BOUNDSCHECK)
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        # Kernels need neither Numba's runtime nor its registries, which are slow to load.
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(sig, target_context)
+
+
+class _Compiled(NamedTuple):
+    result: Any
+    entry: Callable[..., Any]
+    converters: list[Callable[[Any], Any]]
+
+
+class Kernel:
+    """A function or a method of a ``Block``, compiled on first use."""
+
+    def __init__(self, function: Callable[..., Any], linkage: str) -> None:
+        functools.update_wrapper(self, function)
+        self.linkage = linkage
+        if not function.__module__.endswith(ON_DEMAND):
+            _Compiler.pending.append(self)
+        self._function, self._owner = function, cast(Any, None)
+        self._compiled: _Compiled | None = None
+        members = {"key": self, "generic": lambda template, *call: self._type(template, *call)}
+        self.template = type(function.__name__, (AbstractTemplate,), members)
+        self._numba_type_ = types.Function(self.template)
+        lower_builtin(self, types.VarArg(types.Any))(self._lower)
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        if not issubclass(owner, AbstractTemplate):
+            self._owner = owner
+
+    def __get__(self, instance: object, owner: type | None = None) -> Any:
+        return self if instance is None else MethodType(self, instance)
+
+    def __reduce__(self) -> str:
+        return self._function.__qualname__
+
+    def __call__(self, *args: Any, **keywords: Any) -> Any:
+        _, entry, converters = self._compiled or self._compile()
+        if keywords or len(args) != len(converters):
+            args = inspect.signature(self._function).bind(*args, **keywords).args
+        return entry(*map(operator.call, converters, args))
+
+    @functools.cached_property
+    def _hints(self) -> dict[str, Any]:
+        hints = typing.get_type_hints(self._function, include_extras=True)
+        return hints if self._owner is None else {"self": self._owner, **hints}
+
+    @functools.cached_property
+    def _signature(self) -> Any:
+        *arguments, returned = map(_numba_type, self._hints.values())
+        return signature(returned, *arguments)
+
+    def _compile(self) -> _Compiled:
+        with global_compiler_lock:
+            if self._compiled is None:
+                before, began = _Compiler.seconds, time.perf_counter()
+                result = self._load_or_build()
+                name = self._function.__qualname__
+                hints = list(self._hints.items())[:-1]
+                converters = [_converter(f"{name}: {argument}", hint) for argument, hint in hints]
+                self._compiled = _Compiled(result, result.entry_point, converters)
+                _Compiler.seconds = before + time.perf_counter() - began
+            return self._compiled
+
+    def _load_or_build(self) -> Any:
+        options = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+        self._dispatcher = numba.njit(forceinline=self.linkage == "inline", **options)(
+            self._function
+        )
+        try:
+            cache = _Cache(self._function)
+        except RuntimeError:  # no folder is writable
+            cache = self._dispatcher._cache
+        if result := cache.load_overload(self._signature, self._dispatcher.targetctx):
+            return result
+        if not _Compiler.announced:
+            _Compiler.announced = True
+            logging.getLogger("nnclib").warning(
+                "nnclib is compiling its kernels. This takes under a minute, on first use only."
+            )
+        self._dispatcher.compile(self._signature)
+        result = self._dispatcher.overloads[self._signature.args]
+        cache.save_overload(self._signature, result)
+        return result
+
+    def _type(self, template: Any, args: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
+        formal = self._signature.args[self._owner is not None :]
+        fits = len(args) == len(formal) and all(
+            template.context.can_convert(given, wanted) is not None
+            and not (isinstance(given, types.Float) and wanted != types.float64)
+            for given, wanted in zip(args, formal, strict=True)
+        )
+        if keywords or not fits:
+            name = self._function.__qualname__
+            raise TypingError(f"{name} takes the positional arguments {formal}, not {args}")
+        receiver = None if self._owner is None else self._owner._numba_type_
+        return signature(self._signature.return_type, *formal, recvr=receiver)
+
+    def _lower(self, context: Any, builder: Any, _: Any, args: Any) -> Any:
+        if self.linkage != "separate":
+            result = self._compile().result
+            context.add_linking_libs([result.library])
+            return context.call_internal(builder, result.fndesc, self._signature, args)
+        convention, kinds = context.call_conv, (self._signature.return_type, self._signature.args)
+        pointer = convention.get_function_type(*kinds).as_pointer()
+        callee = self._owner._load_address(builder, args[0], self, pointer)
+        status, value = convention.call_function(builder, callee, *kinds, args)
+        with builder.if_then(status.is_error, likely=False):
+            convention.return_status_propagate(builder, status)
+        return value
+
+    @functools.cached_property
+    def address(self) -> int:
+        """Where the compiled function is in this process."""
+        result = self._compile().result
+        return result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
+
+
+def kernel(function: Function) -> Function:
+    """Make a compiled, cached kernel of a fully annotated function or method."""
+    return cast(Function, Kernel(function, "linked"))
+
+
+def inline_kernel(function: Function) -> Function:
+    """A kernel small enough to be worth inlining in every caller."""
+    return cast(Function, Kernel(function, "inline"))
+
+
+def separate_kernel(method: Function) -> Function:
+    """A large method, which callers reach through an address that its block carries.
+
+    Numba would otherwise optimise a copy of it, and of all it calls, again in each caller.
+    """
+    return cast(Function, Kernel(method, "separate"))
+
+
+def _numba_type(hint: Any) -> Any:
+    if hint is type(None):
+        return types.none
+    if typing.get_origin(hint) is tuple:
+        return types.BaseTuple.from_types([SCALARS[each] for each in typing.get_args(hint)])
+    written = typing.get_origin(hint) is Annotated
+    hint = hint.__origin__ if written else hint
+    if element := ELEMENTS.get(hint):
+        return types.Array(numba.from_dtype(np.dtype(element)), 1, "C", readonly=not written)
+    return SCALARS.get(hint) or hint._numba_type_
+
+
+def _converter(name: str, hint: Any) -> Callable[[Any], Any]:
+    """The check that stands between a Python caller and a compiled argument."""
+    if hint in SCALARS:
+        return operator.index if hint is int else hint
+    written = typing.get_origin(hint) is Annotated
+    hint = hint.__origin__ if written else hint
+    element = ELEMENTS.get(hint)
+    dtype = np.dtype(element)
+
+    def block(value: Any) -> Any:
+        if isinstance(value, hint):
+            return value
+        if written or not hasattr(hint, "_coerce"):
+            raise TypeError(f"{name} must be a {hint.__name__}, not {type(value).__name__}")
+        return hint._coerce(name, value)
+
+    def array(value: Any) -> Any:
+        if type(value) is np.ndarray and value.dtype == dtype and value.ndim == 1:
+            flags = value.flags
+            if flags.c_contiguous and flags.aligned and (flags.writeable or not written):
+                return value
+        if written:
+            raise TypeError(f"{name} is written to: pass a contiguous NumPy vector of {dtype}")
+        value = as_numbers(name, value)
+        if value.ndim != 1:
+            raise ValueError(f"{name} has shape {value.shape}, but must be one-dimensional")
+        if element is np.int64 and value.dtype.kind == "f":
+            return as_indices(name, value, -(2**62), 2**62)
+        return value.astype(dtype)
+
+    return block if element is None else array

@@ -1,0 +1,1 @@
+"""Sparse LDL' and its ordering."""

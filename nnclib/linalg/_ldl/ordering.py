@@ -1,0 +1,232 @@
+"""A fill-reducing ordering: approximate minimum degree (Amestoy, Davis and Duff, 1996)."""
+
+import numpy as np
+
+from nnclib._checks import Ints
+from nnclib._jit.block import Block
+from nnclib._jit.kernel import IntsOut, kernel
+from nnclib.linalg._buckets import Buckets
+from nnclib.linalg._ldl.supernodes import DENSE_SPEED
+from nnclib.linalg._sparse import SparseRows
+
+DONE, OUT_OF_ROOM, TOO_COSTLY = range(3)
+
+
+def minimum_degree(matrix: SparseRows, most_operations: float = np.inf) -> Ints | None:
+    """An elimination order for the symmetric pattern whose lower triangle is ``matrix``'s.
+
+    Returns None as soon as the factorisation would take more than ``most_operations``.
+    """
+    order, room = np.empty(matrix.n_rows, np.int64), 8 * (matrix.nonzeros + matrix.n_rows)
+    while True:
+        graph = QuotientGraph(matrix.n_rows, room)
+        graph.load(matrix)
+        outcome = graph.eliminate(most_operations, order)
+        if outcome != OUT_OF_ROOM:
+            return order if outcome == DONE else None
+        room *= 4
+
+
+class QuotientGraph(Block):
+    """The graph during elimination, where each clique made so far is one node, an element.
+
+    A variable's list holds its ``_n_elements`` elements and then its neighbours; an element's
+    holds its variables. Variables with equal lists merge: ``_weight`` counts the members, who
+    are chained by ``_next_member``, and is 0 for what has been merged, eliminated or set aside.
+    """
+
+    _used: int
+    _clock: int
+    _pool: Ints
+    _start: Ints
+    _length: Ints
+    _n_elements: Ints
+    _weight: Ints
+    _degree: Ints
+    _outside: Ints
+    _mark: Ints
+    _next_member: Ints
+    _last_member: Ints
+    _hash_first: Ints
+    _hash_next: Ints
+    _hash: Ints
+    _buckets: Buckets
+
+    def __init__(self, size: int, room: int) -> None:
+        arrays = [name for name, (_, hint) in self._fields.items() if hint is Ints]
+        self._bind(
+            **{name: np.zeros(size, np.int64) for name in arrays if name != "_pool"},
+            _pool=np.empty(room, np.int64),
+            _buckets=Buckets(size, size),
+        )
+
+    @kernel
+    def load(self, matrix: SparseRows) -> None:
+        """Read the pattern. Nearly dense rows are set aside, to come last."""
+        size, start, length, pool = matrix.n_rows, self._start, self._length, self._pool
+        for row in range(size):
+            for at in range(matrix.start[row], matrix.start[row + 1]):
+                if matrix.index[at] < row:
+                    self._degree[row] += 1
+                    self._degree[matrix.index[at]] += 1
+        for row in range(size):
+            start[row] = self._used
+            self._used += self._degree[row]
+            self._weight[row] = self._degree[row] <= 16 + 10 * np.sqrt(size)
+            self._next_member[row], self._last_member[row], self._hash_first[row] = -1, row, -1
+            self._mark[row] = -1
+        for row in range(size):
+            for at in range(matrix.start[row], matrix.start[row + 1]):
+                other = matrix.index[at]
+                is_new = other < row and self._mark[other] != -2 - row
+                if is_new and self._weight[row] and self._weight[other]:
+                    self._mark[other] = -2 - row
+                    pool[start[row] + length[row]] = other
+                    pool[start[other] + length[other]] = row
+                    length[row] += 1
+                    length[other] += 1
+        self._buckets.clear()
+        for row in range(size - 1, -1, -1):
+            self._degree[row] = length[row]
+            if self._weight[row]:
+                self._buckets.insert(row, length[row])
+
+    @kernel
+    def eliminate(self, most_operations: float, order: IntsOut) -> int:
+        """Fill ``order``, and say how that went."""
+        remaining, placed, operations = len(order), 0, 0.0
+        for node in range(len(order)):
+            if self._weight[node] == 0:
+                remaining -= 1
+                order[remaining] = node
+        dense = len(order) - remaining
+        self._clock = 1
+        while placed < remaining:
+            pivot = self._buckets.smallest()
+            if self._used + self._degree[pivot] > len(self._pool):
+                return OUT_OF_ROOM
+            self._form_element(pivot)
+            self._measure_elements(pivot)
+            self._update_variables(pivot)
+            self._merge_twins(pivot)
+            member, first = pivot, placed
+            while member >= 0:
+                order[placed], placed, member = member, placed + 1, self._next_member[member]
+            for later in range(placed - first):
+                as_dense = float(len(order) - placed + later) ** 2 / DENSE_SPEED
+                operations += 0.5 * min(float(self._degree[pivot] + dense + later) ** 2, as_dense)
+            if operations > most_operations:
+                return TOO_COSTLY
+            self._refile(pivot, remaining - placed)
+        return DONE
+
+    @kernel
+    def _form_element(self, pivot: int) -> None:
+        """List the pivot's neighbours, direct or through its elements, and negate their weights."""
+        pool, weight, first, total = self._pool, self._weight, self._used, 0
+        self._buckets.remove(pivot)
+        weight[pivot] = 0
+        for k in range(self._n_elements[pivot] + 1):
+            begin, end = self._start[pivot] + k, self._start[pivot] + self._length[pivot]
+            if k < self._n_elements[pivot]:
+                element = pool[begin]
+                begin, end = self._start[element], self._start[element] + self._length[element]
+                self._length[element] = self._outside[element] = 0
+            for at in range(begin, end):
+                node = pool[at]
+                if weight[node] > 0:
+                    total += weight[node]
+                    weight[node] = -weight[node]
+                    self._buckets.remove(node)
+                    pool[self._used] = node
+                    self._used += 1
+        self._start[pivot], self._length[pivot] = first, self._used - first
+        self._degree[pivot] = total
+
+    @kernel
+    def _measure_elements(self, pivot: int) -> None:
+        """Make ``_outside[e] - _clock`` the weight of each nearby element outside the new one."""
+        pool, outside = self._pool, self._outside
+        self._clock += len(self._start) + 1
+        for k in range(self._start[pivot], self._used):
+            node = pool[k]
+            for at in range(self._start[node], self._start[node] + self._n_elements[node]):
+                element = pool[at]
+                if outside[element] >= self._clock:
+                    outside[element] += self._weight[node]
+                elif outside[element] != 0:  # 0 marks an element that another has absorbed
+                    outside[element] = self._clock + self._degree[element] + self._weight[node]
+
+    @kernel
+    def _update_variables(self, pivot: int) -> None:
+        """Prune each neighbour's list, add the new element to it, and bound its degree."""
+        pool, weight, clock = self._pool, self._weight, self._clock
+        for k in range(self._start[pivot], self._used):
+            node = pool[k]
+            first = kept = self._start[node]
+            degree = key = 0
+            for at in range(first, first + self._n_elements[node]):
+                element = pool[at]
+                if self._outside[element] > clock:
+                    degree += self._outside[element] - clock
+                    pool[kept], kept, key = element, kept + 1, key + element
+                else:
+                    self._outside[element] = self._length[element] = 0
+            split = kept
+            for at in range(first + self._n_elements[node], first + self._length[node]):
+                other = pool[at]
+                if weight[other] > 0:
+                    degree += weight[other]
+                    pool[kept], kept, key = other, kept + 1, key + other
+            if kept == first:  # it touches nothing else, so it goes with the pivot
+                self._degree[pivot] += weight[node]
+                self._join(pivot, node)
+                continue
+            pool[kept], pool[split] = pool[split], pivot
+            self._n_elements[node], self._length[node] = split - first + 1, kept - first + 1
+            self._degree[node] = min(self._degree[node], degree)
+            self._hash[node] = key = key % len(self._start)
+            self._hash_next[node], self._hash_first[key] = self._hash_first[key], node
+        self._outside[pivot] = 1
+
+    @kernel
+    def _join(self, leader: int, node: int) -> None:
+        self._next_member[self._last_member[leader]] = node
+        self._last_member[leader] = self._last_member[node]
+        self._weight[node] = 0
+
+    @kernel
+    def _merge_twins(self, pivot: int) -> None:
+        pool, weight = self._pool, self._weight
+        for k in range(self._start[pivot], self._used):
+            if weight[pool[k]] == 0:
+                continue
+            node = self._hash_first[self._hash[pool[k]]]
+            self._hash_first[self._hash[pool[k]]] = -1
+            while node >= 0 and self._hash_next[node] >= 0:
+                other = self._hash_next[node] if weight[node] != 0 else -1
+                stamp = self._clock + node
+                for at in range(self._start[node], self._start[node] + self._length[node]):
+                    self._mark[pool[at]] = stamp
+                while other >= 0:
+                    same = weight[other] != 0 and self._length[other] == self._length[node]
+                    for at in range(self._length[other] if same else 0):
+                        same &= self._mark[pool[self._start[other] + at]] == stamp
+                    if same:
+                        weight[node] += weight[other]
+                        self._join(node, other)
+                    other = self._hash_next[other]
+                node = self._hash_next[node]
+
+    @kernel
+    def _refile(self, pivot: int, remaining: int) -> None:
+        pool, kept = self._pool, self._start[pivot]
+        for k in range(self._start[pivot], self._used):
+            node = pool[k]
+            if self._weight[node] != 0:
+                self._weight[node] = -self._weight[node]
+                degree = min(self._degree[node] + self._degree[pivot], remaining)
+                self._degree[node] = degree - self._weight[node]
+                self._buckets.insert(node, self._degree[node])
+                pool[kept], kept = node, kept + 1
+        self._length[pivot], self._used = kept - self._start[pivot], kept

@@ -1,0 +1,227 @@
+"""The dense panels in which a sparse LDL' factor ends, factored by BLAS without pivoting."""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import get_cython_function_address, intrinsic
+
+from nnclib._checks import Floats, Ints
+from nnclib._jit.block import Block, Offsets
+from nnclib._jit.kernel import FloatsOut, IntsOut, inline_kernel, kernel
+
+# Columns are updated in strips of these widths: the wide suits BLAS, the narrow is done by hand.
+WIDE, NARROW = 128, 8
+# A pivot this far below the terms that made it has lost every digit, and with them its sign.
+LOST_PIVOT = 1e-14
+
+
+@inline_kernel
+def sound_pivot(pivot: float, terms: float) -> float:
+    """The pivot or, if it is lost in the rounding of ``terms``, that rounding with their sign."""
+    return LOST_PIVOT * terms if abs(pivot) <= LOST_PIVOT * abs(terms) else pivot
+
+
+def starts(lengths: Ints) -> Ints:
+    """Where each of these begins when they are laid end to end, and then their total."""
+    found = np.zeros(len(lengths) + 1, np.int64)
+    lengths.cumsum(out=found[1:])
+    return found
+
+
+@intrinsic
+def _call(_: Any, function: Any, pointers: Any) -> Any:
+    """Call the C function at an address, with a tuple of addresses."""
+
+    def build(context: Any, builder: Any, _: Any, arguments: Any) -> None:
+        byte = ir.IntType(8).as_pointer()
+        kind = ir.FunctionType(ir.VoidType(), [byte] * len(pointers))
+        values = [builder.extract_value(arguments[1], k) for k in range(len(pointers))]
+        callee = builder.inttoptr(arguments[0], kind.as_pointer())
+        builder.call(callee, [builder.inttoptr(value, byte) for value in values])
+
+    return types.none(function, pointers), build
+
+
+class Panels(Block):
+    """Consecutive columns of L that share their rows, each group stored as a matrix by rows.
+
+    A panel's rows are its own columns and then those below, as ``include`` lists them. The caller
+    keeps the ``entries``, and for each pivot the size of its ``terms``, signed as it should be.
+    """
+
+    n_entries: int
+    pivots: Floats
+    _panel: Ints
+    _first: Ints
+    _row_start: Ints
+    _row_end: Ints
+    _row: Offsets
+    _entry_start: Ints
+    _scaled: Floats
+    _product: Floats
+    _gemm: int
+    _integers: Offsets
+    _factors: Floats
+
+    def __init__(self, labels: Ints, below: Ints) -> None:
+        """Neighbours with one label share a panel. ``below`` counts each column's entries."""
+        letters = [int.from_bytes(4 * letter) for letter in (b"T", b"N")]
+        is_first = np.ones(len(labels) + 1, bool)
+        is_first[1:-1] = labels[1:] != labels[:-1]
+        first = np.flatnonzero(is_first)
+        widths, below = first[1:] - first[:-1], below[is_first[1:]]
+        row_start, entry_start = starts(widths + below), starts(widths * (widths + below))
+        self.__setstate__(
+            {
+                "n_entries": entry_start[-1],
+                "pivots": np.ones(len(labels)),
+                "_panel": is_first[:-1].cumsum() - 1,
+                "_first": first,
+                "_row_start": row_start,
+                "_row_end": row_start.copy(),
+                "_row": np.empty(row_start[-1], np.uint32),
+                "_entry_start": entry_start,
+                "_scaled": np.empty(WIDE * widths.max(initial=0)),
+                "_product": np.empty(WIDE * below.max(initial=0)),
+                "_integers": np.array([*letters, 0, 0, 0, 0, 0], np.uint32),
+                "_factors": np.array([-1.0, 1.0]),
+            }
+        )
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        gemm = get_cython_function_address("scipy.linalg.cython_blas", "dgemm")
+        self._bind(**fields | {"_gemm": gemm})
+
+    @kernel
+    def include(self, row: int, column: int, offset: int, place: IntsOut) -> None:
+        """Make room for an entry and what it fills in. Rows come in order, diagonals first.
+
+        ``place`` learns where each of them is among the entries, counted from ``offset``.
+        """
+        panel = self._panel[column]
+        while True:
+            start, end = self._row_start[panel], self._row_end[panel]
+            if end > start and self._row[end - 1] == row:
+                return
+            own = place[self._first[panel] : self._first[panel + 1]]
+            self._row[end], self._row_end[panel] = row, end + 1
+            line = offset + self._entry_start[panel] + (end - start) * len(own)
+            for k in range(len(own)):
+                own[k] = line + k
+            if row != column:
+                panel = self._panel[self._row[start + len(own)]]
+
+    @kernel
+    def factorize(self, entries: FloatsOut, terms: FloatsOut) -> None:
+        """Factor in place, with nearly all the multiplications done by BLAS."""
+        for panel in range(len(self._first) - 1):
+            width = self._first[panel + 1] - self._first[panel]
+            own = entries[self._entry_start[panel] : self._entry_start[panel + 1]]
+            for wide in range(0, width, WIDE):
+                end = min(wide + WIDE, width)
+                self._subtract(panel, own, (wide, end, 0, wide), own[wide * (width + 1) :], width)
+                for first in range(wide, end, NARROW):
+                    last, strip = min(first + NARROW, end), own[first * (width + 1) :]
+                    self._subtract(panel, own, (first, last, wide, first), strip, width)
+                    self._eliminate(panel, strip, terms, first, last - first)
+            self._spread(panel, entries)
+
+    @kernel
+    def _eliminate(
+        self, panel: int, strip: FloatsOut, terms: FloatsOut, first: int, count: int
+    ) -> None:
+        """Finish a narrow strip of columns, of which all earlier ones have been taken out."""
+        width = self._first[panel + 1] - self._first[panel]
+        rows = self._row[self._row_start[panel] + first : self._row_start[panel + 1]]
+        pivots = self.pivots[self._first[panel] + first :]
+        for i in range(len(rows)):
+            line, total = strip[i * width :], 0.0
+            for column in range(min(count, i + 1)):
+                entry, other = line[column], strip[column * width :]
+                for k in range(column):
+                    entry -= line[k] * pivots[k] * other[k]
+                if column == i:
+                    size = terms[rows[i]] + np.copysign(total, terms[rows[i]])
+                    pivots[i] = sound_pivot(entry, size)
+                else:
+                    line[column] = multiplier = entry / pivots[column]
+                    total += abs(multiplier * entry)
+            terms[rows[i]] += np.copysign(total, terms[rows[i]])
+
+    @kernel
+    def _subtract(
+        self, panel: int, own: Floats, span: tuple[int, int, int, int], out: FloatsOut, step: int
+    ) -> None:
+        """Take ``L[first:, since:until] D L[first:last, since:until]'`` from ``out``.
+
+        L is the panel's ``own`` entries, and the rows of ``out`` are ``step`` apart.
+        """
+        first, last, since, until = span
+        width, depth = self._first[panel + 1] - self._first[panel], until - since
+        if depth == 0:
+            return
+        block = own[first * width + since :]
+        pivots, integers = self.pivots[self._first[panel] + since :], self._integers
+        for row in range(last - first):
+            scaled, source = self._scaled[row * depth :], block[row * width :]
+            for k in range(depth):
+                scaled[k] = source[k] * pivots[k]
+        height = self._row_start[panel + 1] - self._row_start[panel]
+        integers[2], integers[3], integers[4] = last - first, height - first, depth
+        integers[5], integers[6] = width, step
+        at, factors = np.int64(integers.ctypes.data), np.int64(self._factors.ctypes.data)
+        shape = at, at + 4, at + 8, at + 12, at + 16
+        operands = np.int64(self._scaled.ctypes.data), at + 16, np.int64(block.ctypes.data), at + 20
+        result = factors + 8, np.int64(out.ctypes.data), at + 24
+        _call(self._gemm, (*shape, factors, *operands, *result))
+
+    @kernel
+    def _spread(self, panel: int, entries: FloatsOut) -> None:
+        """Take a finished panel out of the later ones, one at a time."""
+        rows = self._row[self._row_start[panel] : self._row_start[panel + 1]]
+        first = last = width = self._first[panel + 1] - self._first[panel]
+        own = entries[self._entry_start[panel] :]
+        while first < len(rows):
+            target = self._panel[rows[first]]
+            begin, end = self._first[target], self._first[target + 1]
+            while last < min(len(rows), first + WIDE) and rows[last] < end:
+                last += 1
+            columns, lower = rows[first:last], rows[first:]
+            product = self._product[: len(lower) * len(columns)]
+            for k in range(len(product)):
+                product[k] = 0.0
+            self._subtract(panel, own, (first, last, 0, width), product, len(columns))
+            theirs, place = self._row[self._row_start[target] :], 0
+            for i in range(len(lower)):
+                place = max(place, min(np.int64(lower[i]), end) - begin)
+                while theirs[place] != lower[i]:
+                    place += 1
+                line = entries[self._entry_start[target] + place * (end - begin) :]
+                change = product[i * len(columns) :]
+                for k in range(min(i + 1, len(columns))):
+                    line[np.uint64(columns[k] - begin)] += change[k]
+            first = last
+
+    @kernel
+    def solve(self, entries: Floats, vector: FloatsOut) -> None:
+        """Overwrite ``b`` with the solution."""
+        for panel in range(len(self._first) - 1):
+            own = vector[self._first[panel] : self._first[panel + 1]]
+            rows = self._row[self._row_start[panel] : self._row_start[panel + 1]]
+            for i in range(len(rows)):
+                total, line = 0.0, entries[self._entry_start[panel] + i * len(own) :]
+                for k in range(min(i, len(own))):
+                    total += line[k] * own[k]
+                vector[rows[i]] -= total
+        for row in range(len(vector)):
+            vector[row] /= self.pivots[row]
+        for panel in range(len(self._first) - 2, -1, -1):
+            own = vector[self._first[panel] : self._first[panel + 1]]
+            rows = self._row[self._row_start[panel] : self._row_start[panel + 1]]
+            for i in range(len(rows) - 1, 0, -1):
+                entry = vector[rows[i]]
+                line = entries[self._entry_start[panel] + i * len(own) :]
+                for k in range(min(i, len(own))):
+                    own[k] -= line[k] * entry

@@ -1,0 +1,1 @@
+"""The working basis, as LU factors or in product form."""

@@ -1,0 +1,1 @@
+"""ASA, the paper's second box."""

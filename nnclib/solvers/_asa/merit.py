@@ -1,0 +1,141 @@
+"""The functions that ASA minimises over linear constraints."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nnclib._checks import Floats
+from nnclib.linalg import SparseRows
+from nnclib.solvers._evaluation.functions import Point
+from nnclib.solvers._evaluation.scales import typical
+from nnclib.solvers._run import Run
+
+
+class PlainObjective:
+    """The problem's own objective."""
+
+    def __init__(self, run: Run) -> None:
+        self.run, self.functions = run, run.functions
+        self.is_quadratic = self.functions.quadratic is not None
+
+    def value(self, point: Point) -> float:
+        """The function at a point. It may not be finite."""
+        return point.fun
+
+    def gradient(self, point: Point) -> Floats:
+        """Its gradient, by arc."""
+        return point.gradient
+
+    def hessian(self, point: Point) -> list[SparseRows]:
+        """Terms that add up to its Hessian, or to a model of that."""
+        return self.functions.objective_hessian(point.x)
+
+    def cost_floor(self, point: Point) -> float:
+        """The least size against which its reduced costs are judged."""
+        return self.run.cost_floor(point)
+
+
+class _Estimate(NamedTuple):
+    point: Point
+    value: float
+    gradient: Floats
+    hessian: list[SparseRows]
+
+
+class ModifiedLagrangian(PlainObjective):
+    """``f - multipliers @ d + penalty @ d**2 / 2``, where ``d`` is ``c`` less its linearisation.
+
+    This is eq. 24, with a penalty for each row, and eq. 23 where that is 0. The Hessian leaves
+    out the penalty's Gauss-Newton term, which is 0 at the point of linearisation.
+    """
+
+    def __init__(self, run: Run, origin: Point, multipliers: Floats, penalty: Floats) -> None:
+        super().__init__(run)
+        self.is_quadratic = False
+        self._origin, self._multipliers, self._penalty = origin, multipliers, penalty
+        self._last = origin, np.zeros(len(multipliers))
+        self._estimate: _Estimate | None = None
+
+    def extrapolate_to(self, point: Point) -> None:
+        """Answer for this point, near the origin, from the origin's Taylor series.
+
+        The first model of the subproblem is then that of SQP, and costs no new evaluation.
+        """
+        origin, shift = self._origin, point.x - self._origin.x
+        terms, change = self.hessian(origin), np.zeros(len(shift))
+        for term in terms:
+            term.add_transposed(shift, 1.0, change)
+        bend = float(shift @ change)
+        # A line search starts from this value, so it errs upward, by more than the next term.
+        value = origin.fun + float(origin.gradient @ shift) + 0.5 * bend + 0.25 * abs(bend)
+        self._estimate = _Estimate(point, value, origin.gradient + change, terms)
+
+    def _departure(self, point: Point) -> Floats:
+        if self._last[0] is not point:
+            origin = self._origin
+            origin.jacobian.multiply(point.x - origin.x, change := np.empty(len(self._multipliers)))
+            self._last = (
+                point,
+                (point.activity - origin.activity - change) * self.functions.is_nonlinear,
+            )
+        return self._last[1]
+
+    def _weights(self, point: Point) -> Floats:
+        return self._penalty * self._departure(point) - self._multipliers
+
+    def value(self, point: Point) -> float:
+        if self._estimate and point is self._estimate.point:
+            return self._estimate.value
+        departure = self._departure(point)
+        return point.fun + float((0.5 * self._penalty * departure - self._multipliers) @ departure)
+
+    def gradient(self, point: Point) -> Floats:
+        if self._estimate and point is self._estimate.point:
+            return self._estimate.gradient
+        gradient, weights = point.gradient.copy(), self._weights(point)
+        point.jacobian.add_transposed(weights, 1.0, gradient)
+        self._origin.jacobian.add_transposed(weights, -1.0, gradient)
+        return gradient
+
+    def hessian(self, point: Point) -> list[SparseRows]:
+        if self._estimate and point is self._estimate.point:
+            return self._estimate.hessian
+        return super().hessian(point) + self.functions.row_hessians(point.x, self._weights(point))
+
+    def cost_floor(self, point: Point) -> float:
+        return super().cost_floor(self._origin if self._estimate else point)
+
+
+class Violation(PlainObjective):
+    """Half the weighted sum of squares of the nonlinear rows' violations: eq. 24 as rho grows.
+
+    The rows' slacks are free, so each follows its linearised row, and curvature on the slacks
+    is the Gauss-Newton term.
+    """
+
+    def __init__(self, run: Run, weights: Floats) -> None:
+        super().__init__(run)
+        self.is_quadratic, self._squares = False, weights**2
+
+    def value(self, point: Point) -> float:
+        return 0.5 * float(self._squares @ point.violation**2) if np.isfinite(point.fun) else np.nan
+
+    def gradient(self, point: Point) -> Floats:
+        gradient = np.zeros(len(point.x))
+        point.jacobian.add_transposed(self._squares * point.violation, 1.0, gradient)
+        return gradient
+
+    def hessian(self, point: Point) -> list[SparseRows]:
+        functions, workspace = self.functions, self.run.workspace
+        counts = (point.violation != 0) | (functions.lower == functions.upper)
+        diagonal = np.zeros(workspace.slacks.stop)
+        diagonal[workspace.slacks] = self._squares * counts * functions.is_nonlinear
+        diagonal[workspace.slacks] /= workspace.row_scale**2
+        places = np.arange(len(diagonal) + 1)
+        gauss_newton = SparseRows._wrap(len(diagonal), places, places[:-1].copy(), diagonal)
+        return [gauss_newton, *functions.row_hessians(point.x, self._squares * point.violation)]
+
+    def cost_floor(self, point: Point) -> float:
+        """The slope that would remove the violation within one typical flow, or a share of it."""
+        slope = 2 * self.value(point) / max(self.run.workspace.flow_size, np.abs(point.x).max())
+        return 1e-2 * max(slope, typical(self.gradient(point)))

@@ -1,0 +1,210 @@
+"""A problem's objective and side rows, evaluated lazily at points."""
+
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+from scipy.optimize import LinearConstraint
+from scipy.sparse.linalg import LinearOperator
+
+from nnclib._checks import Floats, as_floats, as_numbers, require_ordered
+from nnclib.linalg import SparseRows
+from nnclib.linalg._matrices import require_finite, stack_rows
+from nnclib.solvers._evaluation.callbacks import Domain, SmoothFunction
+from nnclib.solvers._evaluation.scales import flow_unit
+from nnclib.solvers._problem import Objective, Problem, Quadratic
+from nnclib.solvers._result import Evaluations
+
+Value = TypeVar("Value")
+
+
+class Functions:
+    """The objective, and all side rows as one vector in the order of the constraint objects.
+
+    The first point, ``start``, is ``x0`` (by default 0) within the bounds. A nonlinear
+    constraint's number of rows is learnt there.
+    """
+
+    def __init__(self, problem: Problem, x0: Floats | None, poll: Callable[[], None]) -> None:
+        problem._check()
+        network, objective = problem.network, problem.objective
+        self.problem, self.domain = problem, Domain(network.lower, network.upper, poll)
+        self.quadratic = objective if isinstance(objective, Quadratic) else None
+        self.objective = None
+        if isinstance(objective, Objective):
+            hess = self._weighted_hessian(objective)
+            self.objective = SmoothFunction(
+                "objective", self.domain, objective.fun, objective.jac, hess
+            )
+            self.objective.size = 1
+        self.start = self.at(np.zeros(network.n_arcs) if x0 is None else x0)
+        self.parts: list[SparseRows | SmoothFunction] = []
+        self.spans: list[slice] = []
+        lower, upper, activity = [np.empty(0)], [np.empty(0)], [np.empty(0)]
+        for number, each in enumerate(problem.constraints):
+            name = f"constraint {number}"
+            part: SparseRows | SmoothFunction
+            if isinstance(each, LinearConstraint):
+                require_finite(name, part := SparseRows(each.A, name))
+            else:
+                part = SmoothFunction(name, self.domain, each.fun, each.jac, each.hess)
+            activity.append(_activity(part, self.start.x))
+            size, names = len(activity[-1]), problem.row_names[number]
+            if names is not None and len(names) != size:
+                raise ValueError(f"row_names[{number}] has {len(names)} names for {size} rows")
+            lower.append(_row_bounds(f"{name}: lb", each.lb, size))
+            upper.append(_row_bounds(f"{name}: ub", each.ub, size))
+            first = self.spans[-1].stop if self.spans else 0
+            self.parts.append(part)
+            self.spans.append(slice(first, first + size))
+        self.lower, self.upper = np.concatenate(lower), np.concatenate(upper)
+        require_ordered(self.lower, self.upper, self.row_name)
+        vars(self.start)["activity"] = np.concatenate(activity)
+        self.nonlinear = [
+            (part, span)
+            for part, span in zip(self.parts, self.spans, strict=True)
+            if isinstance(part, SmoothFunction)
+        ]
+        self.is_nonlinear = np.zeros(len(self.lower), bool)
+        for _, span in self.nonlinear:
+            self.is_nonlinear[span] = True
+        linear = [
+            (part, self.lower[span], self.upper[span])
+            for part, span in zip(self.parts, self.spans, strict=True)
+            if isinstance(part, SparseRows)
+        ]
+        self.domain.flow_unit = flow_unit(network, linear)
+        self.has_callbacks = bool(self.nonlinear or self.objective)
+
+    def _weighted_hessian(self, objective: Objective) -> Any:
+        hess, hessp = objective.hess, objective.hessp
+        if hess is not None:
+            return lambda x, _: hess(x)
+
+        def operator(x: Floats, _: Floats) -> LinearOperator:
+            def product(v: Floats) -> Floats:
+                assert hessp is not None
+                result = as_numbers("objective's hessp", hessp(x.copy(), v.copy()))
+                if result.shape != x.shape:
+                    raise ValueError(
+                        f"objective's hessp returned shape {result.shape}, not {x.shape}"
+                    )
+                return result
+
+            return LinearOperator((len(x), len(x)), product, dtype=np.float64)
+
+        return None if hessp is None else operator
+
+    def at(self, x: Floats) -> "Point":
+        """The point whose arcs are the first entries of ``x``, moved within their bounds."""
+        lower, upper = self.domain.lower, self.domain.upper
+        return Point(self, np.minimum(np.maximum(x[: len(lower)], lower), upper))
+
+    def split(self, by_row: Any) -> tuple[Any, ...]:
+        """One array for each constraint object."""
+        return tuple(by_row[span].copy() for span in self.spans)
+
+    def row_name(self, row: int) -> str:
+        """The user's name for a row."""
+        number = next(k for k, span in enumerate(self.spans) if row < span.stop)
+        return self.problem.row_name(number, row - self.spans[number].start)
+
+    def objective_hessian(self, x: Floats) -> list[SparseRows]:
+        """The objective's Hessian, as a list that is empty if it is linear."""
+        if self.quadratic is not None:
+            return [] if self.quadratic._hessian is None else [self.quadratic._hessian]
+        assert self.objective is not None
+        return [self.objective.hessian(x, np.ones(1))]
+
+    def row_hessians(self, x: Floats, weights: Floats) -> list[SparseRows]:
+        """Terms that add up to the Hessian of ``weights @ rows``."""
+        return [
+            part.hessian(x, weights[span]) for part, span in self.nonlinear if weights[span].any()
+        ]
+
+    def evaluations(self) -> Evaluations:
+        """The calls made so far."""
+        groups = [self.objective] if self.objective else [], [part for part, _ in self.nonlinear]
+        counters = "n_values", "n_jacobians", "n_hessians"
+        return Evaluations(
+            *(sum(getattr(each, name) for each in group) for group in groups for name in counters)
+        )
+
+
+def _row_bounds(name: str, bounds: Any, size: int) -> Floats:
+    array = as_numbers(name, bounds)
+    return as_floats(name, array.reshape(()) if array.size == 1 else array, size, infinite=True)
+
+
+def _activity(part: SparseRows | SmoothFunction, x: Floats) -> Floats:
+    if isinstance(part, SmoothFunction):
+        return part.value(x)
+    part.multiply(x, activity := np.empty(part.n_rows))
+    return activity
+
+
+class lazy(Generic[Value]):
+    """``functools.cached_property`` less its lock, which in Python 3.11 all threads share."""
+
+    def __init__(self, compute: Callable[[Any], Value]) -> None:
+        self._compute = compute
+
+    def __get__(self, instance: Any, _: type) -> Value:
+        value = vars(instance)[self._compute.__name__] = self._compute(instance)
+        return value
+
+
+class Point:
+    """Arc flows ``x``, with each function evaluated when first asked for."""
+
+    def __init__(self, functions: Functions, x: Floats) -> None:
+        self._functions, self.x = functions, x
+        self.cost_floor: float | None = None  # kept here by whoever works it out
+
+    @lazy
+    def fun(self) -> float:
+        """The objective."""
+        if (quadratic := self._functions.quadratic) is not None:
+            return quadratic.constant + 0.5 * float((quadratic.cost + self.gradient) @ self.x)
+        assert self._functions.objective is not None
+        return self._functions.objective.value(self.x).item()
+
+    @lazy
+    def gradient(self) -> Floats:
+        """The objective's gradient."""
+        if (quadratic := self._functions.quadratic) is not None:
+            return quadratic.jac(self.x)
+        assert self._functions.objective is not None
+        return self._functions.objective.gradient(self.x)
+
+    @lazy
+    def activity(self) -> Floats:
+        """The value of each side row."""
+        return np.concatenate([[], *[_activity(part, self.x) for part in self._functions.parts]])
+
+    @lazy
+    def jacobian(self) -> SparseRows:
+        """The derivatives of all side rows."""
+        blocks = [
+            part if isinstance(part, SparseRows) else part.jacobian(self.x)
+            for part in self._functions.parts
+        ]
+        return stack_rows(blocks, len(self.x))
+
+    @lazy
+    def violation(self) -> Floats:
+        """How far each nonlinear row is above (positive) or below its bounds; 0 for the linear."""
+        functions = self._functions
+        allowed = np.minimum(np.maximum(self.activity, functions.lower), functions.upper)
+        return np.where(functions.is_nonlinear, self.activity - allowed, 0.0)
+
+    @lazy
+    def is_finite(self) -> bool:
+        """Whether every function and first derivative has a finite value."""
+        rows = bool(self._functions.nonlinear)
+        return bool(
+            np.isfinite(self.fun)
+            and (not rows or np.isfinite(self.activity).all())
+            and np.isfinite(self.gradient).all()
+            and (not rows or np.isfinite(self.jacobian.value).all())
+        )

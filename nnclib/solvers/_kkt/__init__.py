@@ -1,0 +1,1 @@
+"""The checks behind each status. They change nothing."""

@@ -1,0 +1,1 @@
+"""PLA, the paper's first box."""

@@ -1,0 +1,170 @@
+"""The KKT matrix of the quadratic model, for the barrier and as Newton's preconditioner."""
+
+import numpy as np
+
+from nnclib._checks import Floats, Ints
+from nnclib._jit.kernel import FloatsOut, IntsOut, kernel
+from nnclib.linalg import SparseLDL, SparseRows
+from nnclib.linalg._ldl.ordering import minimum_degree
+from nnclib.linalg._matrices import add_matrices, copy_rows
+from nnclib.solvers._qp.workspace import Workspace
+
+# A factorisation is worth having up to this many multiplications a row of the matrix: fewer
+# where pivots are cheap. The last limit keeps each one to about a second.
+OPERATIONS_PER_ROW = 5e4
+OPERATIONS_PER_ROW_IF_PIVOTS_ARE_CHEAP = 2e3
+MOST_OPERATIONS = 1.5e9
+# The diagonal entry that holds a variable still, in units of its natural curvature.
+FROZEN = 1e30
+# What keeps the matrix quasi-definite, in units of each variable's and row's natural curvature.
+REGULARIZATION = 1e-9
+# A convexity of 1 leaves a model barely convex. This one leaves a margin.
+FULLY_CONVEX = 1.5
+
+
+class KKTSystem:
+    """``[[H + D, M'], [M, 0]]`` over the arcs and slacks, then the nodes and side rows.
+
+    The pattern grows to hold every model it is given, and is ordered again only when it grows.
+    """
+
+    def __init__(self, workspace: Workspace, order: Ints | None = None) -> None:
+        basis = workspace.basis
+        self.workspace, self.n_variables = workspace, basis.tree.n_arcs
+        self.size = self.n_variables + basis.n_nodes + basis.n_rows
+        self.order = order if order is not None and len(order) == self.size else None
+        self.ldl: SparseLDL | None = None
+        self.budget: float | None = None
+        self._is_too_costly = False
+        self._pattern = SparseRows._empty(self.size, self.size, 0)
+        self._place = np.empty(self.size, np.int64)
+        self._shift, self._lack = np.empty(self.size), np.empty(self.n_variables)
+
+    def load(self) -> bool:
+        """Take the workspace's Hessian and side rows. False if the factor would cost too much."""
+        if self._is_too_costly:
+            return False
+        workspace, basis = self.workspace, self.workspace.basis
+        if self.budget is None:
+            self.budget = self._affordable_operations()
+        if self.ldl is not None and _fill(workspace, self._pattern, self._place):
+            return True
+        blocks = workspace.hessian, basis.tree.incidence, basis.rows
+        pattern, row = SparseRows._empty(self.size, self.size, sum(b.nonzeros for b in blocks)), 0
+        for block, count in zip(
+            blocks, (self.n_variables, basis.n_nodes, basis.n_rows), strict=True
+        ):
+            row = copy_rows(block, count, pattern, row)
+        if self.ldl is not None:
+            merged = add_matrices([pattern, self._pattern], self.size).to_scipy()
+            merged.sum_duplicates()
+            pattern, self.order = SparseRows(merged), None
+        self.ldl = None if self.order is None else SparseLDL(pattern, self.order)
+        if self.ldl is None or self.ldl.operations > self.budget:
+            order = minimum_degree(pattern, self.budget)
+            self.ldl = None if order is None else SparseLDL(pattern, order)
+        self.order = None if self.ldl is None else self.ldl.order
+        self._pattern, self._is_too_costly = pattern, self.ldl is None
+        return not self._is_too_costly
+
+    def _affordable_operations(self) -> float:
+        """Pivots are cheap if nearly every side row just defines a variable: Q is then diagonal."""
+        basis = self.workspace.basis
+        arcs, rows = slice(basis.n_arcs), basis.rows
+        n_entries = np.bincount(rows.index[: rows.nonzeros], minlength=basis.n_arcs)[arcs]
+        n_defined = np.count_nonzero((n_entries == 1) & (basis.tree.tail == basis.tree.head)[arcs])
+        is_cheap = n_defined > 0.9 * basis.n_rows
+        rate = OPERATIONS_PER_ROW_IF_PIVOTS_ARE_CHEAP if is_cheap else OPERATIONS_PER_ROW
+        return min(rate * self.size + 1e7, MOST_OPERATIONS)
+
+    def factorize(self, diagonal: Floats, natural: Floats, convexity: float) -> bool:
+        """Factor with this D. True if the model is convex on the null space of M.
+
+        ``natural`` is each variable's scale of curvature. ``convexity`` is the share to add of
+        what H lacks of diagonal dominance, so with 1 any model is convex.
+        """
+        assert self.ldl is not None
+        if convexity:
+            lack_of_dominance(
+                self.workspace.hessian, diagonal, natural, np.empty(2 * len(natural)), self._lack
+            )
+            diagonal = diagonal + convexity * self._lack
+        _regularize(self._pattern, diagonal, natural, self._shift)
+        values = self._pattern.value[: self._pattern.nonzeros]
+        return self.ldl.factorize(values, self._shift) == self.size - self.n_variables
+
+
+@kernel
+def _fill(workspace: Workspace, pattern: SparseRows, place: IntsOut) -> bool:
+    """Write the model's values into the pattern. False if one has no place there."""
+    basis, row = workspace.basis, 0
+    for block, count in (
+        (workspace.hessian, basis.tree.n_arcs),
+        (basis.tree.incidence, basis.n_nodes),
+        (basis.rows, basis.n_rows),
+    ):
+        if _copy_if_alike(block, count, pattern, row):
+            row += count
+            continue
+        for k in range(count):
+            first, last = pattern.start[row], pattern.start[row + 1]
+            for at in range(first, last):
+                place[pattern.index[at]], pattern.value[at] = at, 0.0
+            for at in range(block.start[k], block.start[k + 1]):
+                found = place[block.index[at]]
+                if first <= found < last and pattern.index[found] == block.index[at]:
+                    pattern.value[found] += block.value[at]
+                elif block.value[at] != 0.0:
+                    return False
+            row += 1
+    return True
+
+
+@kernel
+def _copy_if_alike(block: SparseRows, count: int, pattern: SparseRows, first: int) -> bool:
+    """The usual case, in straight loops: the block has the very pattern of these rows."""
+    offset, differs = pattern.start[first], 0
+    starts = pattern.start[first : first + count + 1]
+    for k in range(count + 1):
+        differs |= starts[k] - offset - block.start[k]
+    index, value = pattern.index[offset : starts[count]], pattern.value[offset : starts[count]]
+    for at in range(0 if differs else len(index)):
+        differs |= index[at] - block.index[at]
+        value[at] = block.value[at]
+    return differs == 0
+
+
+@kernel
+def _regularize(pattern: SparseRows, diagonal: Floats, natural: Floats, shift: FloatsOut) -> None:
+    for j in range(len(diagonal)):
+        shift[j] = diagonal[j] + REGULARIZATION * natural[j]
+    for row in range(len(diagonal), pattern.n_rows):
+        total = 1e-200
+        for at in range(pattern.start[row], pattern.start[row + 1]):
+            total += pattern.value[at] ** 2 / natural[pattern.index[at]]
+        shift[row] = -REGULARIZATION * total
+
+
+@kernel
+def lack_of_dominance(
+    hessian: SparseRows, diagonal: Floats, natural: Floats, work: FloatsOut, lack: FloatsOut
+) -> None:
+    """What ``H + D / 2`` lacks, on its diagonal, to pass Gershgorin's test in a good scaling.
+
+    A few rounds move the scaling so that each coupling falls on the variable that can bear it.
+    """
+    scale, wanted = work[: len(lack)], work[len(lack) :]
+    for j in range(len(lack)):
+        scale[j] = 1.0 / np.sqrt(natural[j])
+    for _ in range(4):
+        for j in range(len(lack)):
+            own, needed = 0.5 * diagonal[j], 0.0
+            for at in range(hessian.start[j], hessian.start[j + 1]):
+                if hessian.index[at] == j:
+                    own += hessian.value[at]
+                else:
+                    needed += abs(hessian.value[at]) * scale[hessian.index[at]] / scale[j]
+            lack[j] = max(needed - own, 0.0)
+            wanted[j] = max(needed, own, 1e-300)
+        for j in range(len(lack)):
+            scale[j] = 1.0 / np.sqrt(wanted[j])

@@ -1,0 +1,256 @@
+"""The state of the active-set method: a point, its basis, its prices and its quadratic model."""
+
+import math
+
+import numpy as np
+
+from nnclib._checks import Flags, Floats, Ints
+from nnclib._jit.block import Block
+from nnclib._jit.kernel import IntsOut, kernel
+from nnclib.linalg import Factorization, SparseRows, SparseVector
+from nnclib.linalg._matrices import add_matrices
+from nnclib.network import OUTSIDE, NullSpace, PartitionedBasis
+from nnclib.solvers._evaluation.functions import Functions, Point
+from nnclib.solvers._evaluation.scales import largest_magnitude, row_maxima, typical
+
+# How far past a bound a variable may be, in typical flows. The ratio test spends this on pivots.
+BOUND_TOLERANCE = 1e-10
+# No residual can be trusted below this share of the largest value in its equation.
+ROUNDING = 1e-14
+# When a basis is chosen, a row is better left to its slack than solved with a pivot below this.
+POOR_PIVOT = 1e-6
+
+
+class Workspace(Block):
+    """``M x = rhs`` and ``lower <= x <= upper``, over arcs, slacks and artificial arcs.
+
+    M is the partitioned basis's matrix, with each side row scaled by a power of two. A variable
+    outside the basis is nonbasic if it is on a bound and superbasic if not, so no set is stored.
+    The model of the objective is ``gradient`` at ``x`` and ``hessian``.
+    """
+
+    basis: PartitionedBasis
+    null_space: NullSpace
+    x: Floats
+    lower: Floats
+    upper: Floats
+    rhs: Floats
+    row_scale: Floats
+    gradient: Floats
+    hessian: SparseRows
+    prices: Floats
+    reduced: Floats
+    urge: Floats
+    cost_size: Floats
+    flow_size: float
+    tolerance: float
+    cost_floor: float
+    superbasic_residual: float
+    nonbasic_residual: float
+    scratch: Floats
+    product: SparseVector
+    _flow_unit: float
+    _bound_tolerance: float
+
+    def __init__(self, functions: Functions, factorization: Factorization, tol: float) -> None:
+        network, n_rows = functions.problem.network, len(functions.lower)
+        basis = PartitionedBasis.__new__(PartitionedBasis)
+        basis._allocate(network, n_rows, factorization)
+        size, rest = basis.n_variables, np.zeros(n_rows + network.n_nodes)
+        vectors = "gradient", "reduced", "urge", "cost_size", "scratch"
+        self._bind(
+            basis=basis,
+            null_space=NullSpace(basis),
+            x=np.concatenate([functions.start.x, rest]),
+            lower=np.concatenate([network.lower, rest]),
+            upper=np.concatenate([network.upper, rest]),
+            rhs=np.concatenate([network.supply, rest[:n_rows]]),
+            row_scale=np.ones(n_rows),
+            hessian=add_matrices([], size),
+            prices=rest,
+            product=SparseVector(size),
+            _flow_unit=functions.domain.flow_unit,
+            _bound_tolerance=min(BOUND_TOLERANCE, 1e-3 * tol),
+            **{name: np.zeros(size) for name in vectors},
+        )
+        self.measure()
+
+    @property
+    def slacks(self) -> slice:
+        """Where the slacks are among the variables."""
+        return slice(self.basis.n_arcs, self.basis.n_arcs + self.basis.n_rows)
+
+    @property
+    def row_prices(self) -> Floats:
+        """The side rows' prices, in the user's units."""
+        return self.prices[self.basis.n_nodes :] * self.row_scale
+
+    def linearize(self, functions: Functions, point: Point, *, rescale: bool = True) -> None:
+        """Make the side rows those of eq. 18-19 at ``point``. The basis is left to refactor."""
+        if rescale:
+            self._choose_scales(point.jacobian, point.activity, functions.lower, functions.upper)
+            self.reset_bounds(functions)
+        self.basis._replace_side(point.jacobian, self.row_scale)
+        self._set_offsets(point.jacobian, point.x, point.activity, functions.is_nonlinear)
+
+    @kernel
+    def _choose_scales(
+        self, side: SparseRows, activity: Floats, lower: Floats, upper: Floats
+    ) -> None:
+        """Make each row's largest entry near 1 or, if it has none, its violation a typical flow."""
+        row_maxima(side, self.scratch)
+        for row in range(side.n_rows):
+            excess = max(lower[row] - activity[row], activity[row] - upper[row])
+            size = self.scratch[row] or excess / self.flow_size
+            if 1e-150 < size < 1e150 and not 0.7 < size * self.row_scale[row] < 1.5:
+                scale = 2.0 ** -math.floor(math.log2(size) + 0.5)
+                self.x[side.n_columns + row] *= scale / self.row_scale[row]
+                self.row_scale[row] = scale
+
+    @kernel
+    def _set_offsets(
+        self, side: SparseRows, x: Floats, activity: Floats, is_nonlinear: Flags
+    ) -> None:
+        for row in range(side.n_rows):
+            if is_nonlinear[row]:
+                offset = side.row_dot(row, x) - activity[row]
+                self.rhs[self.basis.n_nodes + row] = offset * self.row_scale[row]
+
+    def reset_bounds(self, functions: Functions) -> None:
+        """Put the problem's own bounds in force."""
+        arcs, slacks, domain = slice(self.basis.n_arcs), self.slacks, functions.domain
+        self.lower[arcs], self.lower[slacks] = domain.lower, functions.lower * self.row_scale
+        self.upper[arcs], self.upper[slacks] = domain.upper, functions.upper * self.row_scale
+
+    @kernel
+    def confine(self, center: Floats, size: Floats, radius: float) -> None:
+        """Narrow the arcs' bounds to within ``radius * size`` of ``center``."""
+        for j in range(len(size)):
+            self.lower[j] = max(self.lower[j], center[j] - radius * size[j])
+            self.upper[j] = min(self.upper[j], center[j] + radius * size[j])
+
+    @kernel
+    def follow_rows(self, activity: Floats) -> None:
+        """Give each slack its row's value, unless it is on a bound: an active row stays active."""
+        for row in range(len(activity)):
+            j = self.basis.n_arcs + row
+            if self.lower[j] + self.tolerance < self.x[j] < self.upper[j] - self.tolerance:
+                self.x[j] = activity[row] * self.row_scale[row]
+
+    def set_hessian(self, terms: list[SparseRows]) -> None:
+        """Make the model's Hessian the sum of these."""
+        self._bind(hessian=add_matrices(terms, len(self.x)))
+
+    def set_gradient(self, gradient: Floats) -> None:
+        """Make this, with zeros for the variables that it leaves out, the model's gradient."""
+        self.gradient[: len(gradient)], self.gradient[len(gradient) :] = gradient, 0.0
+
+    @kernel
+    def measure(self) -> None:
+        """Fit ``flow_size`` and the bound ``tolerance`` to the current point."""
+        largest = largest_magnitude(self.x[: self.basis.n_arcs])
+        self.flow_size = max(self._flow_unit, typical(self.x[: self.basis.n_arcs]))
+        self.tolerance = max(self._bound_tolerance * self.flow_size, ROUNDING * largest)
+
+    @kernel
+    def settle(self) -> None:
+        """Put all but the basic variables within bounds, and solve ``M x = rhs`` for those."""
+        x, residual = self.x, self.null_space.prices
+        for j in range(len(x)):
+            if not self.basis.is_basic(j):
+                x[j] = min(max(x[j], self.lower[j]), self.upper[j])
+        for _ in range(2):  # the second pass corrects the rounding of a large first one
+            self.basis.multiply(x, residual)
+            for row in range(len(residual)):
+                residual[row] = self.rhs[row] - residual[row]
+            self.basis.solve(residual, self.scratch)
+            for j in range(len(x)):
+                x[j] += self.scratch[j]
+            if largest_magnitude(self.scratch) < self.flow_size:
+                break
+        self.measure()
+
+    @kernel
+    def price(self, cost: Floats, lower: Floats, upper: Floats, floor: float) -> float:
+        """Compute prices and reduced costs, and return the largest ``urge``.
+
+        A variable's urge is its reduced cost over ``cost_size``, if it is free to move the way
+        that pays, and else 0. ``cost_size`` is that of the terms which make up the reduced cost,
+        at most the largest cost and at least ``floor``.
+        """
+        basis, prices, x, reduced = self.basis, self.prices, self.x, self.reduced
+        tail, head, rows, size = basis.tree.tail, basis.tree.head, basis.rows, self.cost_size
+        basis.solve_transpose(cost, prices)
+        largest_cost = largest_magnitude(cost)
+        for j in range(len(x)):
+            leaves = prices[tail[j]] if tail[j] != OUTSIDE else 0.0
+            enters = prices[head[j]] if head[j] != OUTSIDE else 0.0
+            reduced[j], size[j] = (
+                cost[j] - leaves + enters,
+                abs(cost[j]) + abs(leaves) + abs(enters),
+            )
+        for row in range(basis.n_rows):
+            price = prices[basis.n_nodes + row]
+            for at in range(rows.start[row], rows.start[row + 1] if price != 0.0 else 0):
+                reduced[rows.index[at]] -= price * rows.value[at]
+                size[rows.index[at]] += abs(price * rows.value[at])
+        for variables in basis.tree.arc, basis.non_key:
+            for j in variables:
+                reduced[j] = 0.0
+        floor, noise = max(floor, 1e-300), ROUNDING * largest_magnitude(prices)
+        inside, urge, near = self.scratch, self.urge, self.tolerance
+        for j in range(basis.tree.n_arcs):  # with no branch, so that it runs in vectors
+            size[j] = max(min(size[j], largest_cost), floor)
+            can_fall, can_rise = x[j] > lower[j] + near, x[j] < upper[j] - near
+            pays = (can_fall & (reduced[j] > noise)) | (can_rise & (reduced[j] < -noise))
+            urge[j] = pays * abs(reduced[j]) / size[j]
+            inside[j] = urge[j] * (can_fall & can_rise)
+        self.superbasic_residual = largest_magnitude(inside[: basis.tree.n_arcs])
+        for j in range(basis.tree.n_arcs):
+            inside[j] -= urge[j]
+        self.nonbasic_residual = largest_magnitude(inside[: basis.tree.n_arcs])
+        return max(self.superbasic_residual, self.nonbasic_residual)
+
+    def price_gradient(self, gradient: Floats, cost_floor: float) -> float:
+        """Start a model at the current point with this gradient, and price it."""
+        self.measure()
+        self.set_gradient(gradient)
+        self._bind(cost_floor=cost_floor)
+        return self.price_model()
+
+    @kernel
+    def blur(self, evaluated: Floats) -> float:
+        """How far the objective at ``evaluated`` may be from that at ``x``, rounding included."""
+        total = 0.0
+        for j in range(len(evaluated)):
+            total += abs(self.gradient[j]) * (
+                4e-15 * abs(self.x[j]) + abs(self.x[j] - evaluated[j])
+            )
+        return total
+
+    def price_model(self) -> float:
+        """``price`` for the model's gradient and the bounds in force."""
+        return self.price(self.gradient, self.lower, self.upper, self.cost_floor)
+
+    def choose_basis(self, weights: Floats, least: float = 0.0) -> None:
+        """Build the basis from the heaviest variables. Q takes none of ``least`` weight or less."""
+        order = np.argsort(-weights)
+        self.basis.install(order, (weights * (weights > least))[order], POOR_PIVOT)
+
+    def room(self) -> Floats:
+        """Each variable's distance from its nearer bound, in typical flows, from 0 to 1."""
+        return np.clip(np.minimum(self.x - self.lower, self.upper - self.x) / self.flow_size, 0, 1)
+
+    def superbasics(self) -> Ints:
+        """The variables outside the basis that are on no bound."""
+        found = np.empty(len(self.x), np.int64)
+        return found[: self._find_superbasics(found)]
+
+    @kernel
+    def _find_superbasics(self, found: IntsOut) -> int:
+        count = 0
+        for j in range(self.basis.tree.n_arcs):
+            inside = self.lower[j] + self.tolerance < self.x[j] < self.upper[j] - self.tolerance
+            found[count] = j
+            count += inside and not self.basis.is_basic(j)
+        return count
