@@ -25,11 +25,13 @@ class NullSpace(Block):
 
     basis: PartitionedBasis
     prices: Floats
+    _unit: Floats
 
     def __init__(self, basis: PartitionedBasis) -> None:
         if not isinstance(basis, PartitionedBasis):
             raise TypeError(f"basis must be a PartitionedBasis, not {type(basis).__name__}")
-        self._bind(basis=basis, prices=np.empty(basis.n_nodes + basis.n_rows))
+        prices, unit = np.empty(basis.n_nodes + basis.n_rows), np.zeros(basis.n_variables)
+        self._bind(basis=basis, prices=prices, _unit=unit)
 
     def operator(self, superbasic: Ints) -> LinearOperator:
         """Z as a SciPy operator."""
@@ -50,6 +52,7 @@ class NullSpace(Block):
     def _check(self, superbasic: Ints, reduced: Floats) -> None:
         if len(reduced) != len(superbasic):
             raise ValueError("NullSpace: a reduced vector needs one entry for each superbasic")
+        self.basis._follow_side()
         for variable in superbasic:
             if self.basis.is_basic(variable):
                 raise ValueError("NullSpace: a superbasic variable is in the basis")
@@ -86,3 +89,16 @@ class NullSpace(Block):
                 out[k] -= prices[basis.tree.tail[j]]
             if basis.tree.head[j] != OUTSIDE:
                 out[k] += prices[basis.tree.head[j]]
+
+    @separate_kernel
+    def row(self, superbasic: Ints, variable: int, out: FloatsOut) -> None:
+        """Set ``out`` to the row of Z for ``variable``: how fast each superbasic moves it.
+
+        For a basic variable these are the pivots of its exchanges with the superbasics.
+        """
+        self._check(superbasic, out)
+        if not 0 <= variable < self.basis.n_variables:
+            raise IndexError("NullSpace.row: the variable is out of range")
+        self._unit[variable] = 1.0
+        self.reduce(superbasic, self._unit, out)
+        self._unit[variable] = 0.0

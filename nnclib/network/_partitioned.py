@@ -1,8 +1,10 @@
 """The partitioned basis of a network with side rows (eq. 31)."""
 
-from typing import Any
+import operator
+from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
 from nnclib._checks import Flags, Floats, Ints
@@ -52,7 +54,7 @@ class PartitionedBasis(Block):
     direction: SparseVector
     _slot: Ints
     _moving: int
-    _columns_are_stale: bool
+    _side_is_new: bool
     _candidates: Ints
     _cycles: SparseRows
     _row_size: Floats
@@ -65,10 +67,30 @@ class PartitionedBasis(Block):
         self, network: Network, side: Any = None, factorization: Factorization | str = "lu"
     ) -> None:
         require_network(network)
-        side = SparseRows(np.empty((0, network.n_arcs)) if side is None else side, "side")
+        side = _as_rows(np.empty((0, network.n_arcs)) if side is None else side)
         self._allocate(network, side.n_rows, factorization)
         self.set_side(side)
         self.install(np.arange(self.n_arcs), np.zeros(self.n_arcs), 0.0)
+
+    @classmethod
+    def with_slack_basis(
+        cls, network: Network, n_rows: int, factorization: Factorization | str = "lu"
+    ) -> Self:
+        """The basis of all slacks and artificial arcs, with a T of ``n_rows`` rows of zeros.
+
+        Nothing is factored, so this is the cheap start when ``set_side`` and ``install`` follow.
+
+        >>> network = Network(tail=[0, 0], head=[-1, -1], supply=[1])
+        >>> PartitionedBasis.with_slack_basis(network, n_rows=1).basic_variables()
+        array([3, 2])
+        """
+        require_network(network)
+        if (n_rows := operator.index(n_rows)) < 0:
+            raise ValueError(f"n_rows is {n_rows}, but cannot be negative")
+        basis = cls.__new__(cls)
+        basis._allocate(network, n_rows, factorization)
+        basis.set_side(SparseRows._empty(n_rows, network.n_arcs, 0), refactor=False)
+        return basis
 
     def _allocate(self, network: Network, n_rows: int, factorization: Factorization | str) -> None:
         loops = np.full(n_rows, OUTSIDE)  # to the tree, a slack is an arc with an empty cycle
@@ -97,20 +119,22 @@ class PartitionedBasis(Block):
             _is_inside=np.zeros(n_nodes + 1, bool),
         )
 
-    def set_side(self, side: Any) -> None:
-        """Give T new entries, as after a new linearisation, and refactor the same basis."""
-        side = side if isinstance(side, SparseRows) else SparseRows(side, "side")
-        if (side.n_rows, side.n_columns) != (self.n_rows, self.n_arcs):
-            raise ValueError(
-                f"side is {side.n_rows} by {side.n_columns}, not {self.n_rows} by {self.n_arcs}"
-            )
-        if not np.isfinite(side.value[: side.nonzeros]).all():
-            raise ValueError("side holds an entry that is not finite")
-        self._replace_side(side, np.ones(self.n_rows))
-        self.refactor()
+    def set_side(
+        self, side: Any, *, row_scale: ArrayLike | None = None, refactor: bool = True
+    ) -> None:
+        """Make T ``diag(row_scale) side``, as after a new linearisation, and keep the basis.
+
+        With ``refactor=False`` the cost is a copy of the entries into ``rows``. Q and ``columns``
+        then follow at the next ``install`` or ``refactor``, which any solve calls if it must.
+        """
+        side = _as_rows(side)
+        scale = np.ones(self.n_rows) if row_scale is None else row_scale
+        self._check_side(side, scale)  # type: ignore[arg-type]
+        self._replace_side(side, scale)  # type: ignore[arg-type]
+        if refactor:
+            self.refactor()
 
     def _replace_side(self, side: SparseRows, row_scale: Floats) -> None:
-        """Only ``rows`` is brought up to date. The next factorisation does the rest."""
         room = side.nonzeros + self.n_rows
         if "rows" not in vars(self) or len(self.rows.index) != room:
             self._bind(
@@ -118,6 +142,16 @@ class PartitionedBasis(Block):
                 columns=SparseRows._empty(self.n_variables, self.n_rows, room),
             )
         self._load_side(side, row_scale)
+
+    def _check_side(self, side: SparseRows, row_scale: Floats) -> None:
+        if (side.n_rows, side.n_columns) != (self.n_rows, self.n_arcs):
+            raise ValueError(
+                f"side is {side.n_rows} by {side.n_columns}, not {self.n_rows} by {self.n_arcs}"
+            )
+        if np.shape(row_scale) != (self.n_rows,):
+            raise ValueError(f"row_scale has shape {np.shape(row_scale)}, not ({self.n_rows},)")
+        if (row := _first_row_not_finite(side, row_scale)) >= 0:
+            raise ValueError(f"row {row} of side, or its scale, holds an entry that is not finite")
 
     @kernel
     def _load_side(self, side: SparseRows, row_scale: Floats) -> None:
@@ -130,13 +164,19 @@ class PartitionedBasis(Block):
                 largest = max(largest, abs(value))
             rows.index[end], rows.value[end], rows.start[row + 1] = self.n_arcs + row, -1.0, end + 1
             self._row_size[row] = largest
-        self._columns_are_stale = True
+        self._side_is_new, self._moving = True, -1
 
     @kernel
     def _refresh_columns(self) -> None:
-        if self._columns_are_stale:
+        if self._side_is_new:
             transpose(self.rows, self.columns)
-            self._columns_are_stale = False
+            self._side_is_new = False
+
+    @inline_kernel
+    def _follow_side(self) -> None:
+        """Refactor if ``set_side`` has put that off."""
+        if self._side_is_new:
+            self._refactor(0.0)
 
     def basic_variables(self) -> Ints:
         """The columns of B, in the order that ``operator`` uses: key arcs, then the non-key."""
@@ -151,6 +191,7 @@ class PartitionedBasis(Block):
             return out[self.basic_variables()]
 
         def solve_transpose(w: Floats) -> Floats:
+            self._follow_side()
             cost = np.zeros(self.n_variables)
             cost[self.basic_variables()] = np.ravel(w)
             self.solve_transpose(cost, out := np.empty(size))
@@ -287,6 +328,7 @@ class PartitionedBasis(Block):
     def solve(self, w: Floats, out: FloatsOut) -> None:
         """Solve ``B v = w`` into ``out``, by variable: two tree solves and one with Q."""
         self._check(out, w)
+        self._follow_side()
         tree, side, flow = self.tree, self._side, self._node_work[: self.n_nodes]
         for j in range(self.n_variables):
             out[j] = 0.0
@@ -314,6 +356,7 @@ class PartitionedBasis(Block):
     def solve_transpose(self, cost: Floats, prices: FloatsOut) -> None:
         """Solve ``prices'B = cost'``, reading the basic entries of ``cost``, at the same cost."""
         self._check(cost, prices)
+        self._follow_side()
         tree, side, potential = self.tree, self._side, self._node_work
         node_prices, rows = prices[: self.n_nodes], self.rows
         for node in range(self.n_nodes):
@@ -343,6 +386,7 @@ class PartitionedBasis(Block):
         It has 1 for that variable, and moves basic ones so that ``M direction = 0``. The cost
         is the nonzeros touched: a few cycles and one sparse solve with Q.
         """
+        self._follow_side()
         if self.is_basic(variable):
             raise ValueError("PartitionedBasis: the entering variable is basic already")
         side = self._side
@@ -422,3 +466,18 @@ class PartitionedBasis(Block):
         tree.exchange(partner, arc)
         self.non_key[slot], self._slot[arc], self._slot[partner] = arc, slot, -1
         return True
+
+
+def _as_rows(side: Any) -> SparseRows:
+    return side if isinstance(side, SparseRows) else SparseRows(side, "side")
+
+
+@kernel
+def _first_row_not_finite(side: SparseRows, row_scale: Floats) -> int:
+    for row in range(side.n_rows):
+        is_finite = abs(row_scale[row]) < np.inf
+        for at in range(side.start[row], side.start[row + 1]):
+            is_finite &= abs(row_scale[row] * side.value[at]) < np.inf
+        if not is_finite:
+            return row
+    return -1

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from nnclib import Network
-from nnclib.linalg import Factorization, SparseVector
+from nnclib.linalg import Factorization, SparseRows, SparseVector, WorkingBasis
 from nnclib.network import NullSpace, PartitionedBasis, SpanningTree
 
 
@@ -74,6 +74,9 @@ def test_basis_follows_dense_algebra(factorization, n_nodes, n_arcs, n_rows):
         v, g = rng.normal(size=4), rng.normal(size=basis.n_variables)
         assert_allclose(null_space.operator(superbasic) @ v, z @ v, **close)
         assert_allclose(null_space.operator(superbasic).T @ g, z.T @ g, **close)
+        for variable in rng.choice(basic), superbasic[1], rng.choice(others):
+            null_space.row(superbasic, variable, row := np.empty(4))
+            assert_allclose(row, z[variable], **close)
         basis.find_direction(superbasic[0])
         assert_allclose(basis.direction.value, z[:, 0], **close)
 
@@ -111,3 +114,74 @@ def test_a_basis_that_new_entries_make_singular_is_repaired(factorization):
     basis.set_side(side)
     square = dense_matrix(network, side)[:, basis.basic_variables()]
     assert_allclose(square @ (basis.inverse_operator() @ np.ones(2)), 1)
+
+
+def test_a_slack_basis_is_ready_for_use():
+    network = random_network(np.random.default_rng(0), 5, 12)
+    basis = PartitionedBasis.with_slack_basis(network, 3)
+    assert sorted(basis.basic_variables()) == list(range(12, 20))
+    square = dense_matrix(network, np.zeros((3, 12)))[:, basis.basic_variables()]
+    assert_allclose(square @ (basis.inverse_operator() @ np.arange(8.0)), np.arange(8))
+    with pytest.raises(ValueError, match="negative"):
+        PartitionedBasis.with_slack_basis(network, -1)
+    with pytest.raises(TypeError, match="Network"):
+        PartitionedBasis.with_slack_basis(None, 1)
+
+
+@pytest.mark.parametrize("first_use", ["solve", "transpose", "direction", "product", "row"])
+def test_a_refactorisation_that_was_put_off_is_made_when_needed(first_use):
+    rng = np.random.default_rng(0)
+    network, (old, new), scale = random_network(rng, 5, 14), rng.normal(size=(2, 3, 14)), [1, 2, 4]
+    basis = PartitionedBasis(network, SparseRows(old))
+    basis.install(np.arange(14), np.ones(14), 0.0)
+    basic, w = basis.basic_variables(), rng.normal(size=8)
+    other = np.setdiff1d(np.arange(14), basic)[0]
+    basis.find_direction(other)
+    basis.set_side(SparseRows(new), row_scale=scale, refactor=False)
+    matrix = dense_matrix(network, np.diag(scale) @ new)
+    inverse = np.linalg.inv(matrix[:, basic])
+    column = -inverse @ matrix[:, other]
+    if first_use == "solve":
+        assert_allclose(basis.inverse_operator() @ w, inverse @ w)
+    elif first_use == "transpose":
+        assert_allclose(basis.inverse_operator().T @ w, inverse.T @ w)
+    elif first_use == "direction":
+        basis.find_direction(other)
+        assert_allclose(basis.direction.value[basic], column, atol=1e-12)
+    elif first_use == "product":
+        assert_allclose((NullSpace(basis).operator([other]) @ [1.0])[basic], column, atol=1e-12)
+    else:
+        NullSpace(basis).row([other], basic[-1], row := np.empty(1))
+        assert_allclose(row, column[-1])
+
+
+@pytest.mark.parametrize(
+    ("side", "row_scale", "message"),
+    [
+        ([[1, 2]], None, "1 by 2, not 1 by 3"),
+        ([[1, np.nan, 3]], None, "not finite"),
+        ([[1, 2, 3]], [1, 1], "row_scale has shape"),
+        ([[1, 2, 1e300]], [1e300], "not finite"),
+    ],
+)
+def test_a_bad_side_is_refused_and_changes_nothing(side, row_scale, message):
+    basis = PartitionedBasis(Network([-1] * 3, [-1] * 3, []), [[4, 5, 6]])
+    with pytest.raises(ValueError, match=message):
+        basis.set_side(side, row_scale=row_scale)
+    assert_allclose(basis.rows.to_scipy().toarray(), [[4, 5, 6, -1]])
+
+
+def test_a_row_of_z_checks_its_arguments():
+    null_space = NullSpace(PartitionedBasis(Network([0, 0], [-1, -1], [1])))
+    with pytest.raises(IndexError, match="out of range"):
+        null_space.row([1], 3, np.empty(1))
+    with pytest.raises(ValueError, match="one entry for each"):
+        null_space.row([1], 0, np.empty(2))
+    with pytest.raises(ValueError, match="in the basis"):
+        null_space.row([0], 0, np.empty(1))
+
+
+def test_the_working_basis_takes_sparse_rows():
+    basis = WorkingBasis.from_matrix(SparseRows([[2.0, 1.0], [0.0, 4.0]]))
+    basis.solve(vector := SparseVector.from_dense([4.0, 8.0]))
+    assert_allclose(vector.value, [1, 2])

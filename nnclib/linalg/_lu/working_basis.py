@@ -93,8 +93,8 @@ class WorkingBasis(Block):
 
     @classmethod
     def from_matrix(cls, matrix: Any, factorization: Factorization | str = "lu") -> Self:
-        """Factor a square dense or SciPy matrix. Raises ``LinAlgError`` if it is singular."""
-        columns = SparseRows(matrix).transposed()
+        """Factor a square matrix, dense or sparse. Raises ``LinAlgError`` if it is singular."""
+        columns = (matrix if isinstance(matrix, SparseRows) else SparseRows(matrix)).transposed()
         if columns.n_rows != columns.n_columns:
             raise ValueError(f"matrix is {columns.n_columns} by {columns.n_rows}, not square")
         merged = columns.to_scipy()
