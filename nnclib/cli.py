@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from nnclib.io._command import dimacs_task, matpower_task, solve_task, tntp_task
+from nnclib.io._locked import keeping_results
 from nnclib.io._recognition import Format, recognize, trips_beside
 from nnclib.io._text import InputError, json_text
 from nnclib.solvers import Options, Progress, Result, Status
@@ -66,7 +67,8 @@ def _solve(arguments: argparse.Namespace) -> tuple[int, str]:
             verbose=arguments.verbose,
             callback=callback,
         )
-        result, summary, text = _solve_path(arguments, options)
+        with keeping_results():
+            result, summary, text = _solve_path(arguments, options)
     return OPTIMAL if result.success else NOT_OPTIMAL, json_text(
         summary
     ) if arguments.json else text

@@ -13,6 +13,9 @@ from typing import Any
 
 import numpy as np
 
+from nnclib.io._compression import unpacked
+from nnclib.io._locked import put_in_place
+
 StrPath = str | os.PathLike[str]
 
 MAX_BYTES = 1 << 30
@@ -25,7 +28,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_PACKED = {b"\x1f\x8b": "gzip", b"PK\x03\x04": "zip or Excel", b"\xfd7zXZ": "xz", b"BZh9": "bzip2"}
+_PACKED = {b"PK\x03\x04": "zip or Excel", b"\x28\xb5\x2f\xfd": "Zstandard"}
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -33,12 +36,8 @@ class InputError(ValueError):
     """A file that cannot be used. The message names the file, the place and the cause."""
 
 
-def read_text(path: StrPath, *, max_bytes: int = MAX_BYTES, encoding: str | None = None) -> str:
-    """The text of a file, without its byte-order mark and with every line ending in ``\\n``.
-
-    UTF-8, UTF-16 and UTF-32 are recognised. Anything else is read in the code page
-    ``encoding``, by default Windows-1252.
-    """
+def read_bytes(path: StrPath, *, max_bytes: int = MAX_BYTES) -> bytes:
+    """The content of a file, unpacked if it is compressed with gzip, bzip2 or xz."""
     path = Path(path)
     try:
         status = path.stat()
@@ -52,6 +51,20 @@ def read_text(path: StrPath, *, max_bytes: int = MAX_BYTES, encoding: str | None
         raise InputError(f"{path}: no such file") from None
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror})") from None
+    try:
+        return unpacked(raw, max_bytes)
+    except ValueError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def read_text(path: StrPath, *, max_bytes: int = MAX_BYTES, encoding: str | None = None) -> str:
+    """The text of a file, without its byte-order mark and with every line ending in ``\\n``.
+
+    UTF-8, UTF-16 and UTF-32 are recognised. Anything else is read in the code page
+    ``encoding``, by default Windows-1252.
+    """
+    path = Path(path)
+    raw = read_bytes(path, max_bytes=max_bytes)
     for start, kind in _PACKED.items():
         if raw.startswith(start):
             raise InputError(f"{path}: this is a {kind} file; unpack it or save it as plain text")
@@ -93,7 +106,7 @@ def write_atomically(path: StrPath, content: str | bytes) -> None:
             file.write(content.encode(errors="replace") if isinstance(content, str) else content)
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(path)
+        put_in_place(partial, path)
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from None
     finally:

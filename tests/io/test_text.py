@@ -1,5 +1,4 @@
 import csv
-import gzip
 import json
 
 import numpy as np
@@ -23,7 +22,7 @@ def test_another_code_page_can_be_named(tmp_path):
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
-        (gzip.compress(b""), "gzip"),
+        (b"PK\x03\x04", "zip"),
         (b"one\ntwo\0\0\0", "line 2: binary"),
         ("text".encode("utf-16")[:-1], "cut short"),
         (b"x" * 101, "over the limit of 100"),
