@@ -3,6 +3,16 @@
 from nnclib.linalg._ldl.ldl import SparseLDL
 from nnclib.linalg._line_search import fit_step, line_search
 from nnclib.linalg._lu.working_basis import Factorization, WorkingBasis
+from nnclib.linalg._magnitudes import largest_magnitude, row_maxima, typical_magnitude
+from nnclib.linalg._matrices import (
+    add_matrices,
+    copy_rows,
+    is_symmetric,
+    minimum_degree,
+    require_finite,
+    stack_rows,
+    symmetric_part,
+)
 from nnclib.linalg._quasi_newton import QuasiNewtonFactor
 from nnclib.linalg._ratio import ratio_test
 from nnclib.linalg._sparse import SparseRows, SparseVector
@@ -15,8 +25,18 @@ __all__ = [
     "SparseRows",
     "SparseVector",
     "WorkingBasis",
+    "add_matrices",
+    "copy_rows",
     "fit_step",
+    "is_symmetric",
+    "largest_magnitude",
     "line_search",
+    "minimum_degree",
     "ratio_test",
+    "require_finite",
+    "row_maxima",
+    "stack_rows",
+    "symmetric_part",
     "truncated_newton",
+    "typical_magnitude",
 ]

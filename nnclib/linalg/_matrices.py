@@ -1,17 +1,21 @@
-"""Putting the user's matrices together, without the cost of SciPy's constructors."""
+"""Checking sparse matrices and putting them together, without the cost of SciPy's constructors."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from nnclib._jit.kernel import kernel
-from nnclib.linalg import SparseRows
+from nnclib._checks import Ints
+from nnclib._jit.kernel import FloatsOut, IntsOut, kernel
+from nnclib.linalg._ldl import ordering
+from nnclib.linalg._sparse import RowsOut, SparseRows, as_rows
 
 
-def require_finite(name: str, matrix: SparseRows) -> None:
-    """Refuse a matrix with a NaN or an infinity, and say where it is."""
-    finite = np.isfinite(matrix.value)
-    if not finite[: matrix.nonzeros].all():
+def require_finite(name: str, matrix: Any) -> None:
+    """Raise ``ValueError`` if a matrix holds a NaN or an infinity, and say where it is."""
+    matrix = as_rows(name, matrix)
+    finite = np.isfinite(matrix.value[: matrix.nonzeros])
+    if not finite.all():
         at = int(finite.argmin())
         row = np.searchsorted(matrix.start, at, side="right") - 1
         raise ValueError(
@@ -19,45 +23,107 @@ def require_finite(name: str, matrix: SparseRows) -> None:
         )
 
 
-def stack_rows(blocks: Sequence[SparseRows], n_columns: int) -> SparseRows:
-    """The blocks, one under another."""
-    if len(blocks) == 1:
+def stack_rows(blocks: Sequence[Any], n_columns: int) -> SparseRows:
+    """The matrices one under another, each padded to ``n_columns``, in O(nonzeros).
+
+    A lone ``SparseRows`` of that width is returned as it is, not copied.
+
+    >>> stack_rows([[[1, 2]], [[3]]], 2).to_scipy().toarray()
+    array([[1., 2.],
+           [3., 0.]])
+    """
+    blocks = [as_rows("a block", each) for each in blocks]
+    if len(blocks) == 1 and blocks[0].n_columns == n_columns:
         return blocks[0]
     n_rows, room = sum(each.n_rows for each in blocks), sum(each.nonzeros for each in blocks)
-    stacked, first = SparseRows._empty(n_rows, n_columns, room), 0
+    stacked, first = SparseRows.allocate(n_rows, n_columns, room), 0
     for block in blocks:
         first = copy_rows(block, block.n_rows, stacked, first)
     return stacked
 
 
-def add_matrices(terms: Sequence[SparseRows], size: int) -> SparseRows:
-    """The sum of square matrices, padded to ``size``. Entries in one place stay separate."""
-    total = terms[0] if len(terms) > 1 else SparseRows._empty(size, size, 0)
+def add_matrices(terms: Sequence[Any], size: int) -> SparseRows:
+    """The sum of matrices, each padded to ``size`` by ``size``. Entries in one place stay apart.
+
+    >>> add_matrices([[[1]], np.eye(2)], 2).to_scipy().toarray()
+    array([[2., 0.],
+           [0., 1.]])
+    """
+    terms = [as_rows("a term", each) for each in terms]
+    total = terms[0] if len(terms) > 1 else SparseRows.allocate(size, size, 0)
     for term in terms[len(terms) > 1 :]:
-        earlier, total = total, SparseRows._empty(size, size, total.nonzeros + term.nonzeros)
+        earlier, total = total, SparseRows.allocate(size, size, total.nonzeros + term.nonzeros)
         _interleave(earlier, term, total)
     return total
 
 
-def symmetric_part(matrix: SparseRows) -> SparseRows:
-    """``(M + M') / 2``."""
-    square = matrix.to_scipy()
-    return SparseRows((square + square.T) / 2)
+def is_symmetric(matrix: Any) -> bool:
+    """Whether ``M == M'`` exactly, once repeated entries are summed, in O(nonzeros + rows).
+
+    >>> is_symmetric([[1, 2], [2, 1]]), is_symmetric([[1, 2], [2 + 1e-15, 1]])
+    (True, False)
+    """
+    matrix = as_rows("matrix", matrix)
+    if matrix.n_rows != matrix.n_columns:
+        return False
+    return _is_diagonal(matrix) or _equal(matrix, matrix.transposed(), np.zeros(2 * matrix.n_rows))
+
+
+def symmetric_part(matrix: Any) -> SparseRows:
+    """``(M + M') / 2``, in O(nonzeros + rows). It stores each place of either pattern once."""
+    matrix = _as_square(matrix)
+    size = matrix.n_rows
+    room = SparseRows.allocate(size, size, 2 * matrix.nonzeros)
+    _average(matrix, matrix.transposed(), room, np.zeros(2 * size), np.zeros(size, np.int64))
+    return SparseRows._wrap(
+        size, room.start, room.index[: room.nonzeros], room.value[: room.nonzeros]
+    )
+
+
+def minimum_degree(matrix: Any, most_operations: float = np.inf) -> Ints | None:
+    """An ``order`` for ``SparseLDL`` that keeps L sparse, by approximate minimum degree.
+
+    Only the pattern of the lower triangle is read. The result is None as soon as it is clear
+    that a factorisation would take more than ``most_operations`` multiplications.
+    """
+    return ordering.minimum_degree(_as_square(matrix), most_operations)
+
+
+def _as_square(matrix: Any) -> SparseRows:
+    rows = as_rows("matrix", matrix)
+    if rows.n_rows != rows.n_columns:
+        raise ValueError(f"matrix is {rows.n_rows} by {rows.n_columns}, not square")
+    return rows
 
 
 @kernel
-def copy_rows(block: SparseRows, count: int, out: SparseRows, first: int) -> int:
-    """Copy the first ``count`` rows into ``out`` from row ``first`` on; return the next row."""
-    offset = out.start[first]
+def copy_rows(block: SparseRows, count: int, out: RowsOut, first: int) -> int:
+    """Copy the first ``count`` rows into ``out`` from row ``first`` on; return the next row.
+
+    Later rows of ``out`` become empty. ``SparseRows.allocate`` makes an ``out`` with room.
+    """
+    if not (0 <= count <= block.n_rows and 0 <= first <= out.n_rows - count):
+        raise IndexError("copy_rows: the rows are out of range")
+    offset, entries, width = out.start[first], block.start[count], 0
+    if offset + entries > len(out.index):
+        raise ValueError("copy_rows: out has no room for the entries")
+    for at in range(entries if block.n_columns > out.n_columns else 0):
+        width = max(width, block.index[at] + 1)
+    if width > out.n_columns:
+        raise ValueError("copy_rows: an entry lies beyond the last column")
     for row in range(count):
         out.start[first + row + 1] = offset + block.start[row + 1]
-    for at in range(block.start[count]):
+    for row in range(first + count, out.n_rows):
+        out.start[row + 1] = offset + entries
+    for at in range(entries):
         out.index[offset + at], out.value[offset + at] = block.index[at], block.value[at]
     return first + count
 
 
 @kernel
 def _interleave(one: SparseRows, other: SparseRows, out: SparseRows) -> None:
+    if max(one.n_rows, one.n_columns, other.n_rows, other.n_columns) > out.n_rows:
+        raise ValueError("add_matrices: a term is larger than the size of the sum")
     place = 0
     for row in range(out.n_rows):
         for term in one, other:
@@ -69,16 +135,45 @@ def _interleave(one: SparseRows, other: SparseRows, out: SparseRows) -> None:
 
 
 @kernel
-def is_symmetric(matrix: SparseRows) -> bool:
-    """Whether ``u'Mv = v'Mu``, but for rounding, for two irregular vectors."""
-    difference = size = 0.0
+def _is_diagonal(matrix: SparseRows) -> bool:
     for row in range(matrix.n_rows):
-        u, v = 1.0 + (row * 40503 & 65535), 1.0 + (row * row * 9973 & 65535)
         for at in range(matrix.start[row], matrix.start[row + 1]):
-            column = matrix.index[at]
-            skew = u * (1.0 + (column * column * 9973 & 65535)) - v * (
-                1.0 + (column * 40503 & 65535)
-            )
-            difference += skew * matrix.value[at]
-            size += abs(skew * matrix.value[at])
-    return not abs(difference) > 1e-12 * size
+            if matrix.index[at] != row:
+                return False
+    return True
+
+
+@kernel
+def _equal(one: SparseRows, other: SparseRows, sums: FloatsOut) -> bool:
+    """Compare off the diagonal. ``sums`` holds two zeros a column, one for each matrix."""
+    for row in range(one.n_rows):
+        for side, term in enumerate((one, other)):
+            for at in range(term.start[row], term.start[row + 1]):
+                sums[2 * term.index[at] + side] += term.value[at]
+        for term in one, other:
+            for at in range(term.start[row], term.start[row + 1]):
+                column = term.index[at]
+                if column != row and sums[2 * column] != sums[2 * column + 1]:
+                    return False
+                sums[2 * column] = sums[2 * column + 1] = 0.0
+    return True
+
+
+@kernel
+def _average(
+    one: SparseRows, other: SparseRows, out: SparseRows, sums: FloatsOut, seen: IntsOut
+) -> None:
+    """Each matrix's repeats are summed first, so that swapping the two changes no bit."""
+    place = 0
+    for row in range(one.n_rows):
+        for side, term in enumerate((one, other)):
+            for at in range(term.start[row], term.start[row + 1]):
+                column = term.index[at]
+                sums[2 * column + side] += term.value[at]
+                if seen[column] <= row:
+                    seen[column], out.index[place], place = row + 1, column, place + 1
+        out.start[row + 1] = place
+        for at in range(out.start[row], place):
+            column = out.index[at]
+            out.value[at] = 0.5 * sums[2 * column] + 0.5 * sums[2 * column + 1]
+            sums[2 * column] = sums[2 * column + 1] = 0.0

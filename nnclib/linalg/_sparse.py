@@ -1,5 +1,6 @@
 """Sparse vectors and matrices that kernels fill and reuse."""
 
+from operator import index as index_of
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -131,7 +132,9 @@ class SparseRows(Block):
     value: Floats
 
     def __init__(self, matrix: Any, name: str = "matrix") -> None:
-        if not sp.issparse(matrix):
+        if isinstance(matrix, SparseRows):
+            matrix = matrix.to_scipy()
+        elif not sp.issparse(matrix):
             matrix = np.atleast_2d(as_numbers(name, matrix))
         elif matrix.ndim == 1:
             matrix = matrix.reshape(1, -1)
@@ -165,8 +168,23 @@ class SparseRows(Block):
         return matrix
 
     @classmethod
-    def _empty(cls, n_rows: int, n_columns: int, capacity: int) -> Self:
+    def allocate(cls, n_rows: int, n_columns: int, capacity: int) -> Self:
+        """A matrix of zeros with room for ``capacity`` entries, for ``copy_rows`` to fill."""
+        if n_rows < 0 or index_of(n_columns) < 0 or capacity < 0:
+            raise ValueError(f"a {n_rows} by {n_columns} matrix cannot hold {capacity} entries")
         return cls._wrap(n_columns, np.zeros(n_rows + 1, np.int64), *reserve(capacity))
+
+    @classmethod
+    def _empty(cls, n_rows: int, n_columns: int, capacity: int) -> Self:
+        return cls.allocate(n_rows, n_columns, capacity)
+
+    @classmethod
+    def diagonal(cls, values: Any) -> Self:
+        """The square matrix with a copy of ``values`` on its diagonal. Zeros are stored too."""
+        values = as_numbers("values", values).astype(np.float64)
+        if values.ndim != 1:
+            raise ValueError(f"values has shape {values.shape}, but must be one-dimensional")
+        return cls._wrap(len(values), np.arange(len(values) + 1), np.arange(len(values)), values)
 
     @property
     def nonzeros(self) -> int:
@@ -181,9 +199,38 @@ class SparseRows(Block):
 
     def transposed(self) -> "SparseRows":
         """The transpose, in O(nonzeros + columns)."""
-        result = SparseRows._empty(self.n_columns, self.n_rows, self.nonzeros)
+        result = SparseRows.allocate(self.n_columns, self.n_rows, self.nonzeros)
         transpose(self, result)
         return result
+
+    def scaled(self, row_factors: Any = None, column_factors: Any = None) -> "SparseRows":
+        """``diag(row_factors) M diag(column_factors)``, as a copy with the same pattern.
+
+        Either may be None, which stands for ones. It costs O(nonzeros).
+        """
+        start, count = self.start[: self.n_rows + 1].copy(), self.nonzeros
+        index, value = self.index[:count].copy(), self.value[:count].copy()
+        result = SparseRows._wrap(self.n_columns, start, index, value)
+        if row_factors is not None:
+            result._scale_rows(row_factors)
+        if column_factors is not None:
+            result._scale_columns(column_factors)
+        return result
+
+    @kernel
+    def _scale_rows(self, row_factors: Floats) -> None:
+        if len(row_factors) != self.n_rows:
+            raise ValueError("SparseRows.scaled: row_factors needs one entry for each row")
+        for row in range(self.n_rows):
+            for at in range(self.start[row], self.start[row + 1]):
+                self.value[at] *= row_factors[row]
+
+    @kernel
+    def _scale_columns(self, column_factors: Floats) -> None:
+        if len(column_factors) != self.n_columns:
+            raise ValueError("SparseRows.scaled: column_factors needs one entry for each column")
+        for at in range(self.start[self.n_rows]):
+            self.value[at] *= column_factors[self.index[at]]
 
     @kernel
     def _is_well_formed(self) -> bool:
@@ -237,6 +284,14 @@ class SparseRows(Block):
                 out.add(self.index[at], weights.value[row] * self.value[at])
 
 
+RowsOut = Annotated[SparseRows, "written"]
+
+
+def as_rows(name: str, matrix: Any) -> SparseRows:
+    """A ``SparseRows`` as it is, or a checked copy of any other matrix."""
+    return matrix if isinstance(matrix, SparseRows) else SparseRows(matrix, name)
+
+
 @kernel
 def transpose(matrix: SparseRows, out: SparseRows) -> None:
     """Fill ``out``, which has the transposed shape and room enough, in O(nonzeros + columns)."""
@@ -248,7 +303,7 @@ def transpose(matrix: SparseRows, out: SparseRows) -> None:
     for column in range(out.n_rows):
         start[column + 1] += start[column]
     for row in range(matrix.n_rows - 1, -1, -1):
-        for at in range(matrix.start[row], matrix.start[row + 1]):
+        for at in range(matrix.start[row + 1] - 1, matrix.start[row] - 1, -1):
             place = start[matrix.index[at]] - 1
             start[matrix.index[at]] = place
             out.index[place], out.value[place] = row, matrix.value[at]

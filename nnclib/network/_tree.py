@@ -74,7 +74,7 @@ class SpanningTree(Block):
             arc=np.empty(n_nodes, np.int64),
             direction=np.empty(n_nodes),
             below=np.empty(total, np.int64),
-            incidence=SparseRows._empty(n_nodes, total, 2 * len(tail)),
+            incidence=SparseRows.allocate(n_nodes, total, 2 * len(tail)),
             _work=np.zeros(n_nodes + 1),
             **{name: np.empty(n_nodes + 1, np.int64) for name in links},
         )
