@@ -146,3 +146,71 @@ def test_an_infeasible_problem_is_explained_in_the_users_rows():
 def test_bad_arguments_are_named(keywords, message):
     with pytest.raises(ValueError, match=message):
         minimize(np.sum, [0, 0], **keywords)
+
+
+CIRCLE = NonlinearConstraint(lambda x: x @ x, -np.inf, 1)
+LINE = LinearConstraint([[1, 2]], 1, 1)
+OUT_OF_REACH = NonlinearConstraint(lambda x: x @ x, -np.inf, -1)
+
+
+@pytest.mark.parametrize("constraints", [(), LINE, CIRCLE, OUT_OF_REACH])
+@pytest.mark.parametrize("jac", [None, optimize.rosen_der])
+def test_jac_is_the_gradient_at_x_and_its_calls_are_counted(constraints, jac):
+    points = []
+
+    def fun(x):
+        points.append(x.copy())
+        return optimize.rosen(x)
+
+    result = minimize(fun, [0, 0], jac=jac, bounds=[(-1, 0.4), (-1, 1)], constraints=constraints)
+    assert result.jac == pytest.approx(optimize.rosen_der(result.x), abs=1e-6)
+    assert result.nfev == len(points)
+    assert max(x[0] for x in points) <= 0.4
+
+
+@pytest.mark.parametrize(
+    "form", [iter, np.array, lambda pairs: zip(*zip(*pairs, strict=True), strict=True)]
+)
+def test_bounds_may_be_any_iterable(form):
+    result = minimize(lambda x: x @ x, [2, -2], bounds=form([(1, None), (None, -3)]))
+    assert result.x == pytest.approx([1, -3])
+
+
+@pytest.mark.parametrize("constraints", [(), LINE, CIRCLE, [LINE, CIRCLE], OUT_OF_REACH])
+@pytest.mark.parametrize("maxiter", [0, 1, 3, None])
+def test_the_callback_is_called_once_an_iteration(constraints, maxiter):
+    states = []
+    result = minimize(
+        optimize.rosen,
+        [-1.2, 1],
+        constraints=constraints,
+        callback=lambda x, state: states.append(state),
+        options={"maxiter": maxiter},
+    )
+    assert [state.nit for state in states] == list(range(1, result.nit + 1))
+    assert [state.fun for state in states] == pytest.approx([optimize.rosen(s.x) for s in states])
+
+
+@pytest.mark.parametrize("last", [1, 2])
+def test_the_state_has_the_violation_and_a_stop_ends_the_count(last):
+    def watch(intermediate_result):
+        x = intermediate_result.x
+        assert intermediate_result.constr_violation == pytest.approx(abs(x @ x - 1))
+        if intermediate_result.nit == last:
+            raise StopIteration
+
+    ring = NonlinearConstraint(lambda x: x @ x, 1, 1)
+    result = minimize(optimize.rosen, [-3, 2], constraints=ring, callback=watch)
+    assert (result.status, result.nit) == (99, last)
+
+
+@pytest.mark.filterwarnings("error::scipy.optimize.OptimizeWarning")
+def test_keep_feasible_is_granted_to_bounds_and_not_to_rows():
+    minimize(np.sum, [1, 1], bounds=Bounds(0, 1, keep_feasible=True), constraints=LINE)
+    for row in (
+        LinearConstraint(np.eye(2), 0, 1, keep_feasible=[False, True]),
+        NonlinearConstraint(lambda x: x @ x, 0, 4, keep_feasible=True),
+    ):
+        with pytest.warns(optimize.OptimizeWarning, match="constraint 1: keep_feasible") as seen:
+            minimize(np.sum, [1, 0], constraints=[LINE, row])
+        assert seen[0].filename == __file__

@@ -3,7 +3,9 @@
 import inspect
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
+from functools import partial
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -21,6 +23,7 @@ from nnclib._interfaces.network_rows import find_network_rows
 from nnclib.models._rows import Names
 from nnclib.network import Network
 from nnclib.solvers import Objective, Options, Problem, Progress, Result, Status, solve
+from nnclib.solvers._evaluation.differences import jacobian_by_differences
 
 _CODES = {
     Status.OPTIMAL: 0,
@@ -34,6 +37,7 @@ _CODES = {
 }
 """The codes of SciPy's ``linprog``, and ``minimize``'s own for a callback that stops it."""
 
+_STOPPED = "The callback ended the solve."
 _SCIPY_NAMES = {"maxiter": "max_iterations", "disp": "verbose"}
 
 
@@ -71,23 +75,30 @@ def minimize(
         raise ValueError("jac=True needs scipy.optimize.minimize(..., method=nnclib.minimize)")
     if isinstance(constraints, Mapping | LinearConstraint | NonlinearConstraint):
         constraints = [constraints]
-    given = [_modern(number, each, len(start)) for number, each in enumerate(constraints or ())]
+    given = [*map(partial(_modern, len(start)), count(), constraints or ())]
     objective = Objective(*(_bind(each, args) for each in (fun, jac, hess, hessp)))
     split = _Split(given, len(start))
     problem = split.problem(objective, *_limits(bounds, len(start)))
-    result = solve(problem, _options(options, callback), x0=start)
+    reporter = None if callback is None else _Reporter(callback, given)
+    result = solve(problem, _options(options, reporter), x0=start)
+    if reporter is not None:
+        result = reporter.finish(result)
+    gradient, more_fun, more_jac = _gradient(objective, problem.network, result.x)
+    violation = _violation(given, result.x)
     prices = split.prices(result)
     return OptimizeResult(
         x=result.x,
         fun=result.fun,
+        jac=gradient,
         success=result.success,
         status=_CODES[result.status],
         message=result.message,
         nit=result.major_iterations,
-        nfev=result.evaluations.fun,
-        njev=result.evaluations.jac,
+        nfev=result.evaluations.fun + more_fun,
+        njev=result.evaluations.jac + more_jac,
         nhev=result.evaluations.hess,
-        maxcv=max((_violation(each, result.x) for each in given), default=0.0),
+        maxcv=violation,
+        constr_violation=violation,
         termination=result.status,
         constraint_prices=prices,
         reduced_costs=result.reduced_costs,
@@ -150,11 +161,14 @@ def _bind(function: Any, args: Any) -> Any:
     return (lambda *leading: function(*leading, *extra)) if callable(function) else None
 
 
-def _modern(number: int, constraint: Any, n_variables: int) -> Any:
+def _modern(n_variables: int, number: int, constraint: Any) -> Any:
     """A constraint as one of SciPy's classes."""
     if isinstance(constraint, LinearConstraint) and constraint.A.shape[1] != n_variables:
         columns = constraint.A.shape[1]
         raise ValueError(f"constraint {number} has {columns} columns for {n_variables} variables")
+    if np.any(getattr(constraint, "keep_feasible", False)):
+        cause = "keep_feasible is ignored, since only bounds hold at every evaluation"
+        warnings.warn(f"constraint {number}: {cause}", OptimizeWarning, 4)
     if not isinstance(constraint, Mapping):
         return constraint
     kind = str(constraint.get("type")).lower()
@@ -167,10 +181,10 @@ def _modern(number: int, constraint: Any, n_variables: int) -> Any:
 
 
 def _limits(bounds: Any, n_variables: int) -> tuple[Any, Any]:
-    if bounds is None or (not isinstance(bounds, Bounds) and not len(bounds)):
-        return -np.inf, np.inf
     if isinstance(bounds, Bounds):
         lower, upper = bounds.lb, bounds.ub
+    elif bounds is None or not (bounds := [tuple(pair) for pair in bounds]):
+        return -np.inf, np.inf
     else:
         lower = [-np.inf if low is None else np.asarray(low).item() for low, _ in bounds]
         upper = [np.inf if high is None else np.asarray(high).item() for _, high in bounds]
@@ -187,33 +201,78 @@ def _options(given: dict[str, Any], callback: Callable[..., Any] | None) -> Opti
     if unknown := sorted(named.keys() - known):
         warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, 4)
     settings = {name: value for name, value in named.items() if name in known}
-    return Options(**settings, callback=None if callback is None else _reporter(callback))
+    return Options(**settings, callback=callback)
 
 
-def _reporter(callback: Callable[..., Any]) -> Callable[[Progress], None]:
-    """SciPy tells its kinds of callback apart by their parameters."""
-    try:
-        parameters = inspect.signature(callback).parameters
-    except ValueError:  # some built-in methods do not say
-        parameters = inspect.Signature().parameters
-    required = [p for p in parameters.values() if p.kind == p.POSITIONAL_OR_KEYWORD]
-    takes_state = sum(p.default is p.empty for p in required) == 2
+class _Reporter:
+    """Calls a SciPy callback once for each major iteration, where the solver logs at will."""
 
-    def report(progress: Progress) -> None:
-        if np.isnan(progress.fun):
-            return
-        state = OptimizeResult(x=progress.x, fun=progress.fun, nit=progress.major_iterations)
-        if set(parameters) == {"intermediate_result"}:
-            callback(intermediate_result=state)
-        elif not takes_state:
-            callback(progress.x)
-        elif callback(progress.x, state):
-            raise StopIteration
+    def __init__(self, callback: Callable[..., Any], constraints: list[Any]) -> None:
+        self._callback, self._constraints = callback, constraints
+        self._nit, self._has_stopped = 0, False
+        # SciPy tells its kinds of callback apart by their parameters.
+        try:
+            parameters = inspect.signature(callback).parameters
+        except ValueError:  # some built-in methods do not say
+            parameters = inspect.Signature().parameters
+        required = [p for p in parameters.values() if p.kind == p.POSITIONAL_OR_KEYWORD]
+        self._takes_state = sum(p.default is p.empty for p in required) == 2
+        self._takes_result = set(parameters) == {"intermediate_result"}
 
-    return report
+    def __call__(self, progress: Progress) -> bool:
+        if progress.x is not None and not np.isnan(progress.fun):
+            self._report_up_to(progress.major_iterations, progress.x, progress.fun)
+        return self._has_stopped
+
+    def finish(self, result: Result) -> Result:
+        """Report the iterations that ended without a line in the log, and heed a stop there."""
+        self._report_up_to(result.major_iterations, result.x, result.fun)
+        if not self._has_stopped:
+            return result
+        if result.status != Status.INTERRUPTED:
+            result = replace(result, status=Status.INTERRUPTED, message=_STOPPED)
+        return replace(result, major_iterations=self._nit)
+
+    def _report_up_to(self, nit: int, x: NDArray[np.float64], fun: float) -> None:
+        while self._nit < nit and not self._has_stopped:
+            self._nit += 1
+            try:
+                self._has_stopped = self._asks_to_stop(x.copy(), fun)
+            except StopIteration:
+                self._has_stopped = True
+
+    def _asks_to_stop(self, x: NDArray[np.float64], fun: float) -> bool:
+        if not (self._takes_result or self._takes_state):
+            self._callback(x)
+            return False
+        violation = _violation(self._constraints, x)
+        state = OptimizeResult(x=x, fun=fun, nit=self._nit, constr_violation=violation)
+        if self._takes_result:
+            self._callback(intermediate_result=state)
+            return False
+        return bool(self._callback(x, state))
 
 
-def _violation(constraint: Any, x: NDArray[np.float64]) -> float:
-    is_linear = isinstance(constraint, LinearConstraint)
-    value = np.ravel(constraint.A @ x if is_linear else constraint.fun(x.copy()))
-    return float(np.max(np.maximum(constraint.lb - value, value - constraint.ub), initial=0.0))
+def _gradient(
+    objective: Objective, network: Network, x: NDArray[np.float64]
+) -> tuple[NDArray[np.float64], int, int]:
+    """The gradient at ``x``, and the calls of ``fun`` and of ``jac`` that it took."""
+    if objective.jac is not None:
+        return np.array(objective.jac(x.copy()), dtype=float).ravel(), 0, 1
+    calls = count()
+
+    def value(point: NDArray[np.float64]) -> NDArray[np.float64]:
+        next(calls)
+        return np.array(objective.fun(point.copy()), dtype=float).ravel()
+
+    row = jacobian_by_differences(value, x, network.lower, network.upper, np.maximum(abs(x), 1.0))
+    return row.toarray().ravel(), next(calls), 0
+
+
+def _violation(constraints: list[Any], x: NDArray[np.float64]) -> float:
+    """The most by which any row misses its bounds."""
+    misses = [np.zeros(1)]
+    for each in constraints:
+        value = np.ravel(each.A @ x if isinstance(each, LinearConstraint) else each.fun(x.copy()))
+        misses += [each.lb - value, value - each.ub]
+    return float(np.concatenate(misses).max())
