@@ -1,40 +1,34 @@
-"""The clock, the iteration count, the log and the callback."""
+"""The clock, the iteration count, the log, the callback and the best iterate."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
 
 from nnclib._checks import Floats
 from nnclib._jit.kernel import compile_seconds
+from nnclib.solvers._kkt.residuals import Iterate
 from nnclib.solvers._options import Options
-from nnclib.solvers._result import Infeasibility, Progress, Ray, Status
+from nnclib.solvers._result import Progress, Status
+from nnclib.solvers._termination import Stop, Termination
 
 # A stage that runs for this many seconds without a line of its own still reports.
 HEARTBEAT = 1.0
-RESUME = "To go on, pass this result as warm_start."
 HEADER = (
     f"{'stage':8} {'major':>6} {'minor':>8} {'objective':>17} {'primal':>8} {'dual':>8} seconds"
 )
 
 
-class Stop(BaseException):
-    """Ends a solve from any depth. It is no ``Exception``, so that user code lets it pass."""
-
-    def __init__(
-        self, status: Status, message: str, certificate: Infeasibility | Ray | None = None
-    ) -> None:
-        self.status, self.message, self.certificate = status, message, certificate
-
-
 class Monitor:
-    """Raises ``Stop`` when a limit is reached or the callback asks."""
+    """Follows a solve, and raises ``Stop`` when time is up or the callback asks."""
 
     def __init__(self, options: Options) -> None:
         self._options, self._began = options, time.perf_counter() - compile_seconds()
         self.stage, self.major_iterations, self.barrier_iterations = "crash", 0, 0
         self.history: list[Progress] = []
+        self.best: Iterate | None = None
         self.is_armed = False
         self.minor_iterations: Callable[[], int] = int
         self.current_x: Callable[[], Floats] = lambda: np.empty(0)
@@ -51,24 +45,47 @@ class Monitor:
             return
         seconds, limit = self.seconds, self._options.time_limit
         if limit is not None and seconds >= limit:
-            raise Stop(
-                Status.TIME_LIMIT,
-                f"The time limit of {limit:g} s was reached. {RESUME}",
-            )
+            raise Stop(Status.TIME_LIMIT, f"The time limit of {limit:g} s was reached.")
         if seconds > self._last_line + HEARTBEAT:
             self._report(self._line(self.stage, np.nan, np.nan, np.nan), self.current_x())
 
-    def count_major(self, default_limit: int) -> None:
-        """Begin a major iteration, if any is left."""
+    def begin_major_iteration(self, default_limit: int) -> Termination | None:
+        """Count one more major iteration, or end the solve if none is left."""
         limit = self._options.max_iterations
         if self.major_iterations >= (limit := default_limit if limit is None else limit):
-            raise Stop(
+            return Termination(
                 Status.ITERATION_LIMIT,
                 f"The limit of {limit} major iterations was reached. To go on, raise "
                 "max_iterations or pass this result as warm_start.",
             )
         self.poll()
         self.major_iterations += 1
+        return None
+
+    @contextmanager
+    def during(self, stage: str) -> Iterator[None]:
+        """Report under another stage's name for a while."""
+        earlier, self.stage = self.stage, stage
+        yield
+        self.stage = earlier
+
+    def record(self, iterate: Iterate) -> None:
+        """Log an iterate, and keep it if it is the best so far."""
+        self.offer(iterate)
+        point, residuals = iterate.point, (iterate.primal_residual, iterate.dual_residual)
+        self.log(self.stage, point.fun, *residuals, point.x)
+
+    def offer(self, iterate: Iterate) -> None:
+        """Keep an iterate if it is the best so far."""
+        if self.best is None or self._rank(iterate) <= self._rank(self.best):
+            self.best = iterate
+
+    def _rank(self, iterate: Iterate) -> tuple[bool, float, float]:
+        """Optimal points come first, then the more feasible, then the cheaper."""
+        tol, fun = self._options.tol, iterate.point.fun
+        if iterate.kkt_error <= tol:
+            return False, 0.0, 0.0
+        return True, max(iterate.primal_residual, tol), fun if np.isfinite(fun) else np.inf
 
     def log(self, stage: str, fun: float, primal: float, dual: float, x: Floats) -> None:
         """Record a line, and show it to the user."""
@@ -97,7 +114,4 @@ class Monitor:
         except StopIteration:
             answer = True
         if answer is True or answer is np.True_:
-            raise Stop(
-                Status.INTERRUPTED,
-                f"The callback ended the solve. {RESUME}",
-            )
+            raise Stop(Status.INTERRUPTED, "The callback ended the solve.")

@@ -9,8 +9,10 @@ from nnclib.linalg import QuasiNewtonFactor, SparseVector, ratio_test
 from nnclib.solvers._asa.merit import PlainObjective
 from nnclib.solvers._evaluation.functions import Point
 from nnclib.solvers._evaluation.scales import largest_magnitude
-from nnclib.solvers._qp.simplex_steps import land
-from nnclib.solvers._run import WIDEST_RADIUS, Run
+from nnclib.solvers._monitor import Monitor
+from nnclib.solvers._qp.program import ActiveSetQP
+from nnclib.solvers._qp.simplex_steps import snap_to_bound
+from nnclib.solvers._start.start import WIDEST_RADIUS
 
 # A variable whose slope is infinite on its bound keeps this share of its distance from it.
 SINGULAR_SHARE = 0.01
@@ -44,12 +46,19 @@ class NewtonDirection:
 
     patience = IDLE_SEARCHES
 
-    def __init__(self, run: Run) -> None:
-        self._run, self._radius, self._reach = run, WIDEST_RADIUS, 0.0
+    def __init__(
+        self, qp: ActiveSetQP, monitor: Monitor, most_steps: int | None, is_near_solution: bool
+    ) -> None:
+        self._monitor, self._most_steps, self._is_near_solution = (
+            monitor,
+            most_steps,
+            is_near_solution,
+        )
+        self._qp, self._radius, self._reach = qp, WIDEST_RADIUS, 0.0
         self._merit: PlainObjective | None = None
         # After one whole model, a new linearisation is worth more than a second model.
-        is_whole = run.options.steps_per_search is None
-        self.searches_per_linearization = 1 if is_whole else 50 + 10 * run.workspace.basis.n_arcs
+        is_whole = most_steps is None
+        self.searches_per_linearization = 1 if is_whole else 50 + 10 * qp.workspace.basis.n_arcs
 
     def begin(self, merit: PlainObjective) -> None:
         """Start from a new point, and perhaps on a new function."""
@@ -58,26 +67,24 @@ class NewtonDirection:
 
     def propose(self, merit: PlainObjective, point: Point, residual: float, target: float) -> Step:
         """The step to where the model's steps end. The workspace holds its gradient and prices."""
-        run, workspace = self._run, self._run.workspace
+        qp, workspace = self._qp, self._qp.workspace
         workspace.set_hessian(merit.hessian(point))
         origin, reduced = workspace.x.copy(), workspace.reduced.copy()
         if merit.is_quadratic:
-            run.descent.minimize(0.5 * target, run.options.steps_per_search)
+            qp.loop.minimize(0.5 * target, self._most_steps)
         else:
-            bounds = workspace.lower.copy(), workspace.upper.copy()
-            workspace.confine(origin, size := run.sizes(point), self._radius)
-            self._keep_off_singular_bounds(point)
-            is_close = run.starts_close and run.monitor.major_iterations <= CLOSE_ITERATIONS
+            is_close = self._is_near_solution and self._monitor.major_iterations <= CLOSE_ITERATIONS
             forcing = min(CLOSE_FORCING if is_close else FORCING, residual)
-            tolerance = max(0.3 * target, forcing * min(residual, 1.0))
-            run.descent.minimize(tolerance, run.options.steps_per_search)
-            workspace.lower[:], workspace.upper[:] = bounds
+            with qp.temporary_bounds():
+                workspace.apply_trust_region(origin, size := qp.sizes(point), self._radius)
+                self._keep_off_singular_bounds(point)
+                qp.loop.minimize(max(0.3 * target, forcing * min(residual, 1.0)), self._most_steps)
             self._reach = largest_magnitude((workspace.x - origin)[: len(size)] / size)
         direction = workspace.x - origin
         return Step(origin, direction, float(reduced @ direction), 1.0, workspace.x.copy())
 
     def _keep_off_singular_bounds(self, point: Point) -> None:
-        workspace, domain = self._run.workspace, self._run.functions.domain
+        workspace, domain = self._qp.workspace, self._qp.functions.domain
         if not domain.singular.any():
             return
         j = np.flatnonzero(domain.singular)
@@ -97,11 +104,12 @@ class NewtonDirection:
 class QuasiNewtonDirection:
     """Takes one step from a BFGS factor of the reduced Hessian, as far as the first bound."""
 
-    def __init__(self, run: Run) -> None:
-        self._run, self._factor = run, QuasiNewtonFactor(32)
+    def __init__(self, qp: ActiveSetQP, monitor: Monitor) -> None:
+        self._monitor = monitor
+        self._qp, self._factor = qp, QuasiNewtonFactor(32)
         self._superbasic: Ints = np.empty(0, np.int64)
-        self._curvature, self.searches_per_linearization = 0.0, 50 + 10 * run.workspace.basis.n_arcs
-        self._move = SparseVector(len(run.workspace.x))
+        self._curvature, self.searches_per_linearization = 0.0, 50 + 10 * qp.workspace.basis.n_arcs
+        self._move = SparseVector(len(qp.workspace.x))
         self._last: tuple[Floats, Floats] | None = None  # the step, and the gradient before it
         self._blocking = -1
         self._random = np.random.default_rng(0)
@@ -117,11 +125,11 @@ class QuasiNewtonDirection:
 
     def propose(self, merit: PlainObjective, point: Point, residual: float, target: float) -> Step:
         """Pivot until a direction has room to move. The workspace holds the gradient and prices."""
-        run, workspace = self._run, self._run.workspace
+        qp, workspace = self._qp, self._qp.workspace
         self._learn()
         origin = workspace.x.copy()
         for degenerate in range(20 * len(origin) + 100):
-            run.monitor.poll()
+            self._monitor.poll()
             if self._blocking >= 0:
                 self._fix(self._blocking)
             self._choose_superbasics(target, at_random=degenerate > 20)
@@ -137,11 +145,11 @@ class QuasiNewtonDirection:
             longest, self._blocking = ratio_test(
                 origin, *bounds, self._move, np.inf, workspace.tolerance
             )
-            run.tally._bind(steps=run.tally.steps + 1)
+            qp.tally._bind(iterations=qp.tally.iterations + 1)
             if self._blocking < 0 or longest * abs(direction[self._blocking]) > workspace.tolerance:
                 end = origin + longest * direction
                 if self._blocking >= 0:
-                    land(end, *bounds, self._blocking, direction[self._blocking], longest)
+                    snap_to_bound(end, *bounds, self._blocking, direction[self._blocking], longest)
                 self._last = moves, gradient
                 return Step(origin, direction, float(gradient @ moves), longest, end)
         return Step(origin, np.zeros(len(origin)), 0.0, 0.0, origin)
@@ -159,7 +167,7 @@ class QuasiNewtonDirection:
     def _learn(self) -> None:
         if self._last is not None and len(self._superbasic):
             step, before = self._last
-            change = self._run.workspace.reduced[self._superbasic] - before
+            change = self._qp.workspace.reduced[self._superbasic] - before
             self._factor.update(step, change)
             if 0.0 < step @ change < np.inf:
                 self._curvature = float(step @ change / (step @ step))
@@ -167,7 +175,7 @@ class QuasiNewtonDirection:
 
     def _fix(self, blocking: int) -> None:
         """Make a variable that has reached its bound nonbasic."""
-        workspace, path, superbasic = self._run.workspace, self._run.descent.path, self._superbasic
+        workspace, path, superbasic = self._qp.workspace, self._qp.loop.path, self._superbasic
         self._blocking = -1
         if workspace.basis.is_basic(blocking):
             place = path.choose_swap(superbasic, blocking, self._move)
@@ -185,16 +193,16 @@ class QuasiNewtonDirection:
 
     def _choose_superbasics(self, target: float, *, at_random: bool) -> None:
         """Follow the variables between bounds, and free another once those are nearly settled."""
-        workspace = self._run.workspace
+        workspace = self._qp.workspace
         is_wanted = np.zeros(len(workspace.x), bool)
         is_wanted[workspace.superbasics()] = True
         for place in np.flatnonzero(~is_wanted[self._superbasic])[::-1]:
             self._factor.remove(place)
         kept = self._superbasic[is_wanted[self._superbasic]]
-        urge = np.where(is_wanted, 0.0, workspace.urge)
+        infeasibility = np.where(is_wanted, 0.0, workspace.dual_infeasibility)
         is_wanted[kept] = False
-        if urge.max() > max(0.3 * target, 2 * workspace.superbasic_residual):
-            gain = np.abs(workspace.reduced) * (urge > 0.1 * urge.max())
+        if infeasibility.max() > max(0.3 * target, 2 * workspace.superbasic_residual):
+            gain = np.abs(workspace.reduced) * (infeasibility > 0.1 * infeasibility.max())
             is_wanted[(gain * self._random.random(len(gain)) if at_random else gain).argmax()] = (
                 True
             )
@@ -202,4 +210,4 @@ class QuasiNewtonDirection:
         if len(self._superbasic) > self._factor.capacity:
             self._factor = self._factor.enlarged(2 * len(self._superbasic))
         for _ in range(len(self._superbasic) - len(kept)):
-            self._factor.append(self._curvature or self._run.descent.natural_curvature())
+            self._factor.append(self._curvature or self._qp.loop.natural_curvature())

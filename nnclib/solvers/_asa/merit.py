@@ -8,14 +8,14 @@ from nnclib._checks import Floats
 from nnclib.linalg import SparseRows
 from nnclib.solvers._evaluation.functions import Point
 from nnclib.solvers._evaluation.scales import typical
-from nnclib.solvers._run import Run
+from nnclib.solvers._qp.program import ActiveSetQP
 
 
 class PlainObjective:
     """The problem's own objective."""
 
-    def __init__(self, run: Run) -> None:
-        self.run, self.functions = run, run.functions
+    def __init__(self, qp: ActiveSetQP) -> None:
+        self.qp, self.functions = qp, qp.functions
         self.is_quadratic = self.functions.quadratic is not None
 
     def value(self, point: Point) -> float:
@@ -32,7 +32,7 @@ class PlainObjective:
 
     def cost_floor(self, point: Point) -> float:
         """The least size against which its reduced costs are judged."""
-        return self.run.cost_floor(point)
+        return self.qp.floors.cost_floor(point)
 
 
 class _Estimate(NamedTuple):
@@ -49,8 +49,10 @@ class ModifiedLagrangian(PlainObjective):
     out the penalty's Gauss-Newton term, which is 0 at the point of linearisation.
     """
 
-    def __init__(self, run: Run, origin: Point, multipliers: Floats, penalty: Floats) -> None:
-        super().__init__(run)
+    def __init__(
+        self, qp: ActiveSetQP, origin: Point, multipliers: Floats, penalty: Floats
+    ) -> None:
+        super().__init__(qp)
         self.is_quadratic = False
         self._origin, self._multipliers, self._penalty = origin, multipliers, penalty
         self._last = origin, np.zeros(len(multipliers))
@@ -113,8 +115,8 @@ class Violation(PlainObjective):
     is the Gauss-Newton term.
     """
 
-    def __init__(self, run: Run, weights: Floats) -> None:
-        super().__init__(run)
+    def __init__(self, qp: ActiveSetQP, weights: Floats) -> None:
+        super().__init__(qp)
         self.is_quadratic, self._squares = False, weights**2
 
     def value(self, point: Point) -> float:
@@ -126,7 +128,7 @@ class Violation(PlainObjective):
         return gradient
 
     def hessian(self, point: Point) -> list[SparseRows]:
-        functions, workspace = self.functions, self.run.workspace
+        functions, workspace = self.functions, self.qp.workspace
         counts = (point.violation != 0) | (functions.lower == functions.upper)
         diagonal = np.zeros(workspace.slacks.stop)
         diagonal[workspace.slacks] = self._squares * counts * functions.is_nonlinear
@@ -137,5 +139,5 @@ class Violation(PlainObjective):
 
     def cost_floor(self, point: Point) -> float:
         """The slope that would remove the violation within one typical flow, or a share of it."""
-        slope = 2 * self.value(point) / max(self.run.workspace.flow_size, np.abs(point.x).max())
+        slope = 2 * self.value(point) / max(self.qp.workspace.flow_size, np.abs(point.x).max())
         return 1e-2 * max(slope, typical(self.gradient(point)))

@@ -109,6 +109,17 @@ class Functions:
         number = next(k for k, span in enumerate(self.spans) if row < span.stop)
         return self.problem.row_name(number, row - self.spans[number].start)
 
+    def describe_undefined(self, point: "Point") -> str:
+        """Say which function has no finite value at a point."""
+        culprit = "the objective" if not np.isfinite(point.fun) else "the objective's gradient"
+        if self.nonlinear:
+            bad = ~np.isfinite(point.activity)
+            point.jacobian.multiply(np.ones(len(point.x)), sums := np.empty(len(bad)))
+            if bad.any() or not np.isfinite(sums).all():
+                row = int(bad.argmax() if bad.any() else np.isfinite(sums).argmin())
+                culprit = ("" if bad.any() else "the gradient of ") + self.row_name(row)
+        return f"{culprit} is not finite at the start, nor near it: give an x0 at which it is"
+
     def objective_hessian(self, x: Floats) -> list[SparseRows]:
         """The objective's Hessian, as a list that is empty if it is linear."""
         if self.quadratic is not None:

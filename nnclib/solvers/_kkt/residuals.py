@@ -7,21 +7,18 @@ import numpy as np
 from nnclib._checks import Flags, Floats, Ints
 from nnclib._jit.kernel import FloatsOut, kernel
 from nnclib.linalg import SparseRows
-from nnclib.solvers._evaluation.differences import inward_steps
-from nnclib.solvers._evaluation.functions import Functions, Point, lazy
-from nnclib.solvers._evaluation.scales import largest_magnitude, row_maxima, typical
+from nnclib.solvers._evaluation.functions import Functions, Point
+from nnclib.solvers._evaluation.scales import largest_magnitude
 
 # A nonlinear row is judged against its own terms, down to this share of a typical flow.
 NONLINEAR_FLOOR = 1e-3
-# How far off a probe is, as a share of each variable's size.
-PROBE_DISTANCE = 1e-2
 # A reduced cost is rounding below this share of the largest price.
-ROUNDING = 3e-14
+KKT_NOISE = 3e-14
 
 
 @dataclass(frozen=True, eq=False)
-class Assessment:
-    """A point with prices, and how far they are from the KKT conditions."""
+class Iterate:
+    """A point with prices and basic variables, and how far they are from the KKT conditions."""
 
     point: Point
     node_prices: Floats
@@ -30,6 +27,7 @@ class Assessment:
     linear_residual: float
     nonlinear_residual: float
     dual_residual: float
+    basic: Ints
 
     @property
     def primal_residual(self) -> float:
@@ -37,41 +35,9 @@ class Assessment:
         return max(self.linear_residual, self.nonlinear_residual)
 
     @property
-    def error(self) -> float:
+    def kkt_error(self) -> float:
         """The larger residual."""
         return max(self.primal_residual, self.dual_residual)
-
-
-class Probe:
-    """Slopes a short way from a point, which give a scale where those at the point vanish."""
-
-    def __init__(self, functions: Functions, point: Point) -> None:
-        domain, x = functions.domain, point.x
-        self._x, self._size = x, domain.size(x)
-        lengths = PROBE_DISTANCE * self._size * (1 + 0.3 * np.sin(np.arange(len(x))))
-        steps = inward_steps(x, domain.lower, domain.upper, lengths)
-        # Neither is the point itself, where a slope may be all but infinite.
-        self._nearby, self._further = functions.at(x + steps), functions.at(x + 1.9 * steps)
-
-    def is_near(self, point: Point) -> bool:
-        """Whether these scales also hold at another point."""
-        return bool((np.abs(point.x - self._x) <= 0.1 * self._size).all())
-
-    @lazy
-    def slope(self) -> float:
-        """The typical entry of the objective's gradient."""
-        return typical(self._nearby.gradient)
-
-    @lazy
-    def slope_change(self) -> float:
-        """The typical change in the objective's gradient."""
-        return typical(self._further.gradient - self._nearby.gradient)
-
-    @lazy
-    def row_slopes(self) -> Floats:
-        """The largest entry of each side row's gradient."""
-        row_maxima(self._nearby.jacobian, slopes := np.empty(self._nearby.jacobian.n_rows))
-        return np.where(np.isfinite(slopes), slopes, 0.0)
 
 
 def primal_residuals(
@@ -117,7 +83,8 @@ def assess(
     cost_floor: float,
     row_floor: Floats,
     nearness: float,
-) -> Assessment:
+    basic: Ints,
+) -> Iterate:
     """Measure each residual against the terms that make it up.
 
     A variable within ``nearness`` of its size from a bound, or a row that near, is on it.
@@ -129,11 +96,11 @@ def assess(
         functions, point, potential, row_prices, flow_size, row_floor, nearness, reduced, size
     )
     floor = max(cost_floor, 1e-300)
-    noise = ROUNDING * max(largest_price, largest_magnitude(potential))
+    noise = KKT_NOISE * max(largest_price, largest_magnitude(potential))
     np.maximum(np.minimum(size, largest_magnitude(gradient), out=size), floor, out=size)
     dual = _check_costs(x, network.lower, network.upper, reduced, size, flow_size, nearness, noise)
     dual = dual if point.is_finite else np.inf
-    return Assessment(point, node_prices, row_prices, reduced, linear, nonlinear, dual)
+    return Iterate(point, node_prices, row_prices, reduced, linear, nonlinear, dual, basic)
 
 
 @kernel

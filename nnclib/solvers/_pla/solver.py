@@ -1,24 +1,27 @@
 """PLA, the projected Lagrangian algorithm for nonlinear side constraints."""
 
 from dataclasses import replace
-from typing import NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nnclib.solvers._asa.feasibility import feasible_point, release_rows
+from nnclib.solvers._asa.divergence import divergence
+from nnclib.solvers._asa.feasibility import feasible_point
+from nnclib.solvers._asa.loop import ReducedGradientLoop
 from nnclib.solvers._asa.saddles import leave_saddle
-from nnclib.solvers._asa.solver import Minimizer
+from nnclib.solvers._driver import solve_with
 from nnclib.solvers._evaluation.functions import Point
 from nnclib.solvers._funnel import Estimates
-from nnclib.solvers._kkt.certificates import stop_if_diverged
-from nnclib.solvers._options import Options
-from nnclib.solvers._pla.restoration import reduce_violation
-from nnclib.solvers._pla.subproblem import Subproblem, linearize, violation_of
+from nnclib.solvers._kkt.certificates import conclude
+from nnclib.solvers._monitor import Monitor
+from nnclib.solvers._options import Direction, Options
+from nnclib.solvers._pla.restoration import Restoration
+from nnclib.solvers._pla.subproblem import Subproblem, violation_of
 from nnclib.solvers._problem import Problem
+from nnclib.solvers._qp.program import ActiveSetQP
 from nnclib.solvers._result import Result, WarmStart
-from nnclib.solvers._run import Run, solve_with
-from nnclib.solvers._start.choose import crash
+from nnclib.solvers._start.start import Start
+from nnclib.solvers._termination import Termination
 
 MOST_ITERATIONS = 1000
 # Rho starts small, since the trust region also limits the departure from the linearisation.
@@ -54,61 +57,73 @@ class ProjectedLagrangianSolver:
         """Solve from ``x0``, from an earlier result, or from nothing."""
         return solve_with(self._algorithm, problem, self.options, x0, warm_start)
 
-    def _algorithm(self, run: Run) -> NoReturn:
-        multipliers = crash(run) * run.functions.is_nonlinear
-        first = point = self._first_point(run)
-        workspace, minimizer, tol = run.workspace, Minimizer(run), run.options.tol
-        flow_size = workspace.flow_size
+    def _algorithm(self, qp: ActiveSetQP, monitor: Monitor, start: Start) -> Termination:
+        options, workspace, tol = self.options, qp.workspace, self.options.tol
+        asa = ReducedGradientLoop(qp, monitor, options, start)
+        # Step 1.
+        if isinstance(first := self._first_point(qp, monitor, start), Termination):
+            return first
+        point, flow_size = first, workspace.flow_size
         weights = np.minimum(workspace.row_scale / flow_size, 10 / np.abs(point.violation))
         funnel = max(1.0, 1.5 * violation_of(point, weights))
-        estimates = Estimates(multipliers, FIRST_PENALTY, run.first_radius, funnel, np.inf)
+        multipliers = start.multipliers * qp.functions.is_nonlinear
+        estimates = Estimates(multipliers, FIRST_PENALTY, start.radius, funnel, np.inf)
         error, feasible_for, idle = 1.0, 0, 0
-        run.monitor.stage = "PLA"
+        may_be_saddle = not (
+            start.is_curvature_checked or options.direction == Direction.QUASI_NEWTON
+        )
+        monitor.stage = "PLA"
         while estimates.radius > SHORTEST_STEP and idle < IDLE_ITERATIONS:
-            run.monitor.count_major(MOST_ITERATIONS)
+            if end := monitor.begin_major_iteration(MOST_ITERATIONS):
+                return end
 
             # Step 2a. A row counts in typical flows, at the steepest that it has been.
-            linearize(run, point, error)
+            qp.linearize(point, error)
             weights = np.minimum(weights, workspace.row_scale / flow_size)
-            if feasible_for > 2 and error > tol and self._is_stationary(run, point):
+            if feasible_for > 2 and error > tol and self._is_stationary(qp, monitor, point):
                 break
 
-            # Step 2b, or the elastic phase if the linearisation is infeasible.
-            subproblem = Subproblem(run, point, estimates, weights)
-            solution = subproblem.solve(minimizer, error)
+            # Step 2b, or the restoration phase if the linearisation is infeasible.
+            subproblem = Subproblem(qp, point, estimates, weights, options.merit)
+            solution = subproblem.solve(asa, error)
             if solution is None:
-                point = reduce_violation(run, minimizer, point, weights, estimates.funnel)
+                with monitor.during("elastic"):
+                    restored = Restoration(qp, monitor, asa).run(point, weights, estimates.funnel)
+                if isinstance(restored, Termination):
+                    return restored
+                point = restored
                 estimates = replace(estimates, radius=max(2 * estimates.radius, 1e-6))
                 continue
 
             # Step 2c.
             trial = subproblem.trial(solution)
-            accepted, estimates = run.options.update(estimates, trial)
-            if not ((accepted and solution.point.is_finite) or solution.error <= tol):
+            accepted, estimates = options.update(estimates, trial)
+            if not ((accepted and solution.point.is_finite) or solution.kkt_error <= tol):
                 continue
-            point, error = solution.point, solution.error
+            point, error = solution.point, solution.kkt_error
             feasible_for = feasible_for + 1 if solution.primal_residual <= tol else 0
             idle = idle + 1 if trial.step <= SHORTEST_STEP else 0
-            run.record("PLA", solution)
+            monitor.record(solution)
 
             # The test at the head of step 2.
-            stop_if_diverged(run, first, point)
+            if end := divergence(qp, monitor, first, point):
+                return end
             if error <= tol and (feasible_for > 1 or solution.nonlinear_residual <= POLISH * tol):
-                if not leave_saddle(run, subproblem.merit, point):
+                if not (may_be_saddle and leave_saddle(qp, subproblem.merit, point)):
                     break
-                point, error = run.here(), 1.0
-        run.finish()
+                point, error, may_be_saddle = qp.point(), 1.0, False
+        return conclude(monitor.best or qp.assess(qp.point()), tol)
 
-    def _is_stationary(self, run: Run, point: Point) -> bool:
+    def _is_stationary(self, qp: ActiveSetQP, monitor: Monitor, point: Point) -> bool:
         """Price a feasible point by its own Jacobian. Where multipliers diverge, no others fit."""
-        run.workspace.price_gradient(point.gradient, run.cost_floor(point))
-        if (assessment := run.assess(point)).error <= run.options.tol:
-            run.keep(assessment)
-        return assessment.error <= run.options.tol
+        qp.workspace.price_gradient(point.gradient, qp.floors.cost_floor(point))
+        if (iterate := qp.assess(point)).kkt_error <= qp.tol:
+            monitor.best = iterate
+        return iterate.kkt_error <= qp.tol
 
-    def _first_point(self, run: Run) -> Point:
+    def _first_point(self, qp: ActiveSetQP, monitor: Monitor, start: Start) -> Point | Termination:
         """A start that is near a solution as it is, or one made to meet the linear constraints."""
-        if run.starts_close and run.linearized_at.is_finite:
-            return run.linearized_at
-        release_rows(run, run.functions.is_nonlinear)
-        return feasible_point(run)
+        if start.is_near_solution and qp.linearized_at.is_finite:
+            return qp.linearized_at
+        qp.release_rows(qp.functions.is_nonlinear)
+        return feasible_point(qp, monitor)

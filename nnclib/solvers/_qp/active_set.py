@@ -1,34 +1,27 @@
-"""Active-set steps on the workspace's quadratic model, and phase 1."""
+"""Active-set steps on the workspace's quadratic model."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from nnclib._checks import Floats, Ints
-from nnclib._jit.kernel import FloatsOut, kernel
 from nnclib.linalg import truncated_newton
 from nnclib.solvers._qp.conditioning import LARGEST_RATE, recondition
+from nnclib.solvers._qp.degeneracy import DegeneracyGuard
 from nnclib.solvers._qp.kkt_matrix import KKTSystem
-from nnclib.solvers._qp.projected_search import Path
-from nnclib.solvers._qp.reduced_hessian import SOLVES_PER_FACTOR, Face
-from nnclib.solvers._qp.simplex_steps import Sweep, Tally
+from nnclib.solvers._qp.phase1 import PhaseOne
+from nnclib.solvers._qp.projected_search import ProjectedSearch
+from nnclib.solvers._qp.reduced_hessian import SOLVES_PER_FACTOR, ReducedHessianFactor
+from nnclib.solvers._qp.simplex_steps import UNLIMITED, SimplexSteps, Tally
 from nnclib.solvers._qp.workspace import Workspace
 
-# A reduced cost in phase 1 is rounding below this share of its terms.
-PHASE_ONE_TOLERANCE = 1e-9
-# After this many steps that go nowhere, bounds are moved apart at random to break the ties.
-DEGENERATE_STEPS = 100
-# How far they are moved, in bound tolerances.
-PERTURBATION = 1e3
 # Rounds that neither gain nor lower the residual, after which rounding is taken to have won.
 IDLE_ROUNDS = 6
 # Past this many Newton paths on one model, or after one that met few bounds, variables are freed
 # only at the minimum of a face. One cannot then zigzag on and off its bound.
 INTERLEAVED_PATHS = 8
-UNLIMITED = 1 << 62
 
 
 @dataclass
@@ -51,76 +44,35 @@ class _Schedule:
             )
 
 
-class Descent:
+class ActiveSetLoop:
     """Alternates sweeps of simplex steps, which free variables, with Newton paths."""
 
     def __init__(self, workspace: Workspace, kkt: KKTSystem, poll: Callable[[], None]) -> None:
         self.workspace, self.kkt, self._poll = workspace, kkt, poll
         self.tally = Tally(len(workspace.x))
-        self.sweep, self.path = Sweep(workspace, self.tally), Path(workspace, self.tally)
-        self.face = Face(workspace, kkt)
-        self._cost, self._floor, self._ceiling = np.empty((3, len(workspace.x)))
-        self._unperturbed: tuple[Floats, Floats] | None = None
-        self._perturbations = self._still_since = self._moves = 0
-
-    def restore_feasibility(self, forgiven: float) -> bool:
-        """Phase 1: minimise the basic variables' distance from their bounds.
-
-        Distances of ``forgiven`` typical flows or less count as none, and the bounds give way
-        to them. On failure the workspace's prices prove that no feasible point exists.
-        """
-        workspace = self.workspace
-        workspace.settle()
-        excess = 0.0
-        for _ in range(3):
-            with self._ties_broken():
-                if not self._reduce_infeasibility():
-                    return True
-                perturbed = self._unperturbed is not None
-            workspace.settle()
-            excess = _mark_infeasible(workspace, self._cost, self._floor, self._ceiling)
-            if excess == 0.0 or (
-                not perturbed and self._price_infeasibility() <= PHASE_ONE_TOLERANCE
-            ):
-                break
-        if excess > forgiven * workspace.flow_size:
-            self._price_infeasibility()
-            return False
-        np.minimum(workspace.lower, workspace.x, out=workspace.lower)
-        np.maximum(workspace.upper, workspace.x, out=workspace.upper)
-        return True
-
-    def _price_infeasibility(self) -> float:
-        return self.workspace.price(self._cost, self._floor, self._ceiling, 1e-3)
-
-    def _reduce_infeasibility(self) -> bool:
-        """Sweep until nothing is infeasible or nothing helps. False if there was nothing to do."""
-        tally, arrays, idle = self.tally, (self._cost, self._floor, self._ceiling), 0
-        last_step, needed = tally.steps + self._most_steps(), False
-        while _mark_infeasible(self.workspace, *arrays) > 0.0:
-            needed, steps = True, tally.steps
-            if self._price_infeasibility() <= PHASE_ONE_TOLERANCE or steps > last_step or idle > 2:
-                break
-            self.sweep.run(*arrays, PHASE_ONE_TOLERANCE, True, True, UNLIMITED)
-            idle = idle + 1 if tally.steps == steps else 0
-            self._after_round(idle)
-        return needed
+        self.sweep, self.path = (
+            SimplexSteps(workspace, self.tally),
+            ProjectedSearch(workspace, self.tally),
+        )
+        self.face = ReducedHessianFactor(workspace, kkt)
+        self._guard = DegeneracyGuard(workspace, self.tally, poll)
+        self.phase_one = PhaseOne(self.sweep, self._guard)
 
     def minimize(self, tolerance: float, most_moves: int | None = None) -> None:
-        """Step until no urge is above ``tolerance``, or ``tally.unbounded``, or nothing helps.
+        """Step until no dual infeasibility is above ``tolerance``, a ray shows, or nothing helps.
 
         The workspace must hold the model's prices.
         """
         workspace, tally = self.workspace, self.tally
-        last_move = UNLIMITED if most_moves is None else tally.moves + most_moves
+        last_move = UNLIMITED if most_moves is None else tally.nondegenerate_iterations + most_moves
         tally._bind(unbounded=False)
         for _ in range(3):
-            with self._ties_broken():
+            with self._guard.ties_broken():
                 self._minimize(tolerance, last_move)
-                if self._unperturbed is None:
+                if not self._guard.is_perturbed:
                     return
             before = workspace.x.copy()
-            self.restore_feasibility(np.inf)
+            self.phase_one.restore_feasibility(np.inf)
             workspace.hessian.add_transposed(workspace.x - before, 1.0, workspace.gradient)
             workspace.price_model()
             if tally.unbounded:
@@ -128,15 +80,18 @@ class Descent:
 
     def _minimize(self, tolerance: float, last_move: int) -> None:
         workspace, tally, schedule = self.workspace, self.tally, _Schedule(self.tally.work)
-        noise, last_step = 2e-3 * workspace.blur(workspace.x), tally.steps + self._most_steps()
+        noise, last_step = (
+            2e-3 * workspace.objective_noise(workspace.x),
+            tally.iterations + self._guard.most_steps,
+        )
         least_residual, idle = np.inf, 0
-        while idle <= IDLE_ROUNDS and tally.steps < last_step:
+        while idle <= IDLE_ROUNDS and tally.iterations < last_step:
             if workspace.superbasic_residual > LARGEST_RATE and recondition(workspace):
                 workspace.price_model()
             inside, on_bound = workspace.superbasic_residual, workspace.nonbasic_residual
             if (residual := max(inside, on_bound)) <= tolerance:
                 return
-            pivots, gain = tally.steps - tally.moves, tally.gain
+            pivots, gain = tally.iterations - tally.nondegenerate_iterations, tally.model_decrease
             is_due = tally.work >= schedule.newton_at or on_bound <= tolerance
             if last_move != UNLIMITED:  # with few steps to spend, take the one most needed
                 is_due = inside > 0.5 * on_bound
@@ -148,12 +103,16 @@ class Descent:
                 arrays = workspace.gradient, workspace.lower, workspace.upper
                 self.sweep.run(*arrays, tolerance, False, everything, last_move)
                 schedule.is_repeat = idle > 0
-            if tally.moves >= last_move or tally.unbounded:
+            if tally.nondegenerate_iterations >= last_move or tally.unbounded:
                 return
-            helped = tally.gain - gain > noise or residual < 0.7 * least_residual
-            idle = 0 if helped or tally.steps - tally.moves > pivots else idle + 1
+            helped = tally.model_decrease - gain > noise or residual < 0.7 * least_residual
+            idle = (
+                0
+                if helped or tally.iterations - tally.nondegenerate_iterations > pivots
+                else idle + 1
+            )
             least_residual = min(least_residual, residual)
-            self._after_round(idle)
+            self._guard.after_round(idle)
             workspace.price_model()
 
     def _newton(self, schedule: _Schedule, accuracy: float, last_move: int) -> None:
@@ -168,7 +127,7 @@ class Descent:
         def multiply(v: Floats) -> Floats:
             self._poll()
             out = np.empty(len(v))
-            self.path.reduced_product(superbasic, v, face.damping, out)
+            self.path.reduced_product(superbasic, v, face.regularization, out)
             return out
 
         if schedule.paths == 0:
@@ -177,7 +136,7 @@ class Descent:
         # While paths end on bounds, the face will change before an accurate step could pay.
         accuracy = min(max(accuracy, 1e-2 if schedule.hits else 1e-8), 0.1)
         if not (schedule.has_factor and face.follow(superbasic, natural)):
-            face.damp(natural)
+            face.regularize(natural)
             precondition = self._by_diagonal(superbasic, natural)
             direction = truncated_newton(multiply, precondition, gradient, accuracy, 200)[0]
         elif face.is_exact and (schedule.hits or not schedule.is_repeat):
@@ -197,58 +156,5 @@ class Descent:
         self.sweep.measure_curvature(superbasic)
         curvature = self.sweep.curvature[superbasic]
         curvature = np.where(curvature == -1.0, natural, np.abs(curvature))
-        inverse = 1.0 / (curvature + 1e-6 * natural + self.face.damping[superbasic])
+        inverse = 1.0 / (curvature + 1e-6 * natural + self.face.regularization[superbasic])
         return lambda residual: inverse * residual
-
-    def _most_steps(self) -> int:
-        """Far more steps than any run needs, so that even a cycle ends."""
-        return 200 * len(self.workspace.x) + 10_000
-
-    def _after_round(self, idle: int) -> None:
-        self._poll()
-        workspace, tally = self.workspace, self.tally
-        if idle:
-            workspace.basis.refactor()
-        if tally.moves != self._moves:
-            self._moves, self._still_since = tally.moves, tally.steps
-        elif tally.steps - self._still_since > DEGENERATE_STEPS + workspace.basis.n_nodes // 4:
-            self._still_since = tally.steps
-            self._perturb()
-
-    def _perturb(self) -> None:
-        workspace = self.workspace
-        self._unperturbed = self._unperturbed or (workspace.lower.copy(), workspace.upper.copy())
-        self._perturbations += 1
-        basic = workspace.basis.basic_variables()
-        basic = basic[workspace.lower[basic] < workspace.upper[basic]]  # the fixed leave for good
-        shifts = np.random.default_rng(self._perturbations).uniform(1, 2, (2, len(basic)))
-        workspace.lower[basic] -= PERTURBATION * workspace.tolerance * shifts[0]
-        workspace.upper[basic] += PERTURBATION * workspace.tolerance * shifts[1]
-
-    @contextmanager
-    def _ties_broken(self) -> Iterator[None]:
-        """Undo, on leaving, any perturbation of the bounds."""
-        self._still_since = self.tally.steps
-        try:
-            yield
-        finally:
-            if self._unperturbed is not None:
-                self.workspace.lower[:], self.workspace.upper[:] = self._unperturbed
-                self._unperturbed = None
-
-
-@kernel
-def _mark_infeasible(
-    workspace: Workspace, cost: FloatsOut, floor: FloatsOut, ceiling: FloatsOut
-) -> float:
-    """Set phase 1's costs and bounds, and return the largest distance outside a bound."""
-    worst = 0.0
-    for j in range(len(cost)):
-        lower, upper, x = workspace.lower[j], workspace.upper[j], workspace.x[j]
-        cost[j], floor[j], ceiling[j] = 0.0, lower, upper
-        if max(lower - x, x - upper) > 2 * workspace.tolerance:
-            worst = max(worst, lower - x, x - upper)
-            cost[j], floor[j], ceiling[j] = (
-                (1.0, upper, np.inf) if x > upper else (-1.0, -np.inf, lower)
-            )
-    return worst

@@ -21,13 +21,15 @@ def recondition(workspace: Workspace, *, with_nonbasics: bool = False) -> int:
     others = np.empty(len(workspace.x), np.int64)
     weights, moves = np.empty((2, len(workspace.x)))
     for trades in range(MOST_TRADES if workspace.basis.n_rows else 0):
-        if not _trade(workspace, BOUND_WEIGHT * with_nonbasics, others, weights, moves):
+        if not _swap_basic_and_superbasic(
+            workspace, BOUND_WEIGHT * with_nonbasics, others, weights, moves
+        ):
             return trades
     return MOST_TRADES if workspace.basis.n_rows else 0
 
 
 @kernel
-def _trade(
+def _swap_basic_and_superbasic(
     workspace: Workspace, bound_weight: float, others: IntsOut, weights: FloatsOut, moves: FloatsOut
 ) -> bool:
     """Find the basic variable that an irregular move disturbs most, and what disturbs it."""

@@ -85,7 +85,7 @@ class KKTSystem:
         """
         assert self.ldl is not None
         if convexity:
-            lack_of_dominance(
+            gershgorin_shift(
                 self.workspace.hessian, diagonal, natural, np.empty(2 * len(natural)), self._lack
             )
             diagonal = diagonal + convexity * self._lack
@@ -146,7 +146,7 @@ def _regularize(pattern: SparseRows, diagonal: Floats, natural: Floats, shift: F
 
 
 @kernel
-def lack_of_dominance(
+def gershgorin_shift(
     hessian: SparseRows, diagonal: Floats, natural: Floats, work: FloatsOut, lack: FloatsOut
 ) -> None:
     """What ``H + D / 2`` lacks, on its diagonal, to pass Gershgorin's test in a good scaling.

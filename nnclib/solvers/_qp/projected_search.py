@@ -12,7 +12,7 @@ from nnclib.solvers._qp.simplex_steps import (
     Tally,
     add_scaled,
     curvature_along,
-    land,
+    snap_to_bound,
 )
 from nnclib.solvers._qp.workspace import Workspace
 
@@ -21,7 +21,7 @@ SWAP_THRESHOLD = 0.02
 SMALLEST_PIVOT = 1e-10
 
 
-class Path(Block):
+class ProjectedSearch(Block):
     """Follows ``p = Z v``. At each bound it stops one superbasic, and goes on while that pays.
 
     If a basic variable blocks, the superbasic that drives it most takes its place in the basis.
@@ -40,12 +40,14 @@ class Path(Block):
         )
 
     @kernel
-    def reduced_product(self, superbasic: Ints, v: Floats, damping: Floats, out: FloatsOut) -> None:
-        """Set ``out = Z'(H + diag(damping)) Z v``."""
+    def reduced_product(
+        self, superbasic: Ints, v: Floats, regularization: Floats, out: FloatsOut
+    ) -> None:
+        """Set ``out = Z'(H + diag(regularization)) Z v``."""
         workspace, moved, product = self.workspace, self._pivots, self.workspace.scratch
         workspace.null_space.multiply(superbasic, v, moved)
         for j in range(len(moved)):
-            product[j] = damping[j] * moved[j]
+            product[j] = regularization[j] * moved[j]
         workspace.hessian.add_transposed(moved, 1.0, product)
         workspace.null_space.reduce(superbasic, product, out)
         self.tally.work += 6 * len(moved)
@@ -62,7 +64,7 @@ class Path(Block):
         for k in range(count):
             slope += workspace.reduced[superbasic[k]] * v[k]
         first_size = direction.largest()
-        while slope < 0.0 and tally.work < last_work and tally.moves < last_move:
+        while slope < 0.0 and tally.work < last_work and tally.nondegenerate_iterations < last_move:
             curvature, size = curvature_along(workspace, direction), direction.largest()
             if size < 1e-7 * first_size:  # what is left of the direction is mostly rounding
                 break
@@ -73,16 +75,16 @@ class Path(Block):
                 break
             add_scaled(direction, step, x)
             add_scaled(workspace.product, step, workspace.gradient)
-            tally.steps += 1
-            tally.moves += (
+            tally.iterations += 1
+            tally.nondegenerate_iterations += (
                 blocking < 0 or abs(step * direction.value[blocking]) > workspace.tolerance
             )
-            tally.gain -= step * (slope + 0.5 * step * curvature)
+            tally.model_decrease -= step * (slope + 0.5 * step * curvature)
             tally.work += 4 * direction.count
             if blocking < 0:
                 break
-            land(x, lower, upper, blocking, direction.value[blocking], step)
-            if not self._bend(superbasic[:count], blocking):
+            snap_to_bound(x, lower, upper, blocking, direction.value[blocking], step)
+            if not self._pass_breakpoint(superbasic[:count], blocking):
                 break
             count -= 1
             slope = direction.dot(workspace.gradient) if count else 0.0
@@ -103,7 +105,7 @@ class Path(Block):
         return workspace.product.largest() <= FLAT * largest * size
 
     @kernel
-    def _bend(self, superbasic: IntsOut, blocking: int) -> bool:
+    def _pass_breakpoint(self, superbasic: IntsOut, blocking: int) -> bool:
         """Take the blocking variable out of the direction, and one superbasic out of the list."""
         basis, direction, place = self.workspace.basis, self._direction, 0
         if basis.is_basic(blocking):

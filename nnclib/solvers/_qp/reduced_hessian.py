@@ -9,14 +9,14 @@ from nnclib.solvers._qp.workspace import Workspace
 
 # Holding one more variable costs a solve. A new factorisation costs about this many.
 SOLVES_PER_FACTOR = 4
-MOST_HELD = 24
+MOST_FIXED_COLUMNS = 24
 # Every variable gets this share of its natural curvature, so that flat directions have a Newton
 # step. It is more near a bound, which keeps the idle from blocking the useful.
-DAMPING = 1e-8
+REGULARIZATION = 1e-8
 NEAREST = 1e-2
 
 
-class Face:
+class ReducedHessianFactor:
     """A factor of the KKT matrix in which only basic and superbasic variables may move.
 
     When a few of them reach bounds, each is held by a rank-one correction of the inverse.
@@ -24,48 +24,48 @@ class Face:
 
     def __init__(self, workspace: Workspace, kkt: KKTSystem) -> None:
         self._workspace, self._kkt = workspace, kkt
-        self.damping = np.zeros(len(workspace.x))
+        self.regularization = np.zeros(len(workspace.x))
         self.is_exact = False
         self._is_free: Flags | None = None
-        self._held: list[Floats] = []
+        self._fixed_columns: list[Floats] = []
 
     def forget(self) -> None:
         """The model has changed."""
         self._is_free = None
 
-    def damp(self, natural: float) -> None:
-        """Set ``damping`` for the current point."""
-        _damp(self._workspace, DAMPING * natural, NEAREST, self.damping)
+    def regularize(self, natural: float) -> None:
+        """Set ``regularization`` for the current point."""
+        _regularize(self._workspace, REGULARIZATION * natural, NEAREST, self.regularization)
 
     def follow(self, superbasic: Ints, natural: float) -> bool:
         """Come to match the current superbasics. False if no factor can be had."""
         is_free = self._flags(superbasic)
         if self._is_free is not None and self.is_exact and not (is_free & ~self._is_free).any():
             fixed = np.flatnonzero(self._is_free & ~is_free)
-            if len(fixed) <= min(SOLVES_PER_FACTOR, MOST_HELD - len(self._held)):
+            if len(fixed) <= min(SOLVES_PER_FACTOR, MOST_FIXED_COLUMNS - len(self._fixed_columns)):
                 self._is_free = is_free
                 for j in fixed:
                     column = self._solve(j, 1.0)
                     if column[j] > 0.0:
-                        self._held.append(column / np.sqrt(column[j]))
+                        self._fixed_columns.append(column / np.sqrt(column[j]))
                 return True
-        self.damp(natural)
+        self.regularize(natural)
         self.is_exact = self._factorize(is_free, natural, 0.0)
         has_factor = self.is_exact or self._factorize(is_free, natural, FULLY_CONVEX)
-        self._is_free, self._held = is_free if has_factor else None, []
+        self._is_free, self._fixed_columns = is_free if has_factor else None, []
         return has_factor
 
     def is_convex(self, moving: Ints, natural: float) -> bool:
         """Whether the model curves upward when these and the basic variables move."""
         self.forget()
-        self.damp(natural)
+        self.regularize(natural)
         return self._factorize(self._flags(moving), natural, 0.0)
 
-    def _factorize(self, is_free: Flags, natural: float, convexity: float) -> bool:
+    def _factorize(self, is_free: Flags, natural: float, inertia_correction: float) -> bool:
         """Factor anew. True if the inertia is right."""
         size = self._kkt.n_variables
-        diagonal = np.where(is_free, self.damping[:size], FROZEN * natural)
-        return self._kkt.factorize(diagonal, np.full(size, natural), convexity)
+        diagonal = np.where(is_free, self.regularization[:size], FROZEN * natural)
+        return self._kkt.factorize(diagonal, np.full(size, natural), inertia_correction)
 
     def solve(self, superbasic: Ints, reduced: Floats) -> Floats:
         """``inv(Z'HZ) reduced``."""
@@ -75,21 +75,23 @@ class Face:
         assert self._kkt.ldl is not None
         vector = np.zeros(self._kkt.size)
         vector[places] = values
-        right = vector.copy() if self._held else vector
+        right = vector.copy() if self._fixed_columns else vector
         self._kkt.ldl.solve(vector)
-        for column in self._held:
+        for column in self._fixed_columns:
             vector -= (column @ right) * column
         return vector
 
     def _flags(self, moving: Ints) -> Flags:
-        flags, basis = np.zeros(len(self.damping), bool), self._workspace.basis
+        flags, basis = np.zeros(len(self.regularization), bool), self._workspace.basis
         flags[moving] = flags[basis.tree.arc] = flags[basis.non_key] = True
         return flags[: self._kkt.n_variables]
 
 
 @kernel
-def _damp(workspace: Workspace, curvature: float, nearest: float, damping: FloatsOut) -> None:
+def _regularize(
+    workspace: Workspace, curvature: float, nearest: float, regularization: FloatsOut
+) -> None:
     x, flow = workspace.x, workspace.flow_size
     for j in range(len(x)):
         room = min(x[j] - workspace.lower[j], workspace.upper[j] - x[j]) / flow
-        damping[j] = curvature / min(max(room, nearest), 10.0) ** 2
+        regularization[j] = curvature / min(max(room, nearest), 10.0) ** 2

@@ -14,14 +14,15 @@ MOST_WORK = 20_000_000
 FLAT = 1e-13
 # A pivot this far below the largest entry of its direction is taken only from fresh factors.
 DOUBTFUL_PIVOT = 1e-7
+UNLIMITED = 1 << 62
 
 
 class Tally(Block):
     """What steps have achieved: how many, how many of them moved, and the model's decrease."""
 
-    steps: int
-    moves: int
-    gain: float
+    iterations: int
+    nondegenerate_iterations: int
+    model_decrease: float
     work: int
     unbounded: bool
     ray: Floats
@@ -60,13 +61,15 @@ def add_scaled(vector: SparseVector, factor: float, out: FloatsOut) -> None:
 
 
 @kernel
-def land(x: FloatsOut, lower: Floats, upper: Floats, j: int, rate: float, step: float) -> None:
+def snap_to_bound(
+    x: FloatsOut, lower: Floats, upper: Floats, j: int, rate: float, step: float
+) -> None:
     """Put a variable that has just blocked exactly on its bound."""
     if step != 0.0:
         x[j] = upper[j] if rate * step > 0.0 else lower[j]
 
 
-class Sweep(Block):
+class SimplexSteps(Block):
     """Steps on many candidates from one pricing, so that each costs only what it touches.
 
     Prices go stale as the sweep goes on, but a candidate's own column of Z gives its exact
@@ -102,12 +105,17 @@ class Sweep(Block):
         with_superbasics: bool,
         last_move: int,
     ) -> None:
-        """Step on variables whose urge is above ``tolerance``, until pricing again is cheaper."""
+        """Step on each dual infeasibility above ``tolerance``, until pricing again is cheaper."""
         workspace, tally, basis = self.workspace, self.tally, self.workspace.basis
         direction, count = basis.direction, self._rank(lower, upper, tolerance, with_superbasics)
         patience, last_work = basis.n_variables // 2 + 50, tally.work + MOST_WORK
         tally.work += basis.n_variables  # for the pricing
-        while count > 0 and patience > 0 and tally.work < last_work and tally.moves < last_move:
+        while (
+            count > 0
+            and patience > 0
+            and tally.work < last_work
+            and tally.nondegenerate_iterations < last_move
+        ):
             j, count = self._heap[0], count - 1
             self._heap[0] = self._heap[count]
             self._sift(0, count)
@@ -121,7 +129,8 @@ class Sweep(Block):
             tally.work += work
             listed = workspace.reduced[j]
             still_pays = (
-                slope / listed > 0.2 and abs(slope) > 0.5 * tolerance * workspace.cost_size[j]
+                slope / listed > 0.2
+                and abs(slope) > 0.5 * tolerance * workspace.reduced_cost_scale[j]
             )
             if not (still_pays and self._step(j, slope, cost, lower, upper, phase_one)):
                 patience -= work // 4
@@ -132,7 +141,7 @@ class Sweep(Block):
     def _rank(self, lower: Floats, upper: Floats, tolerance: float, with_superbasics: bool) -> int:
         workspace, count = self.workspace, 0
         for j in range(workspace.basis.tree.n_arcs):
-            if workspace.urge[j] > tolerance:
+            if workspace.dual_infeasibility[j] > tolerance:
                 room = min(workspace.x[j] - lower[j], upper[j] - workspace.x[j])
                 if with_superbasics or room <= workspace.tolerance:
                     self._heap[count], count = j, count + 1
@@ -180,11 +189,11 @@ class Sweep(Block):
         add_scaled(direction, step, x)
         if not phase_one:
             add_scaled(workspace.product, step, cost)
-        tally.steps += 1
-        tally.moves += blocking < 0 or abs(step * rate) > workspace.tolerance
-        tally.gain -= step * (slope + 0.5 * step * curvature)
+        tally.iterations += 1
+        tally.nondegenerate_iterations += blocking < 0 or abs(step * rate) > workspace.tolerance
+        tally.model_decrease -= step * (slope + 0.5 * step * curvature)
         if blocking >= 0:
-            land(x, lower, upper, blocking, rate, step)
+            snap_to_bound(x, lower, upper, blocking, rate, step)
             if phase_one:  # if it was out of bounds, it has come in
                 cost[blocking] = 0.0
                 lower[blocking], upper[blocking] = (

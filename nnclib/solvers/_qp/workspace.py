@@ -16,7 +16,7 @@ from nnclib.solvers._evaluation.scales import largest_magnitude, row_maxima, typ
 # How far past a bound a variable may be, in typical flows. The ratio test spends this on pivots.
 BOUND_TOLERANCE = 1e-10
 # No residual can be trusted below this share of the largest value in its equation.
-ROUNDING = 1e-14
+PRICE_NOISE = 1e-14
 # When a basis is chosen, a row is better left to its slack than solved with a pivot below this.
 POOR_PIVOT = 1e-6
 
@@ -40,8 +40,8 @@ class Workspace(Block):
     hessian: SparseRows
     prices: Floats
     reduced: Floats
-    urge: Floats
-    cost_size: Floats
+    dual_infeasibility: Floats
+    reduced_cost_scale: Floats
     flow_size: float
     tolerance: float
     cost_floor: float
@@ -54,10 +54,9 @@ class Workspace(Block):
 
     def __init__(self, functions: Functions, factorization: Factorization, tol: float) -> None:
         network, n_rows = functions.problem.network, len(functions.lower)
-        basis = PartitionedBasis.__new__(PartitionedBasis)
-        basis._allocate(network, n_rows, factorization)
+        basis = PartitionedBasis.with_slack_basis(network, n_rows, factorization)
         size, rest = basis.n_variables, np.zeros(n_rows + network.n_nodes)
-        vectors = "gradient", "reduced", "urge", "cost_size", "scratch"
+        vectors = "gradient", "reduced", "dual_infeasibility", "reduced_cost_scale", "scratch"
         self._bind(
             basis=basis,
             null_space=NullSpace(basis),
@@ -73,7 +72,7 @@ class Workspace(Block):
             _bound_tolerance=min(BOUND_TOLERANCE, 1e-3 * tol),
             **{name: np.zeros(size) for name in vectors},
         )
-        self.measure()
+        self.update_scales()
 
     @property
     def slacks(self) -> slice:
@@ -90,7 +89,7 @@ class Workspace(Block):
         if rescale:
             self._choose_scales(point.jacobian, point.activity, functions.lower, functions.upper)
             self.reset_bounds(functions)
-        self.basis._replace_side(point.jacobian, self.row_scale)
+        self.basis.set_side(point.jacobian, row_scale=self.row_scale, refactor=False)
         self._set_offsets(point.jacobian, point.x, point.activity, functions.is_nonlinear)
 
     @kernel
@@ -123,7 +122,7 @@ class Workspace(Block):
         self.upper[arcs], self.upper[slacks] = domain.upper, functions.upper * self.row_scale
 
     @kernel
-    def confine(self, center: Floats, size: Floats, radius: float) -> None:
+    def apply_trust_region(self, center: Floats, size: Floats, radius: float) -> None:
         """Narrow the arcs' bounds to within ``radius * size`` of ``center``."""
         for j in range(len(size)):
             self.lower[j] = max(self.lower[j], center[j] - radius * size[j])
@@ -146,14 +145,14 @@ class Workspace(Block):
         self.gradient[: len(gradient)], self.gradient[len(gradient) :] = gradient, 0.0
 
     @kernel
-    def measure(self) -> None:
+    def update_scales(self) -> None:
         """Fit ``flow_size`` and the bound ``tolerance`` to the current point."""
         largest = largest_magnitude(self.x[: self.basis.n_arcs])
         self.flow_size = max(self._flow_unit, typical(self.x[: self.basis.n_arcs]))
-        self.tolerance = max(self._bound_tolerance * self.flow_size, ROUNDING * largest)
+        self.tolerance = max(self._bound_tolerance * self.flow_size, PRICE_NOISE * largest)
 
     @kernel
-    def settle(self) -> None:
+    def compute_basic_values(self) -> None:
         """Put all but the basic variables within bounds, and solve ``M x = rhs`` for those."""
         x, residual = self.x, self.null_space.prices
         for j in range(len(x)):
@@ -168,18 +167,23 @@ class Workspace(Block):
                 x[j] += self.scratch[j]
             if largest_magnitude(self.scratch) < self.flow_size:
                 break
-        self.measure()
+        self.update_scales()
 
     @kernel
     def price(self, cost: Floats, lower: Floats, upper: Floats, floor: float) -> float:
-        """Compute prices and reduced costs, and return the largest ``urge``.
+        """Compute prices and reduced costs, and return the largest ``dual_infeasibility``.
 
-        A variable's urge is its reduced cost over ``cost_size``, if it is free to move the way
-        that pays, and else 0. ``cost_size`` is that of the terms which make up the reduced cost,
+        That is a variable's reduced cost over ``reduced_cost_scale``, if it is free to move the
+        way that pays, and else 0. The scale is that of the terms which make up the reduced cost,
         at most the largest cost and at least ``floor``.
         """
         basis, prices, x, reduced = self.basis, self.prices, self.x, self.reduced
-        tail, head, rows, size = basis.tree.tail, basis.tree.head, basis.rows, self.cost_size
+        tail, head, rows, size = (
+            basis.tree.tail,
+            basis.tree.head,
+            basis.rows,
+            self.reduced_cost_scale,
+        )
         basis.solve_transpose(cost, prices)
         largest_cost = largest_magnitude(cost)
         for j in range(len(x)):
@@ -197,29 +201,29 @@ class Workspace(Block):
         for variables in basis.tree.arc, basis.non_key:
             for j in variables:
                 reduced[j] = 0.0
-        floor, noise = max(floor, 1e-300), ROUNDING * largest_magnitude(prices)
-        inside, urge, near = self.scratch, self.urge, self.tolerance
+        floor, noise = max(floor, 1e-300), PRICE_NOISE * largest_magnitude(prices)
+        inside, violation, near = self.scratch, self.dual_infeasibility, self.tolerance
         for j in range(basis.tree.n_arcs):  # with no branch, so that it runs in vectors
             size[j] = max(min(size[j], largest_cost), floor)
             can_fall, can_rise = x[j] > lower[j] + near, x[j] < upper[j] - near
             pays = (can_fall & (reduced[j] > noise)) | (can_rise & (reduced[j] < -noise))
-            urge[j] = pays * abs(reduced[j]) / size[j]
-            inside[j] = urge[j] * (can_fall & can_rise)
+            violation[j] = pays * abs(reduced[j]) / size[j]
+            inside[j] = violation[j] * (can_fall & can_rise)
         self.superbasic_residual = largest_magnitude(inside[: basis.tree.n_arcs])
         for j in range(basis.tree.n_arcs):
-            inside[j] -= urge[j]
+            inside[j] -= violation[j]
         self.nonbasic_residual = largest_magnitude(inside[: basis.tree.n_arcs])
         return max(self.superbasic_residual, self.nonbasic_residual)
 
     def price_gradient(self, gradient: Floats, cost_floor: float) -> float:
         """Start a model at the current point with this gradient, and price it."""
-        self.measure()
+        self.update_scales()
         self.set_gradient(gradient)
         self._bind(cost_floor=cost_floor)
         return self.price_model()
 
     @kernel
-    def blur(self, evaluated: Floats) -> float:
+    def objective_noise(self, evaluated: Floats) -> float:
         """How far the objective at ``evaluated`` may be from that at ``x``, rounding included."""
         total = 0.0
         for j in range(len(evaluated)):

@@ -7,10 +7,12 @@ import numpy as np
 from nnclib._checks import Floats
 from nnclib.solvers._evaluation.functions import Point
 from nnclib.solvers._evaluation.scales import largest_magnitude, typical
-from nnclib.solvers._qp.conditioning import recondition
+from nnclib.solvers._monitor import Monitor
 from nnclib.solvers._qp.kkt_matrix import FULLY_CONVEX
-from nnclib.solvers._run import Run
+from nnclib.solvers._qp.program import ActiveSetQP
 from nnclib.solvers._start.barrier_steps import Barrier
+from nnclib.solvers._start.crossover import cross_over
+from nnclib.solvers._start.start import WIDEST_RADIUS, Start
 
 MOST_ITERATIONS = 250
 # It hands over once its mean product and errors are this small, or it has not gained for so long.
@@ -32,8 +34,6 @@ REACH = 3.0
 MU_PER_RESIDUAL = 0.02
 # The first trust radius after a barrier that did not settle, and so is not in Newton's basin.
 CAUTIOUS_RADIUS = 0.03
-# A variable held this many times harder than its natural curvature is not offered to Q.
-FIRMLY_HELD = 1e4
 # A step is spoilt if curvature adds more infeasibility than half the old and this many products.
 TOLERATED = 100.0
 
@@ -52,37 +52,36 @@ class BarrierCrash:
     right inertia, and ``damping`` whenever the rows' curvature spoils a step's feasibility.
     """
 
-    def __init__(self, run: Run) -> None:
-        self._run, self._barrier, self._point = run, Barrier(run.workspace), run.functions.start
+    def __init__(self, qp: ActiveSetQP, monitor: Monitor, has_guess: bool) -> None:
+        self._qp, self._monitor, self._has_guess = qp, monitor, has_guess
+        self._barrier, self._point = Barrier(qp.workspace), qp.functions.start
         self._convexity = self._damping = 0.0
         self._softness, self._spoils = np.empty(0), 0
 
-    def run(self) -> bool:
-        """Leave a point, prices and a basis in the workspace. False if the steps got nowhere."""
-        run, best = self._run, self._iterate() if self._start() else None
+    def run(self) -> Start | None:
+        """Leave a point and a basis in the QP. None if the steps got nowhere."""
+        best = self._iterate() if self._start() else None
         if best is None or not best.error < USABLE:
-            return False
-        run.starts_close, run.is_curvature_checked = True, self._convexity == 0.0
-        if max(best.error, self._damping) > HANDOVER:
-            run.first_radius = CAUTIOUS_RADIUS
-        self._cross_over(best)
-        return True
+            return None
+        cross_over(self._qp, best.x, best.stiffness)
+        radius = CAUTIOUS_RADIUS if max(best.error, self._damping) > HANDOVER else WIDEST_RADIUS
+        return Start(best.row_prices, radius, True, self._convexity == 0.0)
 
     def _start(self) -> bool:
-        run, workspace, barrier = self._run, self._run.workspace, self._barrier
+        qp, workspace, barrier = self._qp, self._qp.workspace, self._barrier
         n_arcs, ranges = workspace.basis.n_arcs, workspace.upper - workspace.lower
         reach = np.clip(
             REACH * typical(ranges[:n_arcs]), workspace.flow_size, 30 * workspace.flow_size
         )
-        margin = 0.5 if run.start.x is None else 0.1
+        margin = 0.1 if self._has_guess else 0.5
         barrier.center(0, n_arcs, reach, margin)
-        self._point = point = run.here()
+        self._point = point = qp.point()
         if not point.is_finite:
             return False
-        workspace.linearize(run.functions, point)
+        workspace.linearize(qp.functions, point)
         workspace.x[workspace.slacks] = point.activity * workspace.row_scale
         barrier.center(n_arcs, len(barrier.size), reach, margin)
-        workspace.measure()
+        workspace.update_scales()
         energy = float(np.abs(point.gradient * barrier.size[:n_arcs]).mean()) or 1.0
         barrier.start(energy, FIRST_MU)
         widths = np.maximum(barrier.size, np.minimum(ranges[: len(barrier.size)], 1e3 * reach))
@@ -93,13 +92,13 @@ class BarrierCrash:
 
     def _iterate(self) -> _Iterate | None:
         """Step until settled or stuck, and return the iterate of least error."""
-        run, workspace, barrier = self._run, self._run.workspace, self._barrier
+        workspace, barrier = self._qp.workspace, self._barrier
         best, last_gain, lowest = None, 0, np.inf
         aim = max(HANDOVER / max(len(barrier.size) / LARGE, 1.0) ** 2, DEEPEST)
         self._measure(self._point)
         for iteration in range(MOST_ITERATIONS):
             point, mu, infeasibility = self._point, barrier.mu, barrier.primal_error
-            run.monitor.log("barrier", point.fun, infeasibility, barrier.dual_error, point.x)
+            self._monitor.log("barrier", point.fun, infeasibility, barrier.dual_error, point.x)
             residual = max(infeasibility, 1e-2 * barrier.dual_error)
             error = max(mu, residual)
             is_lower = error < USABLE and point.fun < lowest - GAIN * barrier.gap()
@@ -118,21 +117,21 @@ class BarrierCrash:
         return best
 
     def _measure(self, point: Point) -> None:
-        run, self._point = self._run, point
-        if run.functions.nonlinear:
-            run.workspace.linearize(run.functions, point, rescale=False)
-        run.workspace.set_gradient(point.gradient)
+        qp, self._point = self._qp, point
+        if qp.functions.nonlinear:
+            qp.workspace.linearize(qp.functions, point, rescale=False)
+        qp.workspace.set_gradient(point.gradient)
         self._barrier.measure()
 
     def _factorize(self, *, is_first: bool) -> bool:
         """Factor the KKT matrix at the current point. False if that would cost too much."""
-        run, workspace, barrier = self._run, self._run.workspace, self._barrier
-        functions, x = run.functions, self._point.x
+        qp, workspace, barrier = self._qp, self._qp.workspace, self._barrier
+        functions, x = qp.functions, self._point.x
         if is_first or functions.has_callbacks:
             row_terms = functions.row_hessians(x, -workspace.row_prices)
             workspace.set_hessian(functions.objective_hessian(x) + row_terms)
-            run.monitor.poll()
-            if not run.kkt.load():
+            self._monitor.poll()
+            if not qp.kkt.load():
                 return False
         diagonal = barrier.diagonal
         if self._damping:
@@ -140,21 +139,21 @@ class BarrierCrash:
             diagonal = diagonal + self._damping * self._softness * is_curved
         self._convexity = self._convexity / 3 if self._convexity > 0.02 else 0.0
         while True:
-            run.monitor.poll()
-            is_convex = run.kkt.factorize(diagonal, barrier.natural, self._convexity)
+            self._monitor.poll()
+            is_convex = qp.kkt.factorize(diagonal, barrier.natural, self._convexity)
             if is_convex or self._convexity == FULLY_CONVEX:
                 return True
             self._convexity = min(max(3 * self._convexity, 0.1), FULLY_CONVEX)
 
     def _step(self, least_mu: float) -> bool:
         """Step, less far where a function has no value or the rows' curvature spoils the step."""
-        run, barrier = self._run, self._barrier
-        assert run.kkt.ldl is not None
+        qp, barrier = self._qp, self._barrier
+        assert qp.kkt.ldl is not None
         mu, infeasibility, is_spoilt = barrier.mu, barrier.primal_error, False
-        barrier.step(run.kkt.ldl, least_mu)
-        run.monitor.barrier_iterations += 1
-        for halvings in range(10 if np.isfinite(largest_magnitude(run.workspace.x)) else 0):
-            if (point := run.functions.at(run.workspace.x)).is_finite:
+        barrier.step(qp.kkt.ldl, least_mu)
+        self._monitor.barrier_iterations += 1
+        for halvings in range(10 if np.isfinite(largest_magnitude(qp.workspace.x)) else 0):
+            if (point := qp.functions.at(qp.workspace.x)).is_finite:
                 self._measure(point)
                 surprise = barrier.primal_error - (1 - barrier.primal_step) * infeasibility
                 if surprise <= max(0.5 * infeasibility, TOLERATED * mu) or halvings >= 3:
@@ -166,21 +165,3 @@ class BarrierCrash:
                 is_spoilt = True
             barrier.halve()
         return False
-
-    def _cross_over(self, iterate: _Iterate) -> None:
-        """Put on its bound each variable that the barrier holds harder than is natural."""
-        run, workspace, stiffness = self._run, self._run.workspace, iterate.stiffness
-        workspace.x[:], run.start.prices = iterate.x, iterate.row_prices
-        point = run.here()
-        x, lower, upper = (
-            v[: len(stiffness)] for v in (workspace.x, workspace.lower, workspace.upper)
-        )
-        np.copyto(x, np.where(x - lower < upper - x, lower, upper), where=stiffness > 1.0)
-        # Slopes that vanish on a bound must be 0 before the basis is chosen, not merely small.
-        run.linearized_at = (
-            run.here() if run.functions.nonlinear and run.here().is_finite else point
-        )
-        if run.functions.nonlinear:
-            workspace.linearize(run.functions, run.linearized_at)
-        workspace.choose_basis(1.0 / np.sqrt(stiffness + HANDOVER), FIRMLY_HELD**-0.5)
-        recondition(workspace, with_nonbasics=True)

@@ -1,16 +1,20 @@
 """The network crash: primal network simplex on the spanning tree alone."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from nnclib._checks import Flags, Floats, Ints
 from nnclib._jit.block import Block
 from nnclib._jit.kernel import kernel
 from nnclib.network import OUTSIDE, SpanningTree
+from nnclib.solvers._evaluation.functions import Point
+from nnclib.solvers._qp.program import ActiveSetQP
 from nnclib.solvers._qp.simplex_steps import MOST_WORK
 from nnclib.solvers._qp.workspace import Workspace
 
 # A reduced cost is rounding below this share of the potentials that make it up.
-ROUNDING = 1e-12
+POTENTIAL_NOISE = 1e-12
 
 
 class NetworkSimplex(Block):
@@ -50,7 +54,7 @@ class NetworkSimplex(Block):
             _rank=4.0 * np.abs(cost).sum() or 1.0,  # only ranks arcs: no potential holds it
             _nodes=np.empty(tree.n_nodes, np.int64),
         )
-        workspace.settle()
+        workspace.compute_basic_values()
         imbalance = workspace.x[tree.n_arcs :]
         self._level[:OUTSIDE] = np.where(imbalance < 0, -1.0, 1.0)
         self._lower[tree.n_arcs :] = np.where(imbalance < 0, -np.inf, 0.0)
@@ -88,7 +92,7 @@ class NetworkSimplex(Block):
             )
             rising, falling = -reduced * self._can_rise[arc], reduced * self._can_fall[arc]
             gain = rising if rising > falling else falling
-            if gain > best_gain and gain > ROUNDING * (abs(leaves) + abs(enters)):
+            if gain > best_gain and gain > POTENTIAL_NOISE * (abs(leaves) + abs(enters)):
                 best, best_sign, best_gain = arc, -np.sign(reduced), gain
         self._next_arc = first + length if first + length < len(self._cost) else 0
         return best, best_sign
@@ -137,3 +141,38 @@ class NetworkSimplex(Block):
         for node in self._nodes[:count]:
             self._potential[node], self._level[node] = self._potential[node] + shift, level
         return touched + count
+
+
+def network_crash(qp: ActiveSetQP, poll: Callable[[], None], point: Point) -> None:
+    """Find a cheapest flow for the costs at the start, and put lone columns in the basis."""
+    workspace, basis, functions = qp.workspace, qp.workspace.basis, qp.functions
+    basis.refactor()
+    n_arcs, columns = basis.n_arcs, basis.columns
+    cost = np.nan_to_num(point.gradient, nan=0.0, posinf=0.0, neginf=0.0)
+    # A plain variable that appears in one equation alone is defined by it. It can be basic
+    # there, and its cost then falls on the arcs of that equation.
+    is_plain = basis.tree.tail[:n_arcs] == basis.tree.head[:n_arcs]
+    is_lone = is_plain & (np.diff(columns.start[: n_arcs + 1]) == 1)
+    lone = np.flatnonzero(is_lone & (workspace.lower < workspace.upper)[:n_arcs])
+    row, entry = columns.index[columns.start[lone]], columns.value[columns.start[lone]]
+    defines = (functions.lower == functions.upper)[row] & (np.abs(entry) > 1e-3)
+    row, first = np.unique(row[defines], return_index=True)
+    lone, entry = lone[defines][first], entry[defines][first]
+    prices = np.zeros(len(workspace.rhs))
+    prices[basis.n_nodes + row] = cost[lone] / entry
+    workspace.set_gradient(cost)
+    basis.reduce_costs(workspace.gradient, prices, workspace.reduced)
+    cost = np.where(is_plain, 0.0, workspace.reduced[:n_arcs])
+    if functions.quadratic is None or functions.objective_hessian(point.x) or functions.nonlinear:
+        # These slopes hold only near the start, so they must not draw flow far from it.
+        can_fall = (workspace.x > workspace.lower)[:n_arcs]
+        cost = np.where(can_fall, 0.0, np.maximum(cost, 0.0))
+    simplex = NetworkSimplex(workspace, cost)
+    try:
+        while not simplex.run() and simplex.pivots < 100 * len(workspace.x):
+            poll()
+    finally:
+        qp.tally._bind(iterations=simplex.pivots)
+    if len(lone):
+        basic = np.concatenate([basis.tree.arc, lone])
+        basis.install(basic, np.ones(len(basic)), 0.0)

@@ -1,86 +1,35 @@
-"""Checking where the user asks a solve to begin."""
-
-import zlib
-from dataclasses import dataclass
-from typing import Any
+"""Starting from the user's own point, basis and prices."""
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from nnclib._checks import Floats, Ints, as_floats
-from nnclib.network import Network
-from nnclib.solvers._evaluation.functions import Functions
-from nnclib.solvers._result import Result, WarmStart
-
-
-def structure_of(network: Network) -> str:
-    """A digest of which nodes each arc joins."""
-    ends = np.concatenate([network.tail, network.head]).astype("<i8", copy=False)
-    return f"{network.n_nodes}-{network.n_arcs}-{zlib.crc32(ends.data):08x}"
+from nnclib._checks import Ints
+from nnclib.solvers._kkt.residuals import Iterate
+from nnclib.solvers._qp.conditioning import recondition
+from nnclib.solvers._qp.program import ActiveSetQP
+from nnclib.solvers._start.guess import Guess
 
 
-@dataclass
-class Start:
-    """Any of a point, the basic variables, prices and an elimination order."""
-
-    structure: str
-    x: Floats | None = None
-    basic: Ints | None = None
-    prices: Floats | None = None
-    node_prices: Floats | None = None  # only of a result that was optimal
-    order: Ints | None = None
-
-    @classmethod
-    def at(cls, network: Network, x0: ArrayLike | None, warm_start: Any) -> "Start":
-        """The point alone, which is all that can be checked before any function is called."""
-        structure = structure_of(network)
-        if warm_start is None:
-            return cls(structure, None if x0 is None else as_floats("x0", x0, network.n_arcs))
-        if x0 is not None:
-            raise ValueError("give x0 or warm_start, not both")
-        if not isinstance(warm_start, Result | WarmStart):
-            raise TypeError(
-                f"warm_start must be a Result or a WarmStart, not {type(warm_start).__name__}; "
-                "pass a plain point as x0"
-            )
-        if isinstance(warm_start, Result) and warm_start.structure not in ("", structure):
-            raise ValueError(
-                "warm_start comes from a network of another structure: its nodes or arcs differ"
-            )
-        return cls(structure, as_floats("warm_start.x", warm_start.x, network.n_arcs))
-
-    def complete(self, functions: Functions, warm_start: Result | WarmStart | None) -> None:
-        """Take the rest of a warm start, now that the rows are known."""
-        if warm_start is None:
-            return
-        network, basis = functions.problem.network, warm_start.basis
-        if warm_start.constraint_prices is not None:
-            self.prices = _join(
-                "warm_start.constraint_prices", warm_start.constraint_prices, functions
-            )
-        if basis is not None:
-            flags = [
-                as_floats("warm_start.basis.arcs", basis.arcs, network.n_arcs),
-                _join("warm_start.basis.rows", basis.rows, functions),
-            ]
-            if basis.nodes is not None:
-                flags.append(as_floats("warm_start.basis.nodes", basis.nodes, network.n_nodes))
-            # A solve that was stopped in the barrier has no basis yet, only slacks.
-            if flags[0].any() or getattr(warm_start, "success", False):
-                self.basic = np.flatnonzero(np.concatenate(flags))
-        if isinstance(warm_start, Result):
-            self.order = warm_start._elimination_order
-            if warm_start.success:
-                self.node_prices = as_floats(
-                    "warm_start.node_prices", warm_start.node_prices, network.n_nodes
-                )
+def adopt_basis(qp: ActiveSetQP, basic: Ints | None) -> None:
+    """Take the user's basis, or make one of the variables that are farthest from their bounds."""
+    workspace = qp.workspace
+    if basic is None:
+        workspace.choose_basis(workspace.room()[: qp.kkt.n_variables])
+    else:
+        workspace.basis.install(basic, np.ones(len(basic)), 0.0)
+    recondition(workspace, with_nonbasics=True)
 
 
-def _join(name: str, arrays: Any, functions: Functions) -> Floats:
-    sizes = [span.stop - span.start for span in functions.spans]
-    if (given := [np.size(each) for each in arrays]) != sizes:
-        raise ValueError(
-            f"{name} is for constraints with {given} rows, but this problem's have {sizes}: "
-            "the warm start comes from another structure"
-        )
-    return as_floats(name, np.concatenate([[], *arrays]))
+def earlier_optimum(qp: ActiveSetQP, guess: Guess) -> Iterate | None:
+    """An earlier optimum, if its own prices still prove it. A degenerate basis may give others."""
+    functions, tol = qp.functions, qp.tol
+    is_exact = functions.quadratic is not None and not functions.nonlinear  # so tol is too loose
+    if is_exact or guess.node_prices is None or guess.prices is None:
+        return None
+    if qp.primal_residuals(functions.start)[0] > tol:
+        return None
+    prices = np.concatenate([guess.node_prices, guess.prices / qp.workspace.row_scale])
+    found = qp.assess(functions.start, prices)
+    if max(found.linear_residual, found.dual_residual) <= tol < found.nonlinear_residual:
+        qp.floors.floors_rows_from = 0
+        found = qp.assess(functions.start, prices)
+    return found if found.kkt_error <= tol else None

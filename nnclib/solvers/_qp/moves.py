@@ -1,0 +1,34 @@
+"""Moves within the linear constraints that follow no objective."""
+
+import numpy as np
+
+from nnclib.solvers._qp.program import ActiveSetQP
+
+
+def move_inside(qp: ActiveSetQP, margin: float) -> None:
+    """Move off the bounds, as far as the constraints allow, by ``margin`` of each arc's size."""
+    workspace, n_arcs = qp.workspace, qp.workspace.basis.n_arcs
+    origin = workspace.x.copy()
+    with qp.temporary_bounds() as (lower, upper):
+        inset = margin * np.minimum((upper - lower)[:n_arcs] / 2, workspace.flow_size)
+        lower[:n_arcs] += inset
+        upper[:n_arcs] -= inset
+        qp.restore_feasibility()
+    qp.restore_feasibility()
+    qp.move_to((workspace.x + origin) / 2)  # inside wherever either point is
+
+
+def perturb_point(qp: ActiveSetQP, radius: float, seed: int) -> None:
+    """Move to a random feasible point nearby, to leave one at which all slopes vanish."""
+    workspace, n_arcs = qp.workspace, qp.workspace.basis.n_arcs
+    random, corners = np.random.default_rng(seed), []
+    with qp.temporary_bounds():
+        size = qp.sizes(qp.point()) * random.uniform(0.5, 1.0, n_arcs)
+        workspace.apply_trust_region(workspace.x.copy(), size, radius)
+        workspace.set_hessian([])
+        cost = random.normal(size=n_arcs)
+        for sign in 1, -1:  # between two opposite corners, every variable that can move has moved
+            workspace.price_gradient(sign * cost, 1e-2)
+            qp.loop.minimize(1e-6)
+            corners.append(workspace.x.copy())
+    qp.move_to(0.7 * corners[0] + 0.3 * corners[1])

@@ -1,0 +1,134 @@
+"""The quadratic program that stands for the problem near a point."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from nnclib._checks import Flags, Floats, Ints
+from nnclib.solvers._evaluation.functions import Functions, Point
+from nnclib.solvers._evaluation.scales import largest_magnitude
+from nnclib.solvers._kkt.residuals import Iterate, assess, primal_residuals
+from nnclib.solvers._kkt.scales import Floors
+from nnclib.solvers._monitor import Monitor
+from nnclib.solvers._options import Options
+from nnclib.solvers._qp.active_set import ActiveSetLoop
+from nnclib.solvers._qp.conditioning import recondition
+from nnclib.solvers._qp.kkt_matrix import KKTSystem
+from nnclib.solvers._qp.workspace import Workspace
+
+# Phase 1 forgives an infeasibility of this share of tol, in typical flows.
+FORGIVEN = 0.2
+# A move of this share of the bound tolerance is not worth evaluating the functions again.
+UNMOVED = 1e-2
+# Below this KKT error, the Jacobian changes too little to spoil the basis's conditioning.
+SETTLED = 1e-2
+
+
+class ActiveSetQP:
+    """The rows as linearised at ``linearized_at``, a model, and a point with its basis.
+
+    ASA and PLA change the workspace's point, bounds and basis through these methods alone.
+    """
+
+    def __init__(
+        self, functions: Functions, options: Options, monitor: Monitor, order: Ints | None
+    ) -> None:
+        self.functions, self.tol, self._monitor = functions, options.tol, monitor
+        self.workspace = Workspace(functions, options.factorization, options.tol)
+        self.kkt = KKTSystem(self.workspace, order)
+        self.loop = ActiveSetLoop(self.workspace, self.kkt, monitor.poll)
+        self.tally = self.loop.tally
+        self.floors = Floors(functions, options.tol, lambda: monitor.major_iterations)
+        self.linearized_at = self._point = functions.start
+
+    def point(self, known: Point | None = None) -> Point:
+        """The current point: the one last seen, or ``known``, if it has not moved from there."""
+        point, unmoved = self.functions.at(self.workspace.x), UNMOVED * self.workspace.tolerance
+        for earlier in known, self._point:
+            if earlier and largest_magnitude(point.x - earlier.x) <= unmoved:
+                return earlier
+        self._point = point
+        return point
+
+    def move_to(self, x: Floats) -> None:
+        """Give the first ``len(x)`` variables these values."""
+        self.workspace.x[: len(x)] = x
+
+    def sizes(self, point: Point) -> Floats:
+        """The size of each arc near a point, in which trust regions are measured."""
+        sizes = np.maximum(np.abs(point.x), self.workspace.flow_size)
+        return np.minimum(sizes, self.functions.domain.width, out=sizes)
+
+    def load_rows(self, point: Point) -> None:
+        """Linearise the rows at a point, and leave the basis to be chosen or refactored."""
+        self.workspace.linearize(self.functions, point)
+        self.linearized_at = point
+
+    def linearize(self, point: Point, kkt_error: float = 1.0) -> None:
+        """Move to ``point`` and linearise the rows there (eq. 14), keeping the basis."""
+        workspace = self.workspace
+        self.move_to(point.x)
+        if self.linearized_at is point:
+            workspace.reset_bounds(self.functions)
+            workspace.follow_rows(point.activity)
+            return
+        self.load_rows(point)
+        workspace.basis.refactor()
+        workspace.follow_rows(point.activity)
+        # A violation far within the tolerance is left alone: where the row's gradient vanishes,
+        # chasing it would only double the multiplier at each iteration.
+        if (floor := self.floors.row_floor(point, workspace.flow_size)).any():
+            settled = point.violation * (np.abs(point.violation) <= 1e-2 * self.tol * floor)
+            workspace.rhs[workspace.basis.n_nodes :] += settled * workspace.row_scale
+        if kkt_error > SETTLED:
+            recondition(workspace, with_nonbasics=True)
+
+    def set_slacks(self, point: Point) -> None:
+        """Give each slack its row's value at a point."""
+        self.workspace.x[self.workspace.slacks] = point.activity * self.workspace.row_scale
+
+    def release_rows(self, rows: Flags) -> None:
+        """Lift the bounds of some side rows, until the next linearisation."""
+        workspace = self.workspace
+        workspace.lower[workspace.slacks][rows] = -np.inf
+        workspace.upper[workspace.slacks][rows] = np.inf
+
+    @contextmanager
+    def temporary_bounds(self) -> Iterator[tuple[Floats, Floats]]:
+        """The bounds in force, which may be changed and are put back on leaving."""
+        workspace = self.workspace
+        lower, upper = workspace.lower.copy(), workspace.upper.copy()
+        yield workspace.lower, workspace.upper
+        workspace.lower[:], workspace.upper[:] = lower, upper
+
+    def restore_feasibility(self) -> bool:
+        """Phase 1. On failure, the workspace's prices are Farkas weights."""
+        with self._monitor.during("phase 1"):
+            return self.loop.phase_one.restore_feasibility(FORGIVEN * self.tol)
+
+    def assess(self, point: Point, prices: Floats | None = None) -> Iterate:
+        """A point with its KKT residuals, by default for the workspace's prices."""
+        workspace, n_nodes = self.workspace, self.workspace.basis.n_nodes
+        prices = workspace.prices if prices is None else prices
+        return assess(
+            self.functions,
+            point,
+            prices[:n_nodes].copy(),
+            prices[n_nodes:] * workspace.row_scale,
+            workspace.flow_size,
+            self.floors.cost_floor(point) if point.is_finite else 1.0,
+            self.floors.row_floor(point, workspace.flow_size),
+            self.tol,
+            workspace.basis.basic_variables(),
+        )
+
+    def assess_unpriced(self, point: Point) -> Iterate:
+        """``assess`` for a point at which prices mean nothing."""
+        return self.assess(point, np.zeros(len(self.workspace.prices)))
+
+    def primal_residuals(self, point: Point) -> tuple[float, float]:
+        """The worst relative violations of the linear and of the nonlinear constraints."""
+        flow_size = self.workspace.flow_size
+        floor = self.floors.row_floor(point, flow_size)
+        return primal_residuals(self.functions, point, flow_size, floor)

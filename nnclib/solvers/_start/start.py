@@ -1,0 +1,18 @@
+"""What a start hands to ASA or PLA, beside the point and basis that it leaves in the QP."""
+
+from dataclasses import dataclass
+
+from nnclib._checks import Floats
+
+# The first and largest trust radius, in units of each variable's size.
+WIDEST_RADIUS = 10.0
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """Estimates of the rows' prices, how far the first step may go, and what is known there."""
+
+    multipliers: Floats
+    radius: float = WIDEST_RADIUS
+    is_near_solution: bool = False
+    is_curvature_checked: bool = False
