@@ -1,6 +1,8 @@
 """Minimum-cost flow problems in the DIMACS format."""
 
 import math
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,11 +22,12 @@ def read_dimacs(path: StrPath) -> Problem:
     """Read a ``p min`` file. Its node 1 is node 0, and the arcs keep their order.
 
     Any number may be fractional or negative. A capacity of ``inf``, or of -1 over a lower bound
-    of 0 or more, means no limit. Raises ``InputError``, with the line, for a bad file.
+    of 0 or more, means no limit. A sixth number q on an arc adds ``q * flow**2 / 2`` to its cost.
+    Raises ``InputError``, with the line, for a bad file.
     """
     n_nodes, nodes, arcs = _split(path)
     node, amount = nodes.numbers("node supply").T
-    start, end, lower, upper, cost = arcs.numbers("from to lower capacity cost").T
+    start, end, lower, upper, cost, curvature = _arc_columns(arcs)
     upper = np.where((upper == NO_LIMIT) & (lower >= 0), np.inf, upper)
     supply = np.zeros(n_nodes)
     with naming_lines({"node": nodes, "arc": arcs}):
@@ -33,20 +36,35 @@ def read_dimacs(path: StrPath) -> Problem:
         require("node", np.isfinite(amount), "the supply is {}, but must be finite", amount)
         tail, head = _positions("arc", start, n_nodes), _positions("arc", end, n_nodes)
         require("arc", np.isfinite(cost), "the cost is {}, but must be finite", cost)
+        is_convex = (curvature >= 0) & (curvature < np.inf)
+        require("arc", is_convex, "the quadratic cost {} must be finite, 0 or more", curvature)
         is_usable = (lower < np.inf) & (upper > -np.inf)
         require("arc", is_usable, "the bounds {} and {} allow no flow", lower, upper)
         require("arc", lower <= upper, "the lower bound {} is above the capacity {}", lower, upper)
     node_names = Names(n_nodes, lambda node: f"node {node + 1}")
     arc_names = Names(len(tail), lambda a: f"arc {a + 1} from node {tail[a] + 1} to {head[a] + 1}")
     network = Network(tail, head, supply, lower, upper, node_names, arc_names)
-    return Problem(network, Quadratic(cost))
+    return Problem(network, Quadratic(cost, curvature if curvature.any() else None))
+
+
+def _arc_columns(arcs: Rows) -> list[Floats]:
+    """Six columns, of which the last, MCFClass's quadratic cost, is 0 where an arc has none."""
+    columns = "from to lower capacity cost"
+    if arcs.texts and len(arcs.texts[0].split()) == 5:
+        with suppress(InputError):  # the usual file, read without looking at each line
+            return [*arcs.numbers(columns).T, np.zeros(len(arcs.texts))]
+    sizes = [len(text.split()) for text in arcs.texts]
+    if max(sizes, default=0) <= 5:
+        return [*arcs.numbers(columns).T, np.zeros(len(sizes))]
+    texts = [text + " 0" * (size == 5) for text, size in zip(arcs.texts, sizes, strict=True)]
+    return [*replace(arcs, texts=texts).numbers(columns + " quadratic").T]
 
 
 def _split(path: StrPath) -> tuple[int, Rows, Rows]:
     """The number of nodes, and the node and arc lines, checked against the problem line."""
     tables = {"n": Rows(path), "a": Rows(path)}
     header = n_nodes = n_arcs = line = 0
-    for line, text in enumerate(read_plain(path).rstrip().split("\n"), 1):
+    for line, text in enumerate((content := read_plain(path)).rstrip().split("\n"), 1):
         text = text.strip()
         kind = text[:1].lower()
         if kind in tables and header and not text[1:2].strip():
@@ -65,6 +83,10 @@ def _split(path: StrPath) -> tuple[int, Rows, Rows]:
     if found < n_arcs:
         cause = f"the file ends after {found} of the {n_arcs} arcs that line {header} declares"
         raise error_at(path, line, cause)
+    is_last_line_open = arcs.lines[-1:] == [line] and not content.rstrip(" \t").endswith("\n")
+    sizes = (len(text.split()) for text in reversed(arcs.texts))
+    if is_last_line_open and found > 1 and next(sizes) == 5 and all(size == 6 for size in sizes):
+        raise error_at(path, line, "only this arc has no quadratic cost; is the file cut short?")
     if n_nodes > MAX_UNUSED_NODES + 2 * n_arcs + len(nodes.lines):
         raise error_at(path, header, f"{n_nodes:,} nodes is far more than {n_arcs} arcs can join")
     return n_nodes, nodes, arcs

@@ -103,6 +103,8 @@ def test_damage_gives_a_problem_or_an_error_naming_the_file(tmp_path, text):
         ("1.5", "\x1b[32m1.5", "line 5: terminal colour codes"),
         ("1.5", "nan", "line 5: arc: the cost is nan"),
         ("1 9 5", "10 9 5", "line 7: arc: the lower bound 10 is above the capacity 9"),
+        ("-0.5", "-0.5 -1", "line 6: arc: the quadratic cost -1 must be"),
+        ("-0.5", "-0.5 1 1", "line 6: 7 numbers, but expected 6"),
         ("0 9 -0.5", "9 -0.5", "line 6: 4 numbers, but expected 5"),
     ],
 )
@@ -117,3 +119,12 @@ def test_an_infeasible_file_is_explained_in_its_own_numbering(tmp_path):
     assert result.status == "infeasible"
     assert "node 7" in result.message or "node 8" in result.message
     assert "node 6" not in result.message
+
+
+@pytest.mark.parametrize("end", [" 0", " 0\n", "\n"])
+def test_a_sixth_field_is_a_quadratic_cost(tmp_path, end):
+    # The marginal cost 1 + 2x meets the other arc's 7 at x = 3: (3 + 9) + 7 * 2.
+    text = "p min 2 2\nn 1 5\nn 2 -5\na 1 2 1 9 1 2\na 1 2 0 9 7"
+    assert solve(read_dimacs(write(tmp_path, "a.min", text + end))).fun == pytest.approx(26)
+    with pytest.raises(InputError, match="line 5: only this arc has no quadratic cost"):
+        read_dimacs(write(tmp_path, "a.min", text))
