@@ -7,12 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nnclib.io._dimacs import read_dimacs
+from nnclib.io._locked import kept_as, remove_outdated
 from nnclib.io._matpower import read_matpower
 from nnclib.io._recognition import Format
 from nnclib.io._results import load_result, save_result
 from nnclib.io._text import InputError, json_text, prepare_output, write_atomically, write_table
 from nnclib.io._tntp import read_tntp
 from nnclib.models import DCOptimalPowerFlow, TrafficEquilibrium
+from nnclib.models._power_case import F_BUS, GEN_BUS, T_BUS
 from nnclib.solvers import Options, Problem, Result, Status, solve
 
 SUMMARY, SAVED_RESULT = "summary.json", "result.npz"
@@ -62,7 +64,7 @@ def matpower_task(path: Path) -> Task:
 
     def report(result: Result) -> Report:
         solution = model.solution(result)
-        prices = solution.price[case.bus_in_service]
+        prices = solution.price[~np.isnan(solution.price)]
         figures = {
             "generation_mw": float(solution.dispatch.sum()),
             "lowest_price": float(min(prices, default=np.nan)),
@@ -71,18 +73,25 @@ def matpower_task(path: Path) -> Task:
         }
         generators = {
             "generator": _count(len(case.gen)),
-            "bus": case.bus_ids[case.gen_bus],
+            "bus": _ids(case.gen[:, GEN_BUS]),
             "power_mw": solution.dispatch,
         }
         branches = {
             "branch": _count(len(case.branch)),
-            "from_bus": case.bus_ids[case.branch_ends[0]],
-            "to_bus": case.bus_ids[case.branch_ends[1]],
+            "from_bus": _ids(case.branch[:, F_BUS]),
+            "to_bus": _ids(case.branch[:, T_BUS]),
             "flow_mw": solution.flow,
             "congestion_price": solution.congestion_price,
         }
         buses = {"bus": case.bus_ids, "price": solution.price, "angle_deg": solution.angle}
-        return figures, [generators, branches, buses]
+        dclines = {
+            "dc_line": _count(len(case.dcline)),
+            "from_bus": _ids(case.dcline[:, F_BUS]),
+            "to_bus": _ids(case.dcline[:, T_BUS]),
+            "flow_mw": solution.dcline_flow,
+            "loss_mw": solution.dcline_loss,
+        }
+        return figures, [generators, branches, buses, dclines][: len(tables)]
 
     sizes = {
         "buses": int(case.bus_in_service.sum()),
@@ -90,6 +99,9 @@ def matpower_task(path: Path) -> Task:
         "branches": int(case.branch_in_service.sum()),
     }
     tables = ["dispatch.csv", "flows.csv", "bus_prices.csv"]
+    if len(case.dcline):
+        sizes["dc_lines"] = int(case.dcline_in_service.sum())
+        tables.append("dc_lines.csv")
     return Task(Format.MATPOWER, [path], sizes, model.problem, tables, report)
 
 
@@ -102,7 +114,7 @@ def tntp_task(path: Path, trips: Path, **factors: float | None) -> Task:
         solution = model.solution(result)
         figures = {
             "relative_gap": solution.relative_gap,
-            "total_travel_time": float(solution.flow @ solution.time),
+            "total_travel_time": float(solution.flow[case.is_open] @ solution.time[case.is_open]),
         }
         links = {
             "link": _count(len(case.tail)),
@@ -150,13 +162,15 @@ def solve_task(
     text = _readable(task, result, figures)
     if out is not None:
         # The summary goes first and returns last, so that it never vouches for a partial folder.
-        (out / SUMMARY).unlink(missing_ok=True)
+        remove_outdated(out / SUMMARY)
         save_result(result, out / SAVED_RESULT)
         for name, table in zip(task.tables, tables, strict=True):
             rows = zip(*(column.tolist() for column in table.values()), strict=True)
             write_table(out / name, list(table), rows)
-        write_atomically(out / SUMMARY, json_text(summary))
-        text += f"\nWrote {', '.join(task.tables)}, {SAVED_RESULT} and {SUMMARY} in {out}"
+        write_atomically(out / SUMMARY, json_text(summary | _kept()))
+        summary |= _kept()
+        *names, last = (kept_as().get(name, name) for name in (*task.tables, SAVED_RESULT, SUMMARY))
+        text += f"\nWrote {', '.join(names)} and {last} in {out}"
     return result, summary, text
 
 
@@ -172,6 +186,15 @@ def _readable(task: Task, result: Result, figures: dict[str, float]) -> str:
     lines = [f"{task.inputs[0].name} ({task.format.upper()}): {sizes}"]
     lines += [f"  {name:20}{value}" for name, value in rows.items()]
     return "\n".join(lines if result.success else [*lines, result.message])
+
+
+def _kept() -> dict[str, dict[str, str]]:
+    return {"kept_as": kept_as()} if kept_as() else {}
+
+
+def _ids(column: np.ndarray) -> np.ndarray:
+    """Bus numbers as the file has them, which in a row out of service may be anything."""
+    return np.array([int(each) if each.is_integer() else each for each in column.tolist()], object)
 
 
 def _count(size: int) -> np.ndarray:

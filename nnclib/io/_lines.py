@@ -1,7 +1,7 @@
 """Tables of numbers in text files, read so that every error can name its line."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
@@ -27,9 +27,14 @@ def read_plain(path: StrPath) -> str:
     return text if text.isascii() else text.translate(_LOOKALIKES)
 
 
+def place(path: StrPath, line: int) -> str:
+    """A line, counted from 1. Line 0 stands for a file that has no lines."""
+    return f"{path}, line {line}" if line else str(path)
+
+
 def error_at(path: StrPath, line: int, cause: str) -> InputError:
-    """The error for a line, counted from 1."""
-    return InputError(f"{path}, line {line}: {cause}")
+    """The error for a line."""
+    return InputError(f"{place(path, line)}: {cause}")
 
 
 def quoted(text: str) -> str:
@@ -69,25 +74,34 @@ class Rows:
         self.lines.append(line)
         self.texts.append(text)
 
-    def numbers(self, columns: str = "") -> Floats:
-        """The table. ``columns`` names its columns; otherwise the first row sets their number."""
-        width = len(columns.split()) or (len(self.texts[0].split()) if self.texts else 0)
+    def numbers(self, columns: str = "", read_row: Callable[[int], Floats] | None = None) -> Floats:
+        """The table. ``columns`` names its columns; otherwise the first row sets their number.
+
+        ``read_row`` takes the place of ``Rows.row`` where a row may hold more than numbers.
+        """
+        width = len(columns.split())
         if not self.texts:
             return np.empty((0, width))
         if all(self.texts):
             try:
                 table = np.loadtxt(self.texts, ndmin=2, comments=None)
-                if table.shape == (len(self.texts), width):
+                if table.shape == (len(self.texts), width or table.shape[1]):
                     return table
             except ValueError:
                 pass  # the slow way below finds the line
-        wanted = f"{width} ({', '.join(columns.split())})" if columns else f"{width}, as above"
         values = []
-        for line, text in zip(self.lines, self.texts, strict=True):
-            values.append([read_number(self.path, line, word) for word in text.split()])
-            if len(values[-1]) != width:
-                raise error_at(self.path, line, f"{len(values[-1])} numbers, but expected {wanted}")
+        for index, line in enumerate(self.lines):
+            values.append((read_row or self.row)(index))
+            if len(values[-1]) != (width := width or len(values[0])):
+                wanted = f" ({', '.join(columns.split())})" if columns else ", as above"
+                cause = f"{len(values[-1])} numbers, but expected {width}{wanted}"
+                raise error_at(self.path, line, cause)
         return np.array(values)
+
+    def row(self, index: int) -> Floats:
+        """The numbers of one row."""
+        words = self.texts[index].split()
+        return np.array([read_number(self.path, self.lines[index], word) for word in words])
 
 
 @contextmanager
@@ -98,4 +112,6 @@ def naming_lines(tables: Mapping[str, Rows]) -> Iterator[None]:
     except RowError as error:
         rows = tables[error.table]
         line = rows.lines[error.row] if error.row < len(rows.lines) else rows.start
-        raise error_at(rows.path, line, f"{error.table}: {error.cause}") from None
+        is_placed = line and (rows.lines or not error.row)  # or else the row's number must serve
+        cause = f"{error.table}: {error.cause}" if is_placed else str(error)
+        raise error_at(rows.path, line, cause) from None

@@ -1,96 +1,131 @@
-"""Power systems in MATPOWER's ``.m`` case format."""
+"""Power systems in MATPOWER's case format, as ``.m`` or ``.mat`` files."""
 
-import re
 import warnings
+from collections.abc import Iterator
+from pathlib import Path
 
-from nnclib.io._lines import Rows, error_at, naming_lines, quoted
-from nnclib.io._matlab import Statement, count_lines, matrix_rows, statements
-from nnclib.io._text import InputError, StrPath
+import numpy as np
+
+from nnclib.io._lines import Rows, error_at, naming_lines, place
+from nnclib.io._mat_file import is_mat_file, read_variables
+from nnclib.io._matlab_values import Unsupported
+from nnclib.io._matpower_script import DCLINE_SWITCH, TABLES, Field, read_script
+from nnclib.io._text import StrPath, read_bytes
 from nnclib.models import PowerCase
-from nnclib.models._generation_costs import offers
+from nnclib.models._generation_costs import dcline_offers, offers
+from nnclib.models._power_case import ANGMAX, ANGMIN
+from nnclib.models._rows import Floats
 
-_REQUIRED = "baseMVA", "bus", "gen", "branch"
-_TABLES = (*_REQUIRED, "gencost")
-# MATPOWER applies these whenever they are present, and the next only if the user turns them on.
+_REQUIRED = TABLES[:4]
+_DCLINE_TABLES = "dcline", "dclinecost"
+# MATPOWER applies these whenever they are present.
 _USER_TERMS = "A", "N"
-_EXTENSIONS = "dcline", "if", "reserves", "softlims"
-
-_FUNCTION = re.compile(r"function\b\s*(?:\[?\s*(\w+)\s*\]?\s*=|(\[))?")
-_ASSIGNMENT = re.compile(r"(\[[^]=]*\]|[A-Za-z]\w*+(?:\s*+[.({][^=]*)?)\s*=(?!=)\s*")
-_LITERAL = re.compile(r"\[([^][]*)\]|([\w.+-]+)")
-_TARGET = re.compile(r"(\w+)(?:\s*\.\s*(\w+))?")
-_CONTROL = re.compile(r"(if|for|parfor|while|switch|try)\b")
-_HARMLESS = re.compile(r"define_constants|clc|end|endfunction|(disp|fprintf|warning)\s*\(.*", re.S)
+# Fields that hold no equipment: groupings, and what a solved case says of its solve.
+_NOTES = {"areas", "order", "om", "x", "mu", "var", "lin", "nle", "nli", "qdc", "cost", "raw"}
+_NOTES |= {"userfcn", "g", "dg"}
+# Without a version, MATPOWER takes a narrower gen table than this as a sign of version 1.
+GEN_COLUMNS_OF_VERSION_2 = 21
 
 
 def read_matpower(path: StrPath) -> PowerCase:
-    """Read a case in format version 1 or 2.
+    """Read a case in format version 1 or 2, from a ``.m`` or a ``.mat`` file.
 
-    The file is never run, so its tables must be plain numbers. One with a statement that could
-    change them, such as a conversion of units, raises ``InputError`` naming that statement.
+    A ``.m`` file is never run, but plain arithmetic in it is evaluated, such as a conversion of
+    units. Any other statement that could change the case raises ``InputError``, which quotes it.
+    Each table that is not modelled gives a warning.
     """
-    tables, last_line = _find_tables(path)
-    if missing := [name for name in _REQUIRED if name not in tables]:
+    fields, last_line = _read_fields(path)
+    names = [name for name in TABLES if name in fields]
+    if missing := [name for name in _REQUIRED if name not in fields]:
         cause = f"the file ends with no {' or '.join(missing)}; is it a whole MATPOWER case?"
         raise error_at(path, last_line, cause)
-    numbers = {name: rows.numbers() for name, rows in tables.items()}
-    if (base := numbers.pop("baseMVA")).size != 1:
-        raise error_at(path, tables["baseMVA"].start, "baseMVA must be one number")
-    with naming_lines(tables):
-        case = PowerCase(base_mva=base.item(), **numbers)
+    if _is_on(fields.get(DCLINE_SWITCH)):
+        if "dcline" not in fields:
+            raise _error(fields[DCLINE_SWITCH], "DC lines are on, but there is no dcline table")
+        names += [name for name in _DCLINE_TABLES if name in fields]
+    tables = {name: _numbers(name, fields[name]) for name in names}
+    if (base := tables.pop("baseMVA")).size != 1:
+        raise _error(fields["baseMVA"], "baseMVA must be one number")
+    notes = [*_ignored({name: each for name, each in fields.items() if name not in names})]
+    tables["branch"] = _in_version_2(fields, tables["gen"], tables["branch"], notes)
+    with naming_lines({name: fields[name].rows for name in names}):
+        case = PowerCase(base_mva=base.item(), **tables)
+        # These check the shape of each cost curve while its line is known.
+        dcline_offers(case)
         if case.gencost is not None:
-            offers(case)  # checks the shape of each cost curve while its line is known
+            offers(case)
+    for note in notes:
+        warnings.warn(note, stacklevel=2)
     return case
 
 
-def _find_tables(path: StrPath) -> tuple[dict[str, Rows], int]:
-    """Each table's last assignment, and the last line of code."""
-    tables: dict[str, Rows] = {}
-    struct: str | None = "mpc"
-    last_line, ignored = 1, set()
-    for number, statement in enumerate(statements(path)):
-        line, text = statement
-        last_line = line + count_lines(text)
-        if text == "return" or ((function := _FUNCTION.match(text)) and number):
-            break
-        if function:
-            # Version 1 returns the tables one by one, and version 2 as fields of a struct.
-            struct = function[1] or (None if function[2] else struct)
-            continue
-        if _HARMLESS.fullmatch(text):
-            continue
-        if _CONTROL.match(text) or not (assignment := _ASSIGNMENT.match(text)):
-            raise _refusal(path, statement, "the tables")
-        target, value = "".join(assignment[1].split()), text[assignment.end() :]
-        literal = _LITERAL.fullmatch(value)
-        for name in _fields(assignment[1], struct):
-            if name in _TABLES and literal and target in (name, f"{struct}.{name}"):
-                start = line + count_lines(assignment[0])
-                tables[name] = matrix_rows(path, start, literal[1] or literal[2] or "")
-            elif name in _TABLES or (not name and (tables or value not in ("struct", "struct()"))):
-                raise _refusal(path, statement, name or "the tables")
-            elif struct and not value.strip("[] \t\n"):
-                continue
-            elif struct and name in _USER_TERMS:
-                cause = f"{struct}.{name} adds user constraints or costs, which are not supported"
-                raise error_at(path, line, cause)
-            elif struct and name in _EXTENSIONS and name not in ignored:
-                ignored.add(name)
-                message = f"{path}, line {line}: {struct}.{name} is ignored, as rundcopf does"
-                warnings.warn(message + " by default", stacklevel=3)
-    return tables, last_line
+def _read_fields(path: StrPath) -> tuple[dict[str, Field], int]:
+    if not is_mat_file(raw := read_bytes(path)):
+        if Path(path).suffix.lower() == ".mat":
+            raise error_at(path, 0, "this is not a .mat file of version 5 to 7; save it with -v7")
+        return read_script(path)
+    values = read_variables(path, raw)
+    # MATPOWER looks for a struct named mpc, and then for the loose tables of version 1.
+    structs = [name.removesuffix("bus") for name in values if name.partition(".")[2] == "bus"]
+    if "mpc." in structs or (len(structs) == 1 and "bus" not in values):
+        prefix = "mpc." if "mpc." in structs else structs[0]
+        values = {k.removeprefix(prefix): v for k, v in values.items() if k.startswith(prefix)}
+    else:
+        values["version"] = "1"
+    return {name: Field(value, Rows(path, 0)) for name, value in values.items()}, 0
 
 
-def _fields(target: str, struct: str | None) -> list[str]:
-    """The parts of the case that an assignment writes to, where "" is the whole of it."""
-    found = _TARGET.findall(target)[: None if target.startswith("[") else 1]
-    return [part if struct else name for name, part in found if struct in (None, name)]
+def _in_version_2(
+    fields: dict[str, Field], gen: Floats, branch: Floats, notes: list[str]
+) -> Floats:
+    """The branch table with angle limits in columns 12 and 13, where version 1 has flows."""
+    has_limits_last = branch.shape[1] == ANGMAX + 1  # as no table of version 1 has
+    if "version" in fields:
+        version = fields["version"].value
+        is_old = version.tolist() == [[1]] if isinstance(version, np.ndarray) else version == "1"
+    else:
+        is_old = gen.shape[1] < GEN_COLUMNS_OF_VERSION_2 and not has_limits_last
+    if not is_old or branch.shape[1] <= ANGMIN:
+        return branch
+    if has_limits_last and not np.isin(branch[:, ANGMIN:], (-360, 0, 360)).all():
+        cause = "branch columns 12 and 13 are ignored, since version 1 has no angle limits"
+        notes.append(f"{_place(fields['branch'])}: {cause}")
+    free = np.tile([-360.0, 360.0], (len(branch), 1))
+    return np.hstack([branch[:, :ANGMIN], free, branch[:, ANGMIN : 0 if has_limits_last else None]])
 
 
-def _refusal(path: StrPath, statement: Statement, what: str) -> InputError:
-    return error_at(
-        path,
-        statement.line,
-        f"the statement {quoted(statement.text)} may change {what}, and MATLAB code is not run. "
-        "Write plain tables with savecase('plain.m', loadcase(...)) in MATPOWER",
-    )
+def _ignored(fields: dict[str, Field]) -> Iterator[str]:
+    """A warning for each table that is left out. One that MATPOWER would apply is an error."""
+    seen = set(_NOTES)
+    for name, field in fields.items():
+        table, value = name.partition(".")[0], field.value
+        if name.startswith("userfcn.status.") and name != DCLINE_SWITCH and _is_on(field):
+            raise _error(field, f"{name.rpartition('.')[2]} is switched on, but is not supported")
+        size = value.size if isinstance(value, np.ndarray) else 0 if isinstance(value, str) else 2
+        if table in _USER_TERMS and size:
+            cause = f"mpc.{table} adds user constraints or costs, which are not supported"
+            raise _error(field, cause)
+        if table not in seen and size > ("." not in name):
+            seen.add(table)
+            remedy = "; to model it, add mpc = toggle_dcline(mpc, 'on')" * (table == "dcline")
+            yield f"{_place(field)}: mpc.{table} is ignored, as rundcopf does by default{remedy}"
+
+
+def _is_on(switch: Field | None) -> bool:
+    return switch is not None and bool(_numbers("the switch", switch).any())
+
+
+def _numbers(name: str, field: Field) -> Floats:
+    if isinstance(field.value, Unsupported):
+        raise _error(field, f"{name} cannot be read: {field.value}")
+    if isinstance(field.value, str):
+        raise _error(field, f"{name} is text, but must be numbers")
+    return field.value
+
+
+def _place(field: Field) -> str:
+    return place(field.rows.path, field.rows.start)
+
+
+def _error(field: Field, cause: str) -> ValueError:
+    return error_at(field.rows.path, field.rows.start, cause)

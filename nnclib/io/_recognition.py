@@ -4,8 +4,10 @@ import re
 from enum import StrEnum
 from pathlib import Path
 
+from nnclib.io import _compression
 from nnclib.io._lines import read_plain
-from nnclib.io._text import InputError
+from nnclib.io._mat_file import is_mat_file
+from nnclib.io._text import InputError, read_bytes
 
 
 class Format(StrEnum):
@@ -36,10 +38,12 @@ def recognize(path: Path) -> Format:
     """The format that the content shows. Failing that, the name's, whose reader will explain."""
     if path.is_dir() or (path.name.lower() == "case.toml" and path.is_file()):
         return Format.HYDROTHERMAL
+    if is_mat_file(read_bytes(path)) or path.suffix.lower() == ".mat":
+        return Format.MATPOWER
     if signature := _SIGNATURE.search(read_plain(path)):
         return Format(str(signature.lastgroup))
-    if path.suffix.lower() in _SUFFIXES:
-        return _SUFFIXES[path.suffix.lower()]
+    if (suffix := _unpacked_name(path).suffix.lower()) in _SUFFIXES:
+        return _SUFFIXES[suffix]
     raise InputError(
         f"{path}: this is not a DIMACS min-cost flow, a MATPOWER case or a TNTP network. "
         "For a hydrothermal case, name its folder"
@@ -47,9 +51,16 @@ def recognize(path: Path) -> Format:
 
 
 def trips_beside(network: Path) -> Path:
-    """``X_trips.tntp`` for ``X_net.tntp``."""
+    """``X_trips.tntp`` for ``X_net.tntp``. Either may be compressed."""
+    plain = _unpacked_name(network)
+    endings = network.name.removeprefix(plain.name), "", *_compression.SUFFIXES
     for old, new in ("net", "trips"), ("Net", "Trips"), ("NET", "TRIPS"):
-        before, found, after = network.stem.rpartition(old)
-        if found and (trips := network.with_name(before + new + after + network.suffix)).is_file():
-            return trips
+        before, found, after = plain.stem.rpartition(old)
+        for ending in endings if found else ():
+            if (trips := plain.with_name(before + new + after + plain.suffix + ending)).is_file():
+                return trips
     raise InputError(f"{network}: traffic needs two files: nnclib solve NETWORK --trips TRIPS")
+
+
+def _unpacked_name(path: Path) -> Path:
+    return path.with_suffix("") if path.suffix.lower() in _compression.SUFFIXES else path

@@ -1,6 +1,7 @@
 """Road networks and trip tables in the TNTP format."""
 
 import re
+import warnings
 from decimal import Decimal
 
 import numpy as np
@@ -15,21 +16,10 @@ from nnclib.io._lines import (
     read_plain,
 )
 from nnclib.io._text import InputError, StrPath
+from nnclib.io._tntp_links import read_links
 from nnclib.models import TrafficCase
 from nnclib.models._rows import LARGEST_ID, Floats, as_ids, is_first, require
 
-_LINK_COLUMNS = (
-    "tail",
-    "head",
-    "capacity",
-    "length",
-    "free_flow_time",
-    "b",
-    "power",
-    "speed",
-    "toll",
-)
-_LEAST_COLUMNS = 7
 # Published totals are rounded to as few as six digits, even where zeros follow them.
 ROUNDED_TOTAL = 5e-6
 
@@ -38,14 +28,18 @@ _TRIP = re.compile(r"[\s;]*+(?:origin\s*+([^\s:;]++)|([^\s:;]++)\s*+:\s*+([^\s:;
 
 
 class _File:
-    """The ``<TAG> value`` lines at the top of a file, and the rest without its comments."""
+    """The ``<TAG> value`` lines at the top of a file, the comments among them, and the rest."""
 
     def __init__(self, path: StrPath) -> None:
         self.path, self.last_line = path, 1
         self.tags: dict[str, tuple[int, str]] = {}
+        self.comments: list[tuple[int, str]] = []
         self.body: list[tuple[int, str]] = []
         for line, text in enumerate(read_plain(path).split("\n"), 1):
-            if not (text := text.partition("~")[0].strip()):
+            text, _, comment = text.partition("~")
+            if comment and not self.body and text.strip()[:1] in ("", "<"):
+                self.comments.append((line, comment))
+            if not (text := text.strip()):
                 continue
             self.last_line = line
             if not self.body and (tag := _TAG.match(text)):
@@ -92,7 +86,10 @@ def read_tntp(
         toll_factor = roads.number("TOLL FACTOR") or 0.0
     if distance_factor is None:
         distance_factor = roads.number("DISTANCE FACTOR") or 0.0
-    _check_zones(roads, demand, len(np.union1d(origin, destination)))
+    for column, factor in ("toll", toll_factor), ("length", distance_factor):
+        if factor and column not in links:
+            warnings.warn(f"{network}: there is no {column} column to charge for", stacklevel=2)
+    _check_zones(roads, demand, len(np.union1d(origin[amount > 0], destination[amount > 0])))
     with naming_lines({"link": link_rows, "trip": trip_rows}):
         case = TrafficCase(
             **links,
@@ -110,22 +107,12 @@ def read_tntp(
 
 
 def _read_links(file: _File) -> tuple[Rows, dict[str, Floats]]:
-    rows, width = Rows(file.path), 0
     for line, text in file.body:
         if text.lower().startswith("origin"):
             raise error_at(file.path, line, "this is a trip table; the network file comes first")
-        for words in filter(None, map(str.split, text.split(";"))):
-            width = width or max(len(words), _LEAST_COLUMNS)
-            if len(words) != width:
-                wanted = ", as above" if rows.lines else f" ({', '.join(_LINK_COLUMNS[:width])})"
-                raise error_at(
-                    file.path, line, f"{len(words)} values, but expected {width}{wanted}"
-                )
-            rows.add(line, " ".join(words[: len(_LINK_COLUMNS)]))
+    rows, links = read_links(file.path, file.comments, file.body)
     if not rows.lines:
         raise error_at(file.path, file.last_line, "the file ends before its first link")
-    links = dict(zip(_LINK_COLUMNS, rows.numbers().T, strict=False))
-    links.pop("speed", None)
     if file.count("NUMBER OF LINKS") not in (None, len(rows.lines)):
         fact = f"the file has {len(rows.lines)} when it ends at line {file.last_line}"
         raise file.disagreement("NUMBER OF LINKS", fact)
@@ -160,11 +147,12 @@ def _read_trips(file: _File) -> tuple[Rows, Floats]:
 def _check_zones(roads: _File, demand: _File, used: int) -> None:
     tag = "NUMBER OF ZONES"
     counts = roads.count(tag), demand.count(tag)
-    if None not in counts and counts[0] != counts[1]:
-        raise demand.disagreement(tag, f"{roads.path} has {counts[0]}; are they a pair?")
     for file, declared in (demand, counts[1]), (roads, counts[0]):
         if declared is not None and declared < used:
-            raise file.disagreement(tag, f"the trips name {used}")
+            raise file.disagreement(tag, f"the trips use {used}; are the two files a pair?")
+    if None not in counts and counts[0] != counts[1]:
+        fact = f"{roads.path} has {counts[0]}; this is harmless if the two files are a pair"
+        warnings.warn(str(demand.disagreement(tag, fact)), stacklevel=3)
 
 
 def _check_total(demand: _File, case: TrafficCase) -> None:

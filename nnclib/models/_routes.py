@@ -19,6 +19,7 @@ class Routes:
         self.node_ids, ends = np.unique(np.append(case.tail, case.head), return_inverse=True)
         self.tail, self.head = ends.reshape(2, -1)
         self._is_thru = self.node_ids >= case.first_thru_node
+        self._is_passable = case.is_open & (self.head != self.tail)
         real = (case.trips > 0) & (case.origin != case.destination)
         pairs = np.searchsorted(self.node_ids, [case.origin[real], case.destination[real]])
         table = sp.csr_array((case.trips[real], tuple(pairs)), (len(self.node_ids),) * 2)
@@ -47,7 +48,7 @@ class Routes:
 
     def _is_open(self, origin: int) -> Flags:
         may_leave = self._is_thru[self.tail] | (self.tail == origin)
-        return may_leave & (self.head != origin) & (self.head != self.tail)
+        return may_leave & (self.head != origin) & self._is_passable
 
     def _graph(self, links: Ints, weights: Floats) -> sp.csr_array:
         ends = self.tail[links].astype(np.int32), self.head[links].astype(np.int32)

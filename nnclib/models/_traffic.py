@@ -25,7 +25,8 @@ class TrafficSolution:
     - ``objective``: Beckmann's sum over links of the integral of ``cost``.
     - ``relative_gap``: the share of all that drivers pay, ``toll`` included, that they would save
       on their cheapest routes. It is 0 at an equilibrium, and NaN if the flows are not feasible.
-    - ``flow``, ``time``, and ``cost``: the time plus the case's weighted toll and length.
+    - ``flow``, ``time``, and ``cost``: the time plus the case's weighted toll and length. Both
+      are infinite on a closed link.
     - ``toll``: the further charge under which drivers keep to the flow limits and the emissions
       cap of their own accord.
     - ``emissions``: each link's, or None without a cap.
@@ -90,7 +91,7 @@ class TrafficEquilibrium:
 
     def solution(self, result: Result) -> TrafficSolution:
         """The link flows, times, tolls and gap in a result of ``problem``."""
-        flow = result.x[: self._n_links].copy()
+        flow, is_open = result.x[: self._n_links].copy(), self.case.is_open
         time = self._times.time(flow)
         cost = time + self._fixed
         toll = np.maximum(-result.reduced_costs[: self._n_links], 0.0) * (flow >= self._limit)
@@ -102,15 +103,15 @@ class TrafficEquilibrium:
             objective=result.fun,
             relative_gap=self._gap(flow, cost + toll) if is_feasible else np.nan,
             flow=flow,
-            time=time,
-            cost=cost,
+            time=np.where(is_open, time, np.inf),
+            cost=np.where(is_open, cost, np.inf),
             toll=toll,
             emissions=self._emissions.amount(flow) if self._emissions else None,
             emissions_price=float(price),
         )
 
     def _gap(self, flow: Floats, cost: Floats) -> float:
-        if not (np.isfinite(cost) & (cost >= 0)).all():
+        if not (np.isfinite(cost) & (cost >= 0))[self.case.is_open].all():
             return np.nan
         paid = float(flow @ cost)
         return (paid - self._routes.cheapest_total(cost)) / paid if paid else 0.0

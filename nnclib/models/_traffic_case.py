@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from nnclib.models._rows import Floats, as_ids, require
+from nnclib.models._rows import Flags, Floats, as_ids, require
 
 _COLUMNS = {
     "link": ("tail", "head", "capacity", "free_flow_time", "b", "power", "length", "toll"),
@@ -25,6 +25,9 @@ class TrafficCase:
     route. With flow x, a link takes ``free_flow_time * (1 + b * (x / capacity) ** power)``, to
     which drivers add ``toll_factor * toll + distance_factor * length``. Each column is a
     sequence, or one number for all rows, and is checked and kept as an array.
+
+    A link whose ``free_flow_time`` is infinite is closed, and any other number of its that could
+    not be used becomes 0.
     """
 
     tail: Any = field(repr=False)
@@ -45,9 +48,15 @@ class TrafficCase:
     def __post_init__(self) -> None:
         for table, names in _COLUMNS.items():
             size = next((np.size(v) for name in names if np.ndim(v := getattr(self, name))), 1)
+            is_closed = np.zeros(size, dtype=bool)
+            if table == "link":
+                is_closed = as_column("free_flow_time", self.free_flow_time, size) == np.inf
             for name in names:
                 values: Any = as_column(name, getattr(self, name), size)
-                require(table, np.isfinite(values), name + " is {}, but must be finite", values)
+                if name not in (*_NODES, "free_flow_time"):
+                    values[is_closed & ~(np.isfinite(values) & (values >= 0))] = 0.0
+                is_known = np.isfinite(values) | is_closed
+                require(table, is_known, name + " is {}, but must be finite", values)
                 require(table, (values >= 0) | (name == "toll"), name + " {} is negative", values)
                 values = as_ids(table, name, values) if name in _NODES else values
                 values.flags.writeable = False
@@ -55,14 +64,24 @@ class TrafficCase:
         for name in "toll_factor", "distance_factor":
             if not np.isfinite(getattr(self, name)):
                 raise ValueError(f"{name} is {getattr(self, name)}, but must be finite")
-        is_constant = (self.free_flow_time * self.b == 0) | (self.power == 0)
+        is_constant = (self.free_flow_time == 0) | (self.b == 0) | (self.power == 0) | ~self.is_open
         require("link", is_constant | (self.capacity > 0), "capacity is 0, but must be positive")
         cost = TravelTimes(self).least + fixed_costs(self)
-        require("link", cost >= 0, "time, toll and distance add up to {}, a negative cost", cost)
+        require(
+            "link",
+            ~self.is_open | (cost >= 0),
+            "time, toll and distance add up to {}, a negative cost",
+            cost,
+        )
         is_idle = (self.trips == 0) | (self.origin == self.destination)
         for zone in self.origin, self.destination:
             is_known = np.isin(zone, self.tail) | np.isin(zone, self.head)
             require("trip", is_idle | is_known, "zone {} has trips, but no link touches it", zone)
+
+    @property
+    def is_open(self) -> Flags:
+        """Whether each link can be used."""
+        return self.free_flow_time < np.inf
 
 
 def as_column(name: str, values: Any, size: int) -> Floats:
@@ -78,12 +97,16 @@ def fixed_costs(case: TrafficCase) -> Floats:
 
 
 class TravelTimes:
-    """Each link's time as a function of its flow, with its integral and derivatives."""
+    """Each link's time as a function of its flow, with its integral and derivatives.
+
+    A closed link carries nothing, and counts here as taking no time.
+    """
 
     def __init__(self, case: TrafficCase) -> None:
-        rise = case.free_flow_time * case.b
+        free_flow_time = np.where(case.is_open, case.free_flow_time, 0.0)
+        rise = free_flow_time * case.b
         varies = (rise > 0) & (case.power > 0)
-        self.least: Floats = case.free_flow_time + np.where(varies, 0.0, rise)
+        self.least: Floats = free_flow_time + np.where(varies, 0.0, rise)
         self.power: Floats = np.where(varies, case.power, 1.0)
         self._rise = np.where(varies, rise, 0.0)
         self._capacity = np.where(varies, case.capacity, 1.0)

@@ -3,13 +3,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-import scipy.sparse as sp
-from scipy.optimize import linprog
 
 from nnclib import solve
 from nnclib.io import read_matpower
 from nnclib.models import DCOptimalPowerFlow, PowerCase
 from tests.io.samples import MATPOWER, MATPOWER_COST, write
+from tests.models.power_oracle import by_angles
 
 COSTS = {
     "case5_pjm": 17479.89693,
@@ -39,42 +38,6 @@ def dispatch(case):
     result = solve(model.problem, time_limit=60)
     assert result.success, result.message
     return model.solution(result)
-
-
-def by_angles(case):
-    """HiGHS on the textbook model, with angles and no loops. Costs must be linear or piecewise."""
-    bus, gen, branch = case.bus, case.gen, case.branch
-    row = {number: place for place, number in enumerate(bus[:, 0])}
-    n, g = len(bus), len(gen)
-    live = bus[:, 1] != 4
-    unit = sp.eye_array(n + 2 * g, format="csr")  # angles, outputs, costs
-    balance, load, rows, limits = sp.lil_array((n, n + 2 * g)), bus[:, 2] + bus[:, 4], [], []
-    bounds = [(np.radians(b[8]),) * 2 if b[1] == 3 else (None, None) for b in bus]
-    for f, t, _, x, _, rate, _, _, tap, shift, status, low, high in branch[:, :13]:
-        f, t = row[f], row[t]
-        if status and live[f] and live[t]:
-            b, gap = case.base_mva / (x * (tap or 1)), unit[[f]] - unit[[t]]
-            for end, sign in (f, 1), (t, -1):
-                balance[end, f] -= sign * b
-                balance[end, t] += sign * b
-                load[end] -= sign * b * np.radians(shift)
-            for sign, angle in (1, high), (-1, -low):
-                rows += [sign * b * gap, sign * gap]
-                limits.append((rate or 1e9) + sign * b * np.radians(shift))
-                limits.append(np.radians(angle) if (low or high) and angle < 360 else 1e9)
-    is_on = [each[7] > 0 and live[row[each[0]]] for each in gen]
-    for k, cost in enumerate(case.gencost[:g]):
-        balance[row[gen[k, 0]], n + k] = 1
-        bounds.append((gen[k, 9], gen[k, 8]) if is_on[k] else (0, 0))
-        if cost[0] == 1:
-            p, c = cost[4 : 4 + 2 * int(cost[3])].reshape(-1, 2).T
-            lines = [np.polyfit(p[i : i + 2], c[i : i + 2], 1) for i in range(len(p) - 1)]
-        else:
-            lines = [cost[2 + int(cost[3]) : 4 + int(cost[3])]]
-        rows += [slope * unit[[n + k]] - unit[[n + g + k]] for slope, _ in lines]
-        limits += [-intercept for _, intercept in lines]
-    cost, bounds = np.append(np.zeros(n + g), is_on), bounds + [(None, None)] * g
-    return linprog(cost, sp.vstack(rows), limits, balance.tocsr()[live], load[live], bounds)
 
 
 def random_case(seed):
@@ -113,16 +76,16 @@ def test_prices_on_congested_benchmarks_match_highs(data, name):
     case = read_matpower(data / "matpower" / f"pglib_opf_{name}.m")
     solution = dispatch(case)
     assert np.ptp(solution.price) > 1
-    assert solution.price == pytest.approx(by_angles(case).eqlin.marginals, abs=1e-6)
+    assert solution.price == pytest.approx(by_angles(case).price, abs=1e-6)
 
 
 @pytest.mark.parametrize("seed", range(12))
 def test_every_convention_agrees_with_the_model_in_angles(seed):
     case = random_case(seed)
     solution, peer = dispatch(case), by_angles(case)
-    assert solution.cost == pytest.approx(peer.fun, rel=1e-8)
-    assert solution.price[:-1] == pytest.approx(peer.eqlin.marginals, abs=1e-6)
-    assert solution.dispatch == pytest.approx(peer.x[13:39], abs=1e-5)
+    assert solution.cost == pytest.approx(peer.cost, rel=1e-8)
+    assert solution.price[:-1] == pytest.approx(peer.price[:-1], abs=1e-6)
+    assert solution.dispatch == pytest.approx(peer.dispatch, abs=1e-5)
     assert np.isnan(solution.price[-1])
     start, end = case.branch_ends
     drop = np.radians(solution.angle[start] - solution.angle[end]) - case.shift
@@ -144,7 +107,7 @@ def test_two_reference_buses_hold_their_angles(triangle):
     case = edited(triangle, "bus", (1, [1, 8]), [3, 1.0])
     solution = dispatch(case)
     assert solution.angle[:2] == pytest.approx([0, 1])
-    assert solution.cost == pytest.approx(by_angles(case).fun)
+    assert solution.cost == pytest.approx(by_angles(case).cost)
 
 
 def test_a_branch_without_reactance_joins_its_buses(triangle):
@@ -177,4 +140,104 @@ def test_a_stranded_load_is_named_by_its_bus(triangle):
 def test_the_problem_can_travel_to_another_process(triangle):
     problem = pickle.loads(pickle.dumps(DCOptimalPowerFlow(triangle).problem))
     assert solve(problem).fun == pytest.approx(MATPOWER_COST)
-    assert problem.network.arc_name(4) == "branch 3 from bus 1 to 7"
+    assert problem.network.arc_name(4) == "branch 3 from bus 1 to 7 (rating rateA 80 MW)"
+
+
+def dc_line(start, end, low, high, loss0=0, loss1=0, status=1):
+    return [start, end, status, 0, 0, 0, 0, 1, 1, low, high, 0, 0, 0, 0, loss0, loss1]
+
+
+def with_rows(case, **rows):
+    return replace(case, **{name: [*getattr(case, name), *more] for name, more in rows.items()})
+
+
+def bus_row(number, load=0, kind=1):
+    return [number, kind, load, 0, 0, 0, 1, 1, 0, 230, 1, 1.1, 0.9]
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_dc_lines_agree_with_the_model_in_angles(seed):
+    case, random = random_case(seed), np.random.default_rng(seed)
+    ranges = (0, 30), (-25, 25), (-20, -5), (4, 9), (-9, 0), (0, 50)
+    lines = [
+        dc_line(
+            *random.choice(case.bus_ids, 2, False), *mw, *random.uniform(0, [1, 0.1]), mw[1] < 50
+        )
+        for mw in ranges
+    ]
+    costs = [[2, 0, 0, 2, 1.5, 3, 0, 0, 0, 0], [1, 0, 0, 3, -10, 30, 2, 0, 10, 40]] * 3
+    case = replace(case, dcline=lines, dclinecost=costs if seed % 2 else None)
+    solution, peer = dispatch(case), by_angles(case)
+    assert solution.cost == pytest.approx(peer.cost, rel=1e-8)
+    assert solution.price == pytest.approx(peer.price, abs=1e-6, nan_ok=True)
+    assert solution.dcline_flow[case.dcline_in_service] == pytest.approx(peer.sent, abs=1e-5)
+    assert solution.dispatch.sum() - solution.dcline_loss.sum() == pytest.approx(
+        case.load[:-1].sum()
+    )
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("junk", [np.nan, np.inf, -np.inf, -7.5, 1e300])
+def test_a_row_out_of_service_may_hold_anything(triangle, junk):
+    def off(width, known):
+        return [known.get(column, junk) for column in range(width)]
+
+    case = with_rows(
+        triangle,
+        bus=[off(13, {0: 9, 1: 4})],
+        gen=[off(10, {7: 0}), off(10, {0: 9, 7: 1})],
+        gencost=[off(6, {})] * 2,
+        branch=[off(13, {10: 0}), off(13, {0: 1, 1: 9, 10: 1})],
+        dcline=[off(17, {2: 0})],
+    )
+    solution = dispatch(replace(case, dclinecost=[off(6, {})]))
+    assert solution.cost == pytest.approx(MATPOWER_COST)
+    assert solution.flow == pytest.approx([10, 70, 80, 0, 0])
+
+
+def test_repeated_points_in_a_piecewise_cost_count_once(triangle):
+    curves = [0, 0, 0, 0, 200, 2000, 200, 2000], [0, 0, 20, 600, 20, 600, 200, 8700], [0, 5] * 4
+    case = with_rows(replace(triangle, gencost=None), gen=[[7, 0, 0, 0, 0, 1, 100, 1, 0, 0]])
+    case = replace(case, gencost=[[1, 0, 0, 4, *points] for points in curves])
+    assert dispatch(case).cost == pytest.approx(900 + (600 + 40 * 45) + 5)
+    for change in ("gencost", (1, 9), 700), ("gen", (2, 8), 10):  # a jump, and no slope to go by
+        with pytest.raises(ValueError, match="two or more points"):
+            DCOptimalPowerFlow(edited(case, *change))
+
+
+@pytest.mark.parametrize(
+    ("output", "line", "price"),
+    [
+        ((0, 0), dc_line(1, 8, 0, 9, status=0), np.nan),  # a condenser
+        ((-5, 0), dc_line(1, 8, 0, 9, status=0), np.nan),  # a load that could be dispatched
+        ((0, 0), dc_line(8, 1, 0, 9), np.nan),  # a DC line that only leaves
+        ((0, 0), dc_line(1, 8, 1, 9, loss0=1, loss1=0.5), 20),
+        ((4, 4), dc_line(8, 1, 0, 9), 10),  # one whose flow can be cut
+    ],
+)
+def test_a_bus_that_nothing_can_serve_has_no_price(triangle, output, line, price):
+    case = with_rows(
+        triangle,
+        bus=[bus_row(8), bus_row(9), bus_row(10)],
+        branch=[[8, 9, 0, 0.1, 0, 0, 0, 0, 0, 0, 1, 0, 0]],
+        gen=[[9, 0, 0, 0, 0, 1, 100, 1, *output[::-1]]],
+        gencost=[[2, 0, 0, 2, 3, 0]],
+        dcline=[line],
+    )
+    assert dispatch(case).price == pytest.approx([10, 30, 50, price, price, np.nan], nan_ok=True)
+
+
+@pytest.mark.parametrize(
+    ("limits", "blamed"),
+    [
+        ([40, -30, 30], "(rating rateA 40 MW)"),
+        ([400, -2, 2], "(angle limit angmin -2 and angmax 2)"),
+        ([0, -360, 2], "(angle limit angmax 2)"),
+        ([40, -30, 1], "(angle limit angmax 1, rating rateA 40 MW backward)"),
+    ],
+)
+def test_an_infeasible_case_blames_the_rating_or_the_angle_limit(triangle, limits, blamed):
+    case = edited(triangle, "branch", np.s_[:, [5, 11, 12]], limits)
+    result = solve(DCOptimalPowerFlow(case).problem)
+    assert result.status == "infeasible"
+    assert f"from bus 1 to 7 {blamed}" in result.message
