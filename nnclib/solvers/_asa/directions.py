@@ -5,10 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from nnclib._checks import Floats, Ints
-from nnclib.linalg import QuasiNewtonFactor, SparseVector, ratio_test
+from nnclib.linalg import QuasiNewtonFactor, SparseVector, largest_magnitude, ratio_test
 from nnclib.solvers._asa.merit import PlainObjective
 from nnclib.solvers._evaluation.functions import Point
-from nnclib.solvers._evaluation.scales import largest_magnitude
 from nnclib.solvers._monitor import Monitor
 from nnclib.solvers._qp.program import ActiveSetQP
 from nnclib.solvers._qp.simplex_steps import snap_to_bound
@@ -209,5 +208,5 @@ class QuasiNewtonDirection:
         self._superbasic = np.concatenate([kept, np.flatnonzero(is_wanted)])
         if len(self._superbasic) > self._factor.capacity:
             self._factor = self._factor.enlarged(2 * len(self._superbasic))
-        for _ in range(len(self._superbasic) - len(kept)):
-            self._factor.append(self._curvature or self._qp.loop.natural_curvature())
+        for j in self._superbasic[len(kept) :]:
+            self._factor.append(self._curvature or workspace.typical_slope[j] / workspace.flow_size)

@@ -1,7 +1,7 @@
 """Noticing that descent has no end."""
 
+from nnclib.linalg import largest_magnitude
 from nnclib.solvers._evaluation.functions import Point
-from nnclib.solvers._evaluation.scales import largest_magnitude
 from nnclib.solvers._kkt.certificates import conclude, explain_unboundedness
 from nnclib.solvers._monitor import Monitor
 from nnclib.solvers._qp.program import ActiveSetQP

@@ -64,8 +64,8 @@ class ReducedGradientLoop:
         self._price()
 
     def _price(self) -> None:
-        gradient, floor = self._merit.gradient(self.point), self._merit.cost_floor(self.point)
-        self.residual = self._qp.workspace.price_gradient(gradient, floor)
+        gradient, scales = self._merit.gradient(self.point), self._merit.cost_scales(self.point)
+        self.residual = self._qp.workspace.price_gradient(gradient, scales)
 
     def _note_progress(self, noise: float) -> None:
         earlier, self._value = self._value, self._merit.value(self.point)

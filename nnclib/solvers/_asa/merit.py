@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from nnclib._checks import Floats
-from nnclib.linalg import SparseRows
+from nnclib.linalg import SparseRows, typical_magnitude
 from nnclib.solvers._evaluation.functions import Point
-from nnclib.solvers._evaluation.scales import typical
+from nnclib.solvers._kkt.cost_scales import FLOOR_SHARE, CostScales
 from nnclib.solvers._qp.program import ActiveSetQP
 
 
@@ -30,9 +30,9 @@ class PlainObjective:
         """Terms that add up to its Hessian, or to a model of that."""
         return self.functions.objective_hessian(point.x)
 
-    def cost_floor(self, point: Point) -> float:
-        """The least size against which its reduced costs are judged."""
-        return self.qp.floors.cost_floor(point)
+    def cost_scales(self, point: Point) -> CostScales:
+        """The scales against which its reduced costs are judged."""
+        return self.qp.floors.cost_scales(point)
 
 
 class _Estimate(NamedTuple):
@@ -104,8 +104,8 @@ class ModifiedLagrangian(PlainObjective):
             return self._estimate.hessian
         return super().hessian(point) + self.functions.row_hessians(point.x, self._weights(point))
 
-    def cost_floor(self, point: Point) -> float:
-        return super().cost_floor(self._origin if self._estimate else point)
+    def cost_scales(self, point: Point) -> CostScales:
+        return super().cost_scales(self._origin if self._estimate else point)
 
 
 class Violation(PlainObjective):
@@ -133,11 +133,11 @@ class Violation(PlainObjective):
         diagonal = np.zeros(workspace.slacks.stop)
         diagonal[workspace.slacks] = self._squares * counts * functions.is_nonlinear
         diagonal[workspace.slacks] /= workspace.row_scale**2
-        places = np.arange(len(diagonal) + 1)
-        gauss_newton = SparseRows._wrap(len(diagonal), places, places[:-1].copy(), diagonal)
+        gauss_newton = SparseRows.diagonal(diagonal)
         return [gauss_newton, *functions.row_hessians(point.x, self._squares * point.violation)]
 
-    def cost_floor(self, point: Point) -> float:
+    def cost_scales(self, point: Point) -> CostScales:
         """The slope that would remove the violation within one typical flow, or a share of it."""
         slope = 2 * self.value(point) / max(self.qp.workspace.flow_size, np.abs(point.x).max())
-        return 1e-2 * max(slope, typical(self.gradient(point)))
+        floor = FLOOR_SHARE * max(slope, typical_magnitude(self.gradient(point)))
+        return CostScales.uniform(self.qp.workspace.slacks.stop, floor)

@@ -24,7 +24,7 @@ def leave_saddle(qp: ActiveSetQP, merit: PlainObjective, point: Point) -> bool:
         return False
     is_unheld = np.abs(workspace.reduced) <= 10 * qp.tol * workspace.reduced_cost_scale
     moving = np.flatnonzero(is_unheld & (workspace.lower < workspace.upper))
-    if qp.loop.face.is_convex(moving, qp.loop.natural_curvature()):
+    if qp.loop.face.is_convex(moving, workspace.curvature_scale()):
         return False
     perturb_point(qp, 1e-2, 0)
     return qp.point().is_finite

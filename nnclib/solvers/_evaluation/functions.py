@@ -8,8 +8,7 @@ from scipy.optimize import LinearConstraint
 from scipy.sparse.linalg import LinearOperator
 
 from nnclib._checks import Floats, as_floats, as_numbers, require_ordered
-from nnclib.linalg import SparseRows
-from nnclib.linalg._matrices import require_finite, stack_rows
+from nnclib.linalg import SparseRows, require_finite, stack_rows
 from nnclib.solvers._evaluation.callbacks import Domain, SmoothFunction
 from nnclib.solvers._evaluation.scales import flow_unit
 from nnclib.solvers._problem import Objective, Problem, Quadratic
@@ -29,6 +28,7 @@ class Functions:
         problem._check()
         network, objective = problem.network, problem.objective
         self.problem, self.domain = problem, Domain(network.lower, network.upper, poll)
+        self.network, self.unit = network, np.ones(network.n_arcs)
         self.quadratic = objective if isinstance(objective, Quadratic) else None
         self.objective = None
         if isinstance(objective, Objective):
@@ -120,6 +120,12 @@ class Functions:
                 culprit = ("" if bad.any() else "the gradient of ") + self.row_name(row)
         return f"{culprit} is not finite at the start, nor near it: give an x0 at which it is"
 
+    def gradient_error(self, point: "Point") -> Floats | float:
+        """The rounding in each entry of a gradient that comes from differences."""
+        if self.objective is None or not self.objective.is_differenced:
+            return 0.0
+        return self.objective.slope_noise(point.x, abs(point.fun))
+
     def objective_hessian(self, x: Floats) -> list[SparseRows]:
         """The objective's Hessian, as a list that is empty if it is linear."""
         if self.quadratic is not None:
@@ -170,7 +176,6 @@ class Point:
 
     def __init__(self, functions: Functions, x: Floats) -> None:
         self._functions, self.x = functions, x
-        self.cost_floor: float | None = None  # kept here by whoever works it out
 
     @lazy
     def fun(self) -> float:

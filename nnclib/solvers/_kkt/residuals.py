@@ -6,9 +6,8 @@ import numpy as np
 
 from nnclib._checks import Flags, Floats, Ints
 from nnclib._jit.kernel import FloatsOut, kernel
-from nnclib.linalg import SparseRows
+from nnclib.linalg import SparseRows, largest_magnitude
 from nnclib.solvers._evaluation.functions import Functions, Point
-from nnclib.solvers._evaluation.scales import largest_magnitude
 
 # A nonlinear row is judged against its own terms, down to this share of a typical flow.
 NONLINEAR_FLOOR = 1e-3
@@ -80,7 +79,8 @@ def assess(
     node_prices: Floats,
     row_prices: Floats,
     flow_size: float,
-    cost_floor: float,
+    cost_floor: Floats,
+    noise: Floats,
     row_floor: Floats,
     nearness: float,
     basic: Ints,
@@ -92,11 +92,10 @@ def assess(
     network, x, gradient = functions.problem.network, point.x, point.gradient
     reduced, size = gradient.copy(), np.abs(gradient)
     potential = np.concatenate([node_prices, [0.0]])  # the outside comes last, as node -1
-    linear, nonlinear, largest_price = _check_constraints(
+    linear, nonlinear, _ = _check_constraints(
         functions, point, potential, row_prices, flow_size, row_floor, nearness, reduced, size
     )
-    floor = max(cost_floor, 1e-300)
-    noise = KKT_NOISE * max(largest_price, largest_magnitude(potential))
+    floor, noise = cost_floor, noise + KKT_NOISE * size
     np.maximum(np.minimum(size, largest_magnitude(gradient), out=size), floor, out=size)
     dual = _check_costs(x, network.lower, network.upper, reduced, size, flow_size, nearness, noise)
     dual = dual if point.is_finite else np.inf
@@ -112,17 +111,17 @@ def _check_costs(
     size: Floats,
     flow_size: float,
     nearness: float,
-    noise: float,
+    noise: Floats,
 ) -> float:
     """Return the worst relative reduced cost of an arc that has room to exploit it."""
     worst = 0.0
     for arc in range(len(x)):
-        if not abs(reduced[arc]) - noise <= worst * size[arc]:
+        if not abs(reduced[arc]) - noise[arc] <= worst * size[arc]:
             room = x[arc] - lower[arc] if reduced[arc] > 0.0 else upper[arc] - x[arc]
             if not abs(reduced[arc]) < np.inf:
                 return np.inf
             if room > nearness * min(max(abs(x[arc]), 1e-3 * flow_size), flow_size):
-                worst = (abs(reduced[arc]) - noise) / size[arc]
+                worst = (abs(reduced[arc]) - noise[arc]) / size[arc]
     return worst
 
 

@@ -116,7 +116,7 @@ class ProjectedLagrangianSolver:
 
     def _is_stationary(self, qp: ActiveSetQP, monitor: Monitor, point: Point) -> bool:
         """Price a feasible point by its own Jacobian. Where multipliers diverge, no others fit."""
-        qp.workspace.price_gradient(point.gradient, qp.floors.cost_floor(point))
+        qp.workspace.price_gradient(point.gradient, qp.floors.cost_scales(point))
         if (iterate := qp.assess(point)).kkt_error <= qp.tol:
             monitor.best = iterate
         return iterate.kkt_error <= qp.tol

@@ -3,10 +3,10 @@
 import numpy as np
 
 from nnclib._checks import Floats
+from nnclib.linalg import largest_magnitude, typical_magnitude
 from nnclib.solvers._asa.loop import ReducedGradientLoop
 from nnclib.solvers._asa.merit import ModifiedLagrangian
 from nnclib.solvers._evaluation.functions import Point
-from nnclib.solvers._evaluation.scales import largest_magnitude
 from nnclib.solvers._funnel import Estimates, Trial
 from nnclib.solvers._kkt.residuals import Iterate
 from nnclib.solvers._options import Merit
@@ -37,9 +37,11 @@ class Subproblem:
             weights,
             estimates.radius,
         )
-        self._energy = (100 * qp.floors.cost_floor(origin) or 1.0) * qp.workspace.flow_size
+        self._objective_scale = (
+            typical_magnitude(qp.floors.cost_scales(origin).slope) * qp.workspace.flow_size
+        )
         rho = estimates.penalty if merit == Merit.AUGMENTED else 0.0
-        penalty = rho * self._energy * weights**2
+        penalty = rho * self._objective_scale * weights**2
         self.merit = ModifiedLagrangian(qp, origin, estimates.multipliers, penalty)
         self._size = qp.sizes(origin)
         qp.workspace.apply_trust_region(origin.x, self._size, RESTORATION_REACH * estimates.radius)
@@ -75,8 +77,8 @@ class Subproblem:
         restoration = self._distance(origin, self._restored) / RESTORATION_REACH
         return Trial(
             multipliers=self._qp.workspace.row_prices * self._qp.functions.is_nonlinear,
-            decrease=(origin.fun - point.fun + noise) / self._energy,
-            predicted=(origin.fun - self.merit.value(point)) / self._energy,
+            decrease=(origin.fun - point.fun + noise) / self._objective_scale,
+            predicted=(origin.fun - self.merit.value(point)) / self._objective_scale,
             old_violation=violation_of(origin, self._weights),
             violation=violation_of(point, self._weights) if point.is_finite else np.inf,
             step=max(self._distance(self._restored, point), restoration),

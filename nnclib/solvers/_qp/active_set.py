@@ -119,7 +119,7 @@ class ActiveSetLoop:
         """Follow a truncated Newton direction over the superbasics."""
         workspace, face, superbasic = self.workspace, self.face, self.workspace.superbasics()
         natural, work, gradient = (
-            self.natural_curvature(),
+            workspace.curvature_scale(),
             self.tally.work,
             workspace.reduced[superbasic],
         )
@@ -133,6 +133,8 @@ class ActiveSetLoop:
         if schedule.paths == 0:
             schedule.has_factor = self.kkt.load()
             face.forget()
+        elif schedule.is_repeat:
+            face.relax()
         # While paths end on bounds, the face will change before an accurate step could pay.
         accuracy = min(max(accuracy, 1e-2 if schedule.hits else 1e-8), 0.1)
         if not (schedule.has_factor and face.follow(superbasic, natural)):
@@ -148,13 +150,9 @@ class ActiveSetLoop:
         hits = self.path.follow(superbasic, direction, last_move) if is_usable else 0
         schedule.note_path(hits, work, self.tally.work)
 
-    def natural_curvature(self) -> float:
-        """A typical cost over a typical flow."""
-        return max(100 * self.workspace.cost_floor, 1e-100) / self.workspace.flow_size
-
-    def _by_diagonal(self, superbasic: Ints, natural: float) -> Callable[[Floats], Floats]:
+    def _by_diagonal(self, superbasic: Ints, natural: Floats) -> Callable[[Floats], Floats]:
         self.sweep.measure_curvature(superbasic)
-        curvature = self.sweep.curvature[superbasic]
+        curvature, natural = self.sweep.curvature[superbasic], natural[superbasic]
         curvature = np.where(curvature == -1.0, natural, np.abs(curvature))
         inverse = 1.0 / (curvature + 1e-6 * natural + self.face.regularization[superbasic])
         return lambda residual: inverse * residual

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from nnclib.solvers._kkt.cost_scales import CostScales
 from nnclib.solvers._qp.program import ActiveSetQP
 
 
@@ -28,7 +29,7 @@ def perturb_point(qp: ActiveSetQP, radius: float, seed: int) -> None:
         workspace.set_hessian([])
         cost = random.normal(size=n_arcs)
         for sign in 1, -1:  # between two opposite corners, every variable that can move has moved
-            workspace.price_gradient(sign * cost, 1e-2)
+            workspace.price_gradient(sign * cost, CostScales.uniform(workspace.slacks.stop, 1e-2))
             qp.loop.minimize(1e-6)
             corners.append(workspace.x.copy())
     qp.move_to(0.7 * corners[0] + 0.3 * corners[1])

@@ -3,12 +3,15 @@
 import numpy as np
 
 from nnclib._jit.kernel import FloatsOut, kernel
+from nnclib.solvers._kkt.cost_scales import CostScales
 from nnclib.solvers._qp.degeneracy import DegeneracyGuard
 from nnclib.solvers._qp.simplex_steps import UNLIMITED, SimplexSteps
 from nnclib.solvers._qp.workspace import Workspace
 
 # A reduced cost in phase 1 is rounding below this share of its terms.
 PHASE_ONE_TOLERANCE = 1e-9
+# Its costs are 1, and its terms count as at least this.
+PHASE_ONE_FLOOR = 1e-3
 
 
 class PhaseOne:
@@ -21,6 +24,7 @@ class PhaseOne:
             sweep,
             guard,
         )
+        self._scales = CostScales.uniform(len(sweep.workspace.x), PHASE_ONE_FLOOR)
         self._cost, self._floor, self._ceiling = np.empty((3, len(sweep.workspace.x)))
 
     def restore_feasibility(self, forgiven: float) -> bool:
@@ -51,7 +55,9 @@ class PhaseOne:
         return True
 
     def _price_infeasibility(self) -> float:
-        return self.workspace.price(self._cost, self._floor, self._ceiling, 1e-3)
+        return self.workspace.price(
+            self._cost, self._floor, self._ceiling, self._scales.floor, self._scales.noise
+        )
 
     def _reduce_infeasibility(self) -> bool:
         """Sweep until nothing is infeasible or nothing helps. False if there was nothing to do."""

@@ -6,8 +6,8 @@ from contextlib import contextmanager
 import numpy as np
 
 from nnclib._checks import Flags, Floats, Ints
+from nnclib.linalg import largest_magnitude
 from nnclib.solvers._evaluation.functions import Functions, Point
-from nnclib.solvers._evaluation.scales import largest_magnitude
 from nnclib.solvers._kkt.residuals import Iterate, assess, primal_residuals
 from nnclib.solvers._kkt.scales import Floors
 from nnclib.solvers._monitor import Monitor
@@ -111,13 +111,15 @@ class ActiveSetQP:
         """A point with its KKT residuals, by default for the workspace's prices."""
         workspace, n_nodes = self.workspace, self.workspace.basis.n_nodes
         prices = workspace.prices if prices is None else prices
+        scales = self.floors.cost_scales(point)
         return assess(
             self.functions,
             point,
             prices[:n_nodes].copy(),
             prices[n_nodes:] * workspace.row_scale,
             workspace.flow_size,
-            self.floors.cost_floor(point) if point.is_finite else 1.0,
+            scales.attainable[: len(point.x)],
+            scales.noise[: len(point.x)],
             self.floors.row_floor(point, workspace.flow_size),
             self.tol,
             workspace.basis.basic_variables(),

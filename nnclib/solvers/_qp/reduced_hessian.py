@@ -13,7 +13,9 @@ MOST_FIXED_COLUMNS = 24
 # Every variable gets this share of its natural curvature, so that flat directions have a Newton
 # step. It is more near a bound, which keeps the idle from blocking the useful.
 REGULARIZATION = 1e-8
-NEAREST = 1e-2
+NEAREST, FARTHEST = 1e-2, 10.0
+# Each whole step that falls short multiplies the share by the first, until it is below the second.
+RELAXATION, LEAST_REGULARIZATION = 1e-3, 1e-16
 
 
 class ReducedHessianFactor:
@@ -25,19 +27,25 @@ class ReducedHessianFactor:
     def __init__(self, workspace: Workspace, kkt: KKTSystem) -> None:
         self._workspace, self._kkt = workspace, kkt
         self.regularization = np.zeros(len(workspace.x))
-        self.is_exact = False
+        self.is_exact, self._share = False, REGULARIZATION
         self._is_free: Flags | None = None
         self._fixed_columns: list[Floats] = []
 
     def forget(self) -> None:
         """The model has changed."""
-        self._is_free = None
+        self._is_free, self._share = None, REGULARIZATION
 
-    def regularize(self, natural: float) -> None:
+    def relax(self) -> None:
+        """A whole Newton step has fallen short, so the model is flatter than the regularisation."""
+        if self._share > LEAST_REGULARIZATION:
+            self._share *= RELAXATION
+            np.multiply(self.regularization, RELAXATION, out=self.regularization)
+
+    def regularize(self, natural: Floats) -> None:
         """Set ``regularization`` for the current point."""
-        _regularize(self._workspace, REGULARIZATION * natural, NEAREST, self.regularization)
+        _regularize(self._workspace, natural, self._share, self.regularization)
 
-    def follow(self, superbasic: Ints, natural: float) -> bool:
+    def follow(self, superbasic: Ints, natural: Floats) -> bool:
         """Come to match the current superbasics. False if no factor can be had."""
         is_free = self._flags(superbasic)
         if self._is_free is not None and self.is_exact and not (is_free & ~self._is_free).any():
@@ -55,17 +63,17 @@ class ReducedHessianFactor:
         self._is_free, self._fixed_columns = is_free if has_factor else None, []
         return has_factor
 
-    def is_convex(self, moving: Ints, natural: float) -> bool:
+    def is_convex(self, moving: Ints, natural: Floats) -> bool:
         """Whether the model curves upward when these and the basic variables move."""
         self.forget()
         self.regularize(natural)
         return self._factorize(self._flags(moving), natural, 0.0)
 
-    def _factorize(self, is_free: Flags, natural: float, inertia_correction: float) -> bool:
+    def _factorize(self, is_free: Flags, natural: Floats, inertia_correction: float) -> bool:
         """Factor anew. True if the inertia is right."""
         size = self._kkt.n_variables
         diagonal = np.where(is_free, self.regularization[:size], FROZEN * natural)
-        return self._kkt.factorize(diagonal, np.full(size, natural), inertia_correction)
+        return self._kkt.factorize(diagonal, natural, inertia_correction)
 
     def solve(self, superbasic: Ints, reduced: Floats) -> Floats:
         """``inv(Z'HZ) reduced``."""
@@ -88,10 +96,8 @@ class ReducedHessianFactor:
 
 
 @kernel
-def _regularize(
-    workspace: Workspace, curvature: float, nearest: float, regularization: FloatsOut
-) -> None:
+def _regularize(workspace: Workspace, natural: Floats, share: float, out: FloatsOut) -> None:
     x, flow = workspace.x, workspace.flow_size
-    for j in range(len(x)):
+    for j in range(len(natural)):
         room = min(x[j] - workspace.lower[j], workspace.upper[j] - x[j]) / flow
-        regularization[j] = curvature / min(max(room, nearest), 10.0) ** 2
+        out[j] = share * natural[j] / min(max(room, NEAREST), FARTHEST) ** 2

@@ -7,16 +7,23 @@ import numpy as np
 from nnclib._checks import Flags, Floats, Ints
 from nnclib._jit.block import Block
 from nnclib._jit.kernel import IntsOut, kernel
-from nnclib.linalg import Factorization, SparseRows, SparseVector
-from nnclib.linalg._matrices import add_matrices
+from nnclib.linalg import (
+    Factorization,
+    SparseRows,
+    SparseVector,
+    add_matrices,
+    largest_magnitude,
+    row_maxima,
+    typical_magnitude,
+)
 from nnclib.network import OUTSIDE, NullSpace, PartitionedBasis
 from nnclib.solvers._evaluation.functions import Functions, Point
-from nnclib.solvers._evaluation.scales import largest_magnitude, row_maxima, typical
+from nnclib.solvers._kkt.cost_scales import PRICE_NOISE, CostScales
 
 # How far past a bound a variable may be, in typical flows. The ratio test spends this on pivots.
 BOUND_TOLERANCE = 1e-10
-# No residual can be trusted below this share of the largest value in its equation.
-PRICE_NOISE = 1e-14
+# No flow can be trusted below this share of the largest.
+FLOW_NOISE = 1e-14
 # When a basis is chosen, a row is better left to its slack than solved with a pivot below this.
 POOR_PIVOT = 1e-6
 
@@ -44,7 +51,9 @@ class Workspace(Block):
     reduced_cost_scale: Floats
     flow_size: float
     tolerance: float
-    cost_floor: float
+    cost_floor: Floats
+    cost_noise: Floats
+    typical_slope: Floats
     superbasic_residual: float
     nonbasic_residual: float
     scratch: Floats
@@ -53,10 +62,17 @@ class Workspace(Block):
     _bound_tolerance: float
 
     def __init__(self, functions: Functions, factorization: Factorization, tol: float) -> None:
-        network, n_rows = functions.problem.network, len(functions.lower)
+        network, n_rows = functions.network, len(functions.lower)
         basis = PartitionedBasis.with_slack_basis(network, n_rows, factorization)
         size, rest = basis.n_variables, np.zeros(n_rows + network.n_nodes)
-        vectors = "gradient", "reduced", "dual_infeasibility", "reduced_cost_scale", "scratch"
+        vectors: tuple[str, ...] = (
+            "gradient",
+            "reduced",
+            "dual_infeasibility",
+            "reduced_cost_scale",
+            "scratch",
+        )
+        vectors += "cost_floor", "cost_noise", "typical_slope"
         self._bind(
             basis=basis,
             null_space=NullSpace(basis),
@@ -148,8 +164,8 @@ class Workspace(Block):
     def update_scales(self) -> None:
         """Fit ``flow_size`` and the bound ``tolerance`` to the current point."""
         largest = largest_magnitude(self.x[: self.basis.n_arcs])
-        self.flow_size = max(self._flow_unit, typical(self.x[: self.basis.n_arcs]))
-        self.tolerance = max(self._bound_tolerance * self.flow_size, PRICE_NOISE * largest)
+        self.flow_size = max(self._flow_unit, typical_magnitude(self.x[: self.basis.n_arcs]))
+        self.tolerance = max(self._bound_tolerance * self.flow_size, FLOW_NOISE * largest)
 
     @kernel
     def compute_basic_values(self) -> None:
@@ -170,12 +186,15 @@ class Workspace(Block):
         self.update_scales()
 
     @kernel
-    def price(self, cost: Floats, lower: Floats, upper: Floats, floor: float) -> float:
+    def price(
+        self, cost: Floats, lower: Floats, upper: Floats, floor: Floats, noise: Floats
+    ) -> float:
         """Compute prices and reduced costs, and return the largest ``dual_infeasibility``.
 
         That is a variable's reduced cost over ``reduced_cost_scale``, if it is free to move the
         way that pays, and else 0. The scale is that of the terms which make up the reduced cost,
-        at most the largest cost and at least ``floor``.
+        at most the largest cost and at least ``floor``. What is within ``noise``, or the rounding
+        of the node prices, counts as 0.
         """
         basis, prices, x, reduced = self.basis, self.prices, self.x, self.reduced
         tail, head, rows, size = (
@@ -189,10 +208,8 @@ class Workspace(Block):
         for j in range(len(x)):
             leaves = prices[tail[j]] if tail[j] != OUTSIDE else 0.0
             enters = prices[head[j]] if head[j] != OUTSIDE else 0.0
-            reduced[j], size[j] = (
-                cost[j] - leaves + enters,
-                abs(cost[j]) + abs(leaves) + abs(enters),
-            )
+            reduced[j], size[j] = cost[j] - leaves + enters, abs(cost[j]) + abs(leaves - enters)
+            self.scratch[j] = noise[j] + PRICE_NOISE * (abs(leaves) + abs(enters))
         for row in range(basis.n_rows):
             price = prices[basis.n_nodes + row]
             for at in range(rows.start[row], rows.start[row + 1] if price != 0.0 else 0):
@@ -201,12 +218,12 @@ class Workspace(Block):
         for variables in basis.tree.arc, basis.non_key:
             for j in variables:
                 reduced[j] = 0.0
-        floor, noise = max(floor, 1e-300), PRICE_NOISE * largest_magnitude(prices)
         inside, violation, near = self.scratch, self.dual_infeasibility, self.tolerance
         for j in range(basis.tree.n_arcs):  # with no branch, so that it runs in vectors
-            size[j] = max(min(size[j], largest_cost), floor)
+            lost = inside[j] + PRICE_NOISE * size[j]
+            size[j] = max(min(size[j], largest_cost), floor[j])
             can_fall, can_rise = x[j] > lower[j] + near, x[j] < upper[j] - near
-            pays = (can_fall & (reduced[j] > noise)) | (can_rise & (reduced[j] < -noise))
+            pays = (can_fall & (reduced[j] > lost)) | (can_rise & (reduced[j] < -lost))
             violation[j] = pays * abs(reduced[j]) / size[j]
             inside[j] = violation[j] * (can_fall & can_rise)
         self.superbasic_residual = largest_magnitude(inside[: basis.tree.n_arcs])
@@ -215,12 +232,30 @@ class Workspace(Block):
         self.nonbasic_residual = largest_magnitude(inside[: basis.tree.n_arcs])
         return max(self.superbasic_residual, self.nonbasic_residual)
 
-    def price_gradient(self, gradient: Floats, cost_floor: float) -> float:
+    def price_gradient(self, gradient: Floats, scales: CostScales) -> float:
         """Start a model at the current point with this gradient, and price it."""
         self.update_scales()
         self.set_gradient(gradient)
-        self._bind(cost_floor=cost_floor)
+        self._set_cost_scales(scales.slope, scales.attainable, scales.noise, scales.block)
         return self.price_model()
+
+    @kernel
+    def _set_cost_scales(self, slope: Floats, floor: Floats, noise: Floats, block: Ints) -> None:
+        """The rounding in a basic variable's slope spreads, by the prices, through its block."""
+        spread = self.scratch
+        for j in range(len(block)):
+            self.typical_slope[j], self.cost_floor[j], spread[j] = slope[j], floor[j], 0.0
+        for variables in self.basis.tree.arc, self.basis.non_key:
+            for j in variables:
+                if j < len(block):
+                    lost = noise[j] + PRICE_NOISE * abs(self.gradient[j])
+                    spread[block[j]] = max(spread[block[j]], lost)
+        for j in range(len(block)):
+            self.cost_noise[j] = max(noise[j], spread[block[j]])
+
+    def curvature_scale(self) -> Floats:
+        """A typical cost over a typical flow, in the block of each arc and slack."""
+        return self.typical_slope[: self.basis.tree.n_arcs] / self.flow_size
 
     @kernel
     def objective_noise(self, evaluated: Floats) -> float:
@@ -234,7 +269,7 @@ class Workspace(Block):
 
     def price_model(self) -> float:
         """``price`` for the model's gradient and the bounds in force."""
-        return self.price(self.gradient, self.lower, self.upper, self.cost_floor)
+        return self.price(self.gradient, self.lower, self.upper, self.cost_floor, self.cost_noise)
 
     def choose_basis(self, weights: Floats, least: float = 0.0) -> None:
         """Build the basis from the heaviest variables. Q takes none of ``least`` weight or less."""

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from nnclib._checks import Floats
+from nnclib.linalg import largest_magnitude, typical_magnitude
 from nnclib.solvers._evaluation.functions import Point
-from nnclib.solvers._evaluation.scales import largest_magnitude, typical
 from nnclib.solvers._monitor import Monitor
 from nnclib.solvers._qp.kkt_matrix import FULLY_CONVEX
 from nnclib.solvers._qp.program import ActiveSetQP
@@ -71,7 +71,9 @@ class BarrierCrash:
         qp, workspace, barrier = self._qp, self._qp.workspace, self._barrier
         n_arcs, ranges = workspace.basis.n_arcs, workspace.upper - workspace.lower
         reach = np.clip(
-            REACH * typical(ranges[:n_arcs]), workspace.flow_size, 30 * workspace.flow_size
+            REACH * typical_magnitude(ranges[:n_arcs]),
+            workspace.flow_size,
+            30 * workspace.flow_size,
         )
         margin = 0.1 if self._has_guess else 0.5
         barrier.center(0, n_arcs, reach, margin)
