@@ -86,7 +86,9 @@ def _names(text: str) -> list[str]:
     if names[:2] == ["", "b"]:  # the ends are called A and B
         names[1] = ""
     names = [("b" if "power" in names else "power") if n == "beta" else n for n in names]
-    return names if len(set(names) - {""}) >= LEAST_KNOWN else []
+    known = set(names) - {""}
+    is_prose = 2 * len(known) <= len(names) and len(known) < len(_REQUIRED)
+    return [] if is_prose or len(known) < LEAST_KNOWN else names
 
 
 def _cells(row: str, width: int) -> list[str]:

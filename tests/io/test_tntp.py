@@ -178,6 +178,7 @@ def test_another_column_in_the_tolls_place_is_never_charged(tmp_path, heading):
     [
         "",
         "from the survey: capacity and time are for the peak, and length is in km",
+        "links from A to B with capacity and time given",
         "A B capacity length t0 B power speed toll type",
     ],
 )
