@@ -10,7 +10,7 @@ from nnclib.io._lines import Rows, error_at, naming_lines, place
 from nnclib.io._mat_file import is_mat_file, read_variables
 from nnclib.io._matlab_values import Unsupported
 from nnclib.io._matpower_script import DCLINE_SWITCH, TABLES, Field, read_script
-from nnclib.io._text import StrPath, read_bytes
+from nnclib.io._text import StrPath
 from nnclib.models import PowerCase
 from nnclib.models._generation_costs import dcline_offers, offers
 from nnclib.models._power_case import ANGMAX, ANGMIN
@@ -60,11 +60,9 @@ def read_matpower(path: StrPath) -> PowerCase:
 
 
 def _read_fields(path: StrPath) -> tuple[dict[str, Field], int]:
-    if not is_mat_file(raw := read_bytes(path)):
-        if Path(path).suffix.lower() == ".mat":
-            raise error_at(path, 0, "this is not a .mat file of version 5 to 7; save it with -v7")
+    if not is_mat_file(Path(path)):
         return read_script(path)
-    values = read_variables(path, raw)
+    values = read_variables(path)
     # MATPOWER looks for a struct named mpc, and then for the loose tables of version 1.
     structs = [name.removesuffix("bus") for name in values if name.partition(".")[2] == "bus"]
     if "mpc." in structs or (len(structs) == 1 and "bus" not in values):

@@ -7,7 +7,7 @@ from pathlib import Path
 from nnclib.io import _compression
 from nnclib.io._lines import read_plain
 from nnclib.io._mat_file import is_mat_file
-from nnclib.io._text import InputError, read_bytes
+from nnclib.io._text import InputError
 
 
 class Format(StrEnum):
@@ -38,7 +38,7 @@ def recognize(path: Path) -> Format:
     """The format that the content shows. Failing that, the name's, whose reader will explain."""
     if path.is_dir() or (path.name.lower() == "case.toml" and path.is_file()):
         return Format.HYDROTHERMAL
-    if is_mat_file(read_bytes(path)) or path.suffix.lower() == ".mat":
+    if is_mat_file(path):
         return Format.MATPOWER
     if signature := _SIGNATURE.search(read_plain(path)):
         return Format(str(signature.lastgroup))

@@ -103,6 +103,15 @@ def test_a_mat_file_that_cannot_be_read_says_why(tmp_path, mpc):
         for size in range(20, len(raw) - 8, 37):
             with pytest.raises(InputError, match=r"cut short|a whole MATPOWER case"):
                 read(tmp_path, raw[:size])
-    for content in b"MATLAB 7.3 MAT-file".ljust(512), "# Created by Octave\n":
+    for content in b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM", "# Created by Octave\n":
         with pytest.raises(InputError, match="save it with -v7"):
             read_matpower(write(tmp_path, "case.mat", content))
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_damaged_byte_in_a_mat_file_never_ends_the_process(tmp_path, mpc):
+    raw = saved({"mpc": {name: mpc[name] for name in ("version", "baseMVA", "gencost")}})
+    for place in range(128, len(raw) - 80):
+        for byte in 0, 5, 8, 14, 127:
+            with pytest.raises(InputError):
+                read(tmp_path, raw[:place] + bytes([byte]) + raw[place + 1 :])
