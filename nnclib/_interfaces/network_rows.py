@@ -1,12 +1,16 @@
 """Finds the conservation rows hidden among linear equations."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
+from scipy.optimize import LinearConstraint
 
-from nnclib.network import OUTSIDE
+from nnclib.models._rows import Names
+from nnclib.network import OUTSIDE, Network
+from nnclib.solvers import Objective, Problem, Quadratic, Result
 
 
 class NetworkRows(NamedTuple):
@@ -16,6 +20,68 @@ class NetworkRows(NamedTuple):
     scale: NDArray[np.float64]
     tail: NDArray[np.int64]
     head: NDArray[np.int64]
+
+
+class Split:
+    """SciPy constraints, with the network rows taken out of the linear ones.
+
+    ``row_name(constraint, row)`` names a linear row in messages, and ``variable_name`` a variable.
+    """
+
+    def __init__(
+        self,
+        constraints: list[Any],
+        n_variables: int,
+        row_name: Callable[[int, int], str] = "constraint {} row {}".format,
+        variable_name: Callable[[int], str] = "x[{}]".format,
+    ) -> None:
+        self._constraints, self._row_name = constraints, row_name
+        self._variables = Names(n_variables, variable_name)
+        self._linear = [n for n, c in enumerate(constraints) if isinstance(c, LinearConstraint)]
+        linear = [constraints[number] for number in self._linear]
+        blocks = [sp.csr_array(each.A, dtype=float) for each in linear]
+        self._starts = np.cumsum([0] + [block.shape[0] for block in blocks])
+        self._matrix = sp.vstack([sp.csr_array((0, n_variables)), *blocks], format="csr")
+        self._matrix.sum_duplicates()
+        self._matrix.eliminate_zeros()
+        self._lower = np.concatenate([[], *(each.lb for each in linear)])
+        self._upper = np.concatenate([[], *(each.ub for each in linear)])
+        is_equation = (self._lower == self._upper) & np.isfinite(self._lower)
+        self._found = find_network_rows(self._matrix, is_equation)
+        self._side = np.setdiff1d(np.arange(len(self._lower)), self._found.rows)
+
+    def problem(
+        self, objective: Objective | Quadratic, lower: Any, upper: Any, row_names: Any = None
+    ) -> Problem:
+        """The problem with these bounds. ``row_names`` serves for the nonlinear constraints."""
+        (rows, scale, tail, head), side = self._found, self._side
+        supply = scale * self._lower[rows]
+        network = Network(tail, head, supply, lower, upper, self._names(rows), self._variables)
+        # Each constraint keeps its place, so that messages number them as the user does.
+        constraints = list(self._constraints)
+        names = list(row_names or [None] * len(constraints))
+        for number, left in zip(self._linear, self._by_constraint(side), strict=True):
+            bounds = self._lower[left], self._upper[left]
+            constraints[number] = LinearConstraint(self._matrix[left], *bounds)
+            names[number] = self._names(left)
+        return Problem(network, objective, constraints, names)
+
+    def prices(self, result: Result) -> list[NDArray[np.float64]]:
+        """The prices of each constraint as it was given, network rows included."""
+        prices, stacked = list(result.constraint_prices), np.zeros(len(self._lower))
+        stacked[self._found.rows] = self._found.scale * result.node_prices
+        stacked[self._side] = np.concatenate([[], *(prices[number] for number in self._linear)])
+        for place, number in enumerate(self._linear):
+            prices[number] = stacked[self._starts[place] : self._starts[place + 1]]
+        return prices
+
+    def _by_constraint(self, rows: NDArray[np.int64]) -> list[NDArray[np.int64]]:
+        return np.split(rows, np.searchsorted(rows, self._starts))[1:-1]
+
+    def _names(self, rows: NDArray[np.int64]) -> Names:
+        place = np.searchsorted(self._starts, rows, side="right") - 1
+        row = rows - self._starts[place]
+        return Names(len(rows), lambda i: self._row_name(self._linear[place[i]], row[i]))
 
 
 def find_network_rows(matrix: sp.csr_array, is_equation: NDArray[np.bool_]) -> NetworkRows:

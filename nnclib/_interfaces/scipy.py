@@ -1,5 +1,6 @@
 """The solvers as a method of ``scipy.optimize.minimize``."""
 
+import copy
 import inspect
 import warnings
 from collections.abc import Callable, Mapping
@@ -9,7 +10,6 @@ from itertools import count
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from numpy.typing import ArrayLike, NDArray
 from scipy.optimize import (
     Bounds,
@@ -19,11 +19,11 @@ from scipy.optimize import (
     OptimizeWarning,
 )
 
-from nnclib._interfaces.network_rows import find_network_rows
-from nnclib.models._rows import Names
+from nnclib._interfaces.network_rows import Split
 from nnclib.network import Network
-from nnclib.solvers import Objective, Options, Problem, Progress, Result, Status, solve
-from nnclib.solvers._evaluation.differences import jacobian_by_differences
+from nnclib.solvers import Objective, Options, Progress, Result, Status, solve
+from nnclib.solvers._evaluation.callbacks import Domain, SmoothFunction
+from nnclib.solvers._problem import is_auto
 
 _CODES = {
     Status.OPTIMAL: 0,
@@ -57,7 +57,8 @@ def minimize(
 
     Equations of a ``LinearConstraint`` that state conservation of flow, at any scale or sign,
     become the network. Every other row is a side constraint. ``options`` takes ``maxiter``,
-    ``disp`` and the fields of ``Options``.
+    ``disp`` and the fields of ``Options``. SciPy does not pass ``jac="auto"`` on, so
+    ``options={"derivatives": "auto"}`` traces every function that has no ``jac``.
 
     Besides SciPy's usual fields, the result has ``termination`` (a ``Status``),
     ``constraint_prices`` (one array a constraint), ``reduced_costs`` and ``network_rows``.
@@ -76,8 +77,12 @@ def minimize(
     if isinstance(constraints, Mapping | LinearConstraint | NonlinearConstraint):
         constraints = [constraints]
     given = [*map(partial(_modern, len(start)), count(), constraints or ())]
+    if (derivatives := options.pop("derivatives", None)) is not None:
+        if not is_auto(derivatives):
+            raise ValueError(f'derivatives is {derivatives!r}, but must be "auto" or None')
+        jac, given = jac if callable(jac) else "auto", [*map(_traced, given)]
     objective = Objective(*(_bind(each, args) for each in (fun, jac, hess, hessp)))
-    split = _Split(given, len(start))
+    split = Split(given, len(start))
     problem = split.problem(objective, *_limits(bounds, len(start)))
     reporter = None if callback is None else _Reporter(callback, given)
     result = solve(problem, _options(options, reporter), x0=start)
@@ -106,57 +111,10 @@ def minimize(
     )
 
 
-class _Split:
-    """The user's constraints, with the network rows taken out of the linear ones."""
-
-    def __init__(self, constraints: list[Any], n_variables: int) -> None:
-        self._constraints = constraints
-        self._linear = [n for n, c in enumerate(constraints) if isinstance(c, LinearConstraint)]
-        linear = [constraints[number] for number in self._linear]
-        blocks = [sp.csr_array(each.A, dtype=float) for each in linear]
-        self._starts = np.cumsum([0] + [block.shape[0] for block in blocks])
-        self._matrix = sp.vstack([sp.csr_array((0, n_variables)), *blocks], format="csr")
-        self._matrix.sum_duplicates()
-        self._matrix.eliminate_zeros()
-        self._lower = np.concatenate([[], *(each.lb for each in linear)])
-        self._upper = np.concatenate([[], *(each.ub for each in linear)])
-        is_equation = (self._lower == self._upper) & np.isfinite(self._lower)
-        self._found = find_network_rows(self._matrix, is_equation)
-        self._side = np.setdiff1d(np.arange(len(self._lower)), self._found.rows)
-
-    def problem(self, objective: Objective, lower: Any, upper: Any) -> Problem:
-        (rows, scale, tail, head), side = self._found, self._side
-        variables = Names(len(tail), "x[{}]".format)
-        supply = scale * self._lower[rows]
-        network = Network(tail, head, supply, lower, upper, self._names(rows), variables)
-        # Each constraint keeps its place, so that messages number them as the user does.
-        constraints = list(self._constraints)
-        names: list[Names | None] = [None] * len(constraints)
-        for number, left in zip(self._linear, self._by_constraint(side), strict=True):
-            bounds = self._lower[left], self._upper[left]
-            constraints[number] = LinearConstraint(self._matrix[left], *bounds)
-            names[number] = self._names(left)
-        return Problem(network, objective, constraints, names)
-
-    def prices(self, result: Result) -> list[NDArray[np.float64]]:
-        prices, stacked = list(result.constraint_prices), np.zeros(len(self._lower))
-        stacked[self._found.rows] = self._found.scale * result.node_prices
-        stacked[self._side] = np.concatenate([[], *(prices[number] for number in self._linear)])
-        for place, number in enumerate(self._linear):
-            prices[number] = stacked[self._starts[place] : self._starts[place + 1]]
-        return prices
-
-    def _by_constraint(self, rows: NDArray[np.int64]) -> list[NDArray[np.int64]]:
-        return np.split(rows, np.searchsorted(rows, self._starts))[1:-1]
-
-    def _names(self, rows: NDArray[np.int64]) -> Names:
-        place = np.searchsorted(self._starts, rows, side="right") - 1
-        row = rows - self._starts[place]
-        return Names(len(rows), lambda i: f"constraint {self._linear[place[i]]} row {row[i]}")
-
-
 def _bind(function: Any, args: Any) -> Any:
-    """The function with its extra arguments, or None for a scheme such as '2-point'."""
+    """The function with its extra arguments, 'auto', or None for a scheme such as '2-point'."""
+    if is_auto(function):
+        return function
     extra = args if isinstance(args, tuple) else (args,)
     return (lambda *leading: function(*leading, *extra)) if callable(function) else None
 
@@ -178,6 +136,13 @@ def _modern(n_variables: int, number: int, constraint: Any) -> Any:
         _bind(constraint.get(key), tuple(constraint.get("args", ()))) for key in ("fun", "jac")
     )
     return NonlinearConstraint(fun, 0.0, 0.0 if kind == "eq" else np.inf, jac=jac or "2-point")
+
+
+def _traced(constraint: Any) -> Any:
+    if isinstance(constraint, NonlinearConstraint) and not callable(constraint.jac):
+        constraint = copy.copy(constraint)
+        constraint.jac = "auto"
+    return constraint
 
 
 def _limits(bounds: Any, n_variables: int) -> tuple[Any, Any]:
@@ -257,16 +222,13 @@ def _gradient(
     objective: Objective, network: Network, x: NDArray[np.float64]
 ) -> tuple[NDArray[np.float64], int, int]:
     """The gradient at ``x``, and the calls of ``fun`` and of ``jac`` that it took."""
-    if objective.jac is not None:
-        return np.array(objective.jac(x.copy()), dtype=float).ravel(), 0, 1
-    calls = count()
-
-    def value(point: NDArray[np.float64]) -> NDArray[np.float64]:
-        next(calls)
-        return np.array(objective.fun(point.copy()), dtype=float).ravel()
-
-    row = jacobian_by_differences(value, x, network.lower, network.upper, np.maximum(abs(x), 1.0))
-    return row.toarray().ravel(), next(calls), 0
+    domain = Domain(network.lower, network.upper, lambda: None)
+    function = SmoothFunction("objective", domain, objective.fun, objective.jac, None)
+    function.size = 1
+    with np.errstate(all="ignore"):
+        gradient = function.gradient(x)
+    gradient[function.unknown_slopes] = np.nan
+    return gradient, function.n_values, function.n_jacobians
 
 
 def _violation(constraints: list[Any], x: NDArray[np.float64]) -> float:

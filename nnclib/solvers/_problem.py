@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import scipy.sparse as sp
@@ -66,19 +66,35 @@ class Objective:
 
     ``fun(x)`` returns a number, ``jac(x)`` the gradient, ``hess(x)`` the Hessian (a dense or
     sparse matrix with both triangles, or its diagonal) and ``hessp(x, v)`` its product with a
-    vector. Each derivative is optional: what is missing comes from differences.
+    vector. ``jac="auto"`` traces NumPy code for exact first and second derivatives, as it does on
+    a ``NonlinearConstraint``. Whatever is still missing comes from differences.
+
+    >>> objective = Objective(lambda x: x @ np.log1p(x), jac="auto")
     """
 
     fun: Callable[[Floats], Any]
-    jac: Callable[[Floats], Any] | None = None
-    hess: Callable[[Floats], Any] | None = None
+    jac: Callable[[Floats], Any] | Literal["auto"] | None = None
+    hess: Callable[[Floats], Any] | Literal["auto"] | None = None
     hessp: Callable[[Floats, Floats], Any] | None = None
 
     def __post_init__(self) -> None:
         for name in "fun", "jac", "hess", "hessp":
             value = getattr(self, name)
-            if not callable(value) and (value is not None or name == "fun"):
-                raise TypeError(f"Objective's {name} must be callable, not {type(value).__name__}")
+            may_trace = name in ("jac", "hess")
+            if (
+                callable(value)
+                or (value is None and name != "fun")
+                or (may_trace and is_auto(value))
+            ):
+                continue
+            wanted = 'callable or "auto"' if may_trace and isinstance(value, str) else "callable"
+            found = repr(value) if isinstance(value, str) else type(value).__name__
+            raise TypeError(f"Objective's {name} must be {wanted}, not {found}")
+
+
+def is_auto(derivative: object) -> bool:
+    """Whether a ``jac`` or a ``hess`` asks for a trace."""
+    return isinstance(derivative, str) and derivative == "auto"
 
 
 class Problem:

@@ -1,5 +1,7 @@
 """One of the user's functions: checked, counted, kept within bounds, and given its derivatives."""
 
+import logging
+import time
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -7,23 +9,35 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from nnclib._checks import Floats, as_numbers
+from nnclib._autodiff.derivatives import Derivatives
+from nnclib._autodiff.trace import require_agreement, trace
+from nnclib._checks import Flags, Floats, Ints, as_numbers
+from nnclib._jit.kernel import compile_seconds
 from nnclib.linalg import SparseRows
 from nnclib.linalg._matrices import is_symmetric, symmetric_part
 from nnclib.solvers._evaluation.differences import (
     CENTRAL_STEP,
     EPSILON,
     FORWARD_STEP,
-    HessianRecovery,
+    Differences,
     inward_steps,
-    jacobian_by_differences,
+    moved,
+    require_sparse,
+    survey,
 )
+from nnclib.solvers._evaluation.hessians import ROUNDING, HessianRecovery, SecondDifferences
+from nnclib.solvers._evaluation.sparsity import Pattern, find_pattern
+from nnclib.solvers._problem import is_auto
 
 Value = TypeVar("Value", Floats, SparseRows)
 
 # Where x log x or sqrt(x) has no value or slope on a bound, its limit is read this far inside.
 VALUE_INSET = 1e-18
 SLOPE_INSET = 1e-10
+# Differences that have taken this many seconds, and half of the solve, are worth a remark.
+LONG_DIFFERENCING = 2.0
+# With rows up to this long, a Jacobian's pattern leads to the Hessian's faster than a search does.
+SHORT_ROW = 40
 
 
 class Domain:
@@ -33,9 +47,11 @@ class Domain:
     """
 
     def __init__(self, lower: Floats, upper: Floats, poll: Callable[[], None]) -> None:
-        self.lower, self.upper, self.poll, self.flow_unit = lower, upper, poll, 1.0
+        self.lower, self.upper, self.poll = lower, upper, poll
+        self.flow_unit: float | Floats = 1.0
         self.width = np.where(lower < upper, upper - lower, np.inf)
         self.singular = np.zeros(len(lower), bool)
+        self._began, self._differencing = _seconds(), 0.0
 
     def size(self, x: Floats) -> Floats:
         """The scale of each variable near ``x``."""
@@ -47,14 +63,48 @@ class Domain:
         margin = np.minimum(margin, (self.upper - self.lower) / 2)
         return np.clip(x, self.lower + margin, self.upper - margin)
 
+    def call_for_differences(self, name: str, function: Callable[[], Floats]) -> Floats:
+        """Check the clock and call ``function``. Say once if such calls take most of the time."""
+        self.poll()
+        began, result, now = _seconds(), function(), _seconds()
+        self._differencing += now - began
+        if self._differencing > max(LONG_DIFFERENCING, (now - self._began) / 2):
+            self._differencing = -np.inf
+            logging.getLogger("nnclib").warning(
+                "Finite differences of %s are taking most of this solve's time. If it is written "
+                'with NumPy, jac="auto" gives exact first and second derivatives much faster.',
+                name,
+            )
+        return result
+
+
+def _seconds() -> float:
+    return time.perf_counter() - compile_seconds()
+
 
 class SmoothFunction:
-    """A vector function ``c`` with ``jac(x)`` and ``hess(x, weights)``, either of them optional."""
+    """A vector function ``c`` with ``jac(x)`` and ``hess(x, weights)``.
 
-    def __init__(self, name: str, domain: Domain, fun: Any, jac: Any, hess: Any) -> None:
+    Either may be ``"auto"``, for a trace of ``c``, or else missing, for differences that start
+    from the Jacobian pattern ``sparsity`` if there is one. ``unknown_slopes`` marks the fixed
+    variables whose derivatives could not be had, and stand as 0.
+    """
+
+    def __init__(
+        self, name: str, domain: Domain, fun: Any, jac: Any, hess: Any, sparsity: Any = None
+    ) -> None:
         self.name, self.domain, self.size = name, domain, -1
-        self._fun, self._jac, self._hess = fun, jac if callable(jac) else None, hess
+        if is_auto(jac) or (is_auto(hess) and not callable(jac)):
+            jac, hess = "auto", hess if callable(hess) else "auto"
+        self._fun, self._sparsity = fun, sparsity
+        self._jac, self._hess = (
+            each if callable(each) or is_auto(each) else None for each in (jac, hess)
+        )
         self.n_values = self.n_jacobians = self.n_hessians = 0
+        self.unknown_slopes: Flags = (domain.lower == domain.upper) & self.is_differenced
+        self._derivatives: Derivatives | None = None
+        self._differences: Differences | None = None
+        self._second_differences: SecondDifferences | None = None
         self._recovery: HessianRecovery | None = None
 
     @property
@@ -64,8 +114,8 @@ class SmoothFunction:
 
     @property
     def has_hessian(self) -> bool:
-        """Whether the user gives second derivatives."""
-        return callable(self._hess)
+        """Whether the second derivatives are given or traced."""
+        return self._hess is not None
 
     def value(self, x: Floats) -> Floats:
         """``c(x)``, which may not be finite. A NaN on a bound is replaced by its limit."""
@@ -103,25 +153,51 @@ class SmoothFunction:
         entries = result if isinstance(result, np.ndarray) else result.value
         columns = np.arange(len(x)) if isinstance(result, np.ndarray) else result.index
         is_fixed = (self.domain.lower == self.domain.upper)[columns]
-        entries[is_fixed & ~np.isfinite(entries)] = 0.0  # it has no inside, and needs no slope
+        is_unknown = is_fixed & ~np.isfinite(entries)  # it has no inside, and needs no slope
+        entries[is_unknown], self.unknown_slopes[columns[is_unknown]] = 0.0, True
         return result
 
-    def _differences(self, x: Floats) -> sp.csr_array:
-        def value(at: Floats) -> Floats:
-            self.domain.poll()
-            return self.value(at)
-
+    def _traced(self, x: Floats) -> Derivatives:
+        """The derivatives of the trace at ``x``. The first call makes the trace, and checks it."""
         domain = self.domain
-        return jacobian_by_differences(value, x, domain.lower, domain.upper, domain.size(x))
+        if self._derivatives is None:
+            derivatives = Derivatives(trace(self.name, self._fun, len(x)))
+            if derivatives.expressions is not self._fun:
+                point = survey(x, domain.lower, domain.upper, domain.size(x))[0]
+                if not np.isfinite(value := self._value(point)).all():
+                    require_agreement(self.name, derivatives, point, value)
+                    point, value = x, self._value(x)
+                require_agreement(self.name, derivatives, point, value)
+            self._derivatives = derivatives
+        self._derivatives.move_to(x, lambda at: domain.inset(at, SLOPE_INSET))
+        return self._derivatives
 
-    def _first_derivatives(self, x: Floats) -> Any:
-        if self._jac is None:
-            return self._differences(x)
-        self.n_jacobians += 1
-        return self._jac(x.copy())
+    def _differenced(self, x: Floats) -> Differences:
+        if self._differences is None:
+            domain, pattern = self.domain, None
+            if self._sparsity is not None:
+                name = f"{self.name}'s finite_diff_jac_sparsity"
+                if (given := SparseRows(self._sparsity, name).to_scipy()).shape != (
+                    shape := (self.size, len(x))
+                ):
+                    raise ValueError(f"{name} has shape {given.shape}, but must have {shape}")
+                pattern = Pattern(*given.nonzero(), shape)  # type: ignore[call-arg]
+            self._differences = Differences(
+                lambda at: domain.call_for_differences(self.name, lambda: self.value(at)),
+                domain.lower,
+                domain.upper,
+                pattern,
+            )
+        return self._differences
 
     def _gradient(self, x: Floats) -> Floats:
-        given = self._first_derivatives(x)
+        if self._jac is None:
+            self._jacobian(x).add_transposed(np.ones(1), 1.0, gradient := np.zeros(len(x)))
+            return gradient
+        self.n_jacobians += 1
+        if is_auto(self._jac):
+            return self._traced(x).gradient(np.ones(1))
+        given = self._jac(x.copy())
         gradient = as_numbers(
             f"{self.name}'s jac", given.toarray() if sp.issparse(given) else given
         )
@@ -132,7 +208,12 @@ class SmoothFunction:
         return gradient.astype(np.float64).reshape(-1)
 
     def _jacobian(self, x: Floats) -> SparseRows:
-        given = self._first_derivatives(x)
+        if self._jac is None:
+            return self._differenced(x).jacobian(x, self.domain.size(x))
+        self.n_jacobians += 1
+        if is_auto(self._jac):
+            return SparseRows._wrap(len(x), *self._traced(x).jacobian())
+        given = self._jac(x.copy())
         if len(x) == 1 and not sp.issparse(given):
             given = np.reshape(given, (-1, 1))
         return _shaped(f"{self.name}'s jac", given, self.size, len(x))
@@ -148,13 +229,17 @@ class SmoothFunction:
         return hessian if is_symmetric(hessian) else symmetric_part(hessian)
 
     def raw_hessian(self, x: Floats, weights: Floats) -> SparseRows:
-        """The Hessian as the user gives it, or as differences do."""
-        if not self.has_hessian:
+        """The Hessian as the user, the trace or differences give it."""
+        if self._hess is None:
             return self._hessian_by_differences(x, weights)
         self.n_hessians += 1
+        if is_auto(self._hess):
+            if rows := self._traced(x).hessian(weights):
+                return SparseRows._wrap(len(x), *rows)
+            return self._from_products(self._traced(x).hessian_times(weights))
         given, name = self._hess(x.copy(), weights.copy()), f"{self.name}'s hess"
         if isinstance(given, LinearOperator):
-            return self._recover(lambda v: given @ v, np.ones(len(x)), np.zeros(len(x)))
+            return self._from_products(lambda v: given @ v)
         if not sp.issparse(given) and as_numbers(name, given).shape == x.shape:
             diagonal = np.array(given, np.float64)
             return SparseRows._wrap(len(x), np.arange(len(x) + 1), np.arange(len(x)), diagonal)
@@ -168,35 +253,62 @@ class SmoothFunction:
         return total
 
     def _hessian_by_differences(self, x: Floats, weights: Floats) -> SparseRows:
-        domain, gradient = self.domain, self.weighted_gradient(x, weights)
-        size, share, noise = domain.size(x), 8 * FORWARD_STEP, 16 * EPSILON * np.abs(gradient)
+        domain, size = self.domain, self.domain.size(x)
+        gap = np.minimum(x - domain.lower, domain.upper - x)
+
+        def lengths(share: Any, least: float) -> Floats:
+            # Near a bound, curvature may change on the scale of the gap.
+            usual = share * size
+            return np.where(gap > 0, np.clip(0.03 * gap, least * usual, usual), usual)
+
         if self.is_differenced:
-            share, noise = (
-                32 * CENTRAL_STEP,
-                self.slope_noise(x, float(np.abs(weights) @ abs(self.value(x)))),
+            if self._second_differences is None:
+                self._second_differences = SecondDifferences(self._differenced(x))
+            return self._second_differences.hessian(
+                x, weights, size, lambda stretch: lengths(32 * CENTRAL_STEP * stretch, 1e-2)
             )
-        # Near a bound, curvature may change on the scale of the gap.
-        lengths, gap = share * size, np.minimum(x - domain.lower, domain.upper - x)
-        shortest = (1e-3 if self.is_differenced else 1e-5) * lengths
-        lengths = np.where(gap > 0, np.clip(0.03 * gap, shortest, lengths), lengths)
-        steps = inward_steps(x, domain.lower, domain.upper, lengths)
-        return self._recover(
-            lambda v: self.weighted_gradient(x + v, weights) - gradient, steps, noise
+        gradient = self.weighted_gradient(x, weights)
+        self._recovery = self._recovery or HessianRecovery(len(x))
+        return self._recovery.recover(
+            lambda v: self._gradient_for_differences(x + v, weights) - gradient,
+            inward_steps(x, domain.lower, domain.upper, lengths(8 * FORWARD_STEP, 1e-5)),
+            ROUNDING * np.abs(gradient),
+            lambda: self._hessian_pattern(x),
         )
+
+    def _gradient_for_differences(self, x: Floats, weights: Floats) -> Floats:
+        return self.domain.call_for_differences(
+            self.name, lambda: self.weighted_gradient(x, weights)
+        )
+
+    def _hessian_pattern(self, x: Floats) -> Pattern:
+        """The pattern at a point near ``x``, and for weights, at which nothing vanishes."""
+        domain, weights = self.domain, 1 + np.sin(np.arange(self.size)) / 2
+        near, far = survey(x, domain.lower, domain.upper, domain.size(x))
+        base, is_free = self.weighted_gradient(near, weights), near != far
+
+        def changes(columns: Ints) -> Flags:
+            gradient = self._gradient_for_differences(moved(near, columns, far), weights)
+            return is_free & (np.abs(gradient - base) > ROUNDING * np.abs(base))
+
+        if self.size > 1 and np.diff((jacobian := self.jacobian(near)).start).max() <= SHORT_ROW:
+            rows = np.repeat(np.arange(self.size), np.diff(jacobian.start))
+            pattern = Pattern(rows, jacobian.index[: len(rows)], (self.size, len(x)))
+            return pattern.products().confirmed(changes)
+        return find_pattern(changes, np.flatnonzero(is_free), (len(x), len(x)), require_sparse)
 
     def slope_noise(self, x: Floats, magnitude: float) -> Floats:
         """The rounding in each differenced slope of a function of this magnitude."""
         return 4 * EPSILON * magnitude / (CENTRAL_STEP * np.maximum(self.domain.size(x), 1e-300))
 
-    def _recover(
-        self, product: Callable[[Floats], Any], steps: Floats, noise: Floats
-    ) -> SparseRows:
+    def _from_products(self, product: Callable[[Floats], Any]) -> SparseRows:
         def polled(v: Floats) -> Floats:
             self.domain.poll()
             return np.asarray(product(v), np.float64)
 
-        self._recovery = self._recovery or HessianRecovery(len(steps))
-        return self._recovery.recover(polled, steps, noise)
+        size = len(self.domain.lower)
+        self._recovery = self._recovery or HessianRecovery(size)
+        return self._recovery.recover(polled, np.ones(size), np.zeros(size))
 
 
 def _shaped(name: str, given: Any, n_rows: int, n_columns: int) -> SparseRows:

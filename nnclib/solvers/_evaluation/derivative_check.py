@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from nnclib._checks import Floats, as_floats
 from nnclib.solvers._evaluation.callbacks import SmoothFunction
-from nnclib.solvers._evaluation.differences import CENTRAL_STEP, EPSILON, jacobian_by_differences
+from nnclib.solvers._evaluation.differences import CENTRAL_STEP, EPSILON, Differences
 from nnclib.solvers._evaluation.functions import Functions
 from nnclib.solvers._problem import Problem
 
@@ -34,8 +34,8 @@ class WrongDerivative:
 def check_derivatives(problem: Problem, x: ArrayLike, tol: float = 1e-4) -> list[WrongDerivative]:
     """The entries of ``jac``, ``hess`` and ``hessp`` that are wrong at ``x``, worst first.
 
-    ``x`` is moved within the bounds, and so are the differences, which take two calls of each
-    function for each arc. A constraint's Hessian is checked with weights of ``1 + sin(row) / 2``.
+    ``x`` is moved within the bounds, and so are the differences. A constraint's Hessian is checked
+    with weights of ``1 + sin(row) / 2``.
     A Hessian is checked against the first derivatives, and only once those are right.
 
     >>> from nnclib import Network, Objective, Problem
@@ -69,8 +69,8 @@ def _check(
     def mismatches(
         fun: Callable[[Floats], Floats], given: sp.csr_array
     ) -> Iterator[tuple[int, int, float, float]]:
-        estimated = jacobian_by_differences(fun, x, domain.lower, domain.upper, size)
-        coarse = jacobian_by_differences(fun, x, domain.lower, domain.upper, 4 * size)
+        differences = Differences(fun, domain.lower, domain.upper)
+        estimated, coarse = (differences.jacobian(x, k * size).to_scipy() for k in (1, 4))
         magnitude = np.abs(fun(x)) + abs(estimated) @ size
         excess = (
             abs(given - estimated) - tol * abs(estimated) - 4 * abs(coarse - estimated)

@@ -1,19 +1,27 @@
-"""Derivatives by finite differences that never step outside the bounds."""
+"""First derivatives by finite differences that never step outside the bounds."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
-from nnclib._checks import Floats, Ints
+from nnclib._checks import Flags, Floats, Ints
 from nnclib.linalg import SparseRows
+from nnclib.solvers._evaluation.sparsity import Pattern, find_pattern
 
 EPSILON = float(np.finfo(float).eps)
 # These steps balance truncation against rounding, for differences of second and of first order.
 CENTRAL_STEP = EPSILON ** (1 / 3)
 FORWARD_STEP = EPSILON ** (1 / 2)
+# A pattern is sought this share of each variable's size away from a start, where much vanishes.
+SURVEY_STEP = 1e-2
 # A second difference this large, relative to the values, is well clear of their rounding.
 VISIBLE_BEND = 5e3 * EPSILON
+# A change that the Jacobian fails to predict by this much, relative to the values and to the
+# second difference, may come from an entry that the pattern lacks.
+UNEXPLAINED, UNEXPLAINED_BEND = 1e3 * EPSILON, 1e-3
+# One random direction can miss a small entry, if it happens to move two columns alike.
+TRIALS = 2
 # Up to this many variables, differencing every column costs less than finding a pattern.
 FEW_VARIABLES = 6
 MOST_ENTRIES = 4_000_000
@@ -23,60 +31,13 @@ class TooDenseError(MemoryError):
     """A Hessian has too many entries to recover."""
 
 
-def jacobian_by_differences(
-    fun: Callable[[Floats], Floats], x: Floats, lower: Floats, upper: Floats, size: Floats
-) -> sp.csr_array:
-    """The Jacobian to second order, in two calls a variable. A fixed variable's column is 0."""
-    value = fun(x)
-    rows, entries, start = [], [], [0]
-    for j, step in enumerate(CENTRAL_STEP * size):
-        column, bend = _slope(fun, x, value, j, step, lower[j], upper[j])
-        # Near a bound, x log x and its like bend too sharply for the usual step.
-        for _ in range(3 if min(x[j] - lower[j], upper[j] - x[j]) < 1e4 * step else 0):
-            if not bend > 4 * VISIBLE_BEND:
-                break
-            step *= max(np.sqrt(VISIBLE_BEND / bend), 0.03)
-            column, bend = _slope(fun, x, value, j, step, lower[j], upper[j])
-        rows.append(np.flatnonzero(column))
-        entries.append(column[rows[-1]])
-        start.append(start[-1] + len(rows[-1]))
-    parts = np.concatenate([[], *entries]), np.concatenate([np.empty(0, int), *rows]), start
-    return sp.csc_array(parts, (len(value), len(x))).tocsr()
-
-
-def _slope(
-    fun: Callable[[Floats], Floats],
-    x: Floats,
-    value: Floats,
-    j: int,
-    step: float,
-    lower: float,
-    upper: float,
-) -> tuple[Floats, float]:
-    """The slope of a parabola through three points, and its bend relative to the values."""
-    below, above = x[j] - lower, upper - x[j]
-    offsets = -step, step
-    if min(below, above) < step:
-        step = min(step, max(below, above) / 2) * (1 if above >= below else -1)
-        offsets = step, 2 * step
-    first, second = (min(max(x[j] + offset, lower), upper) for offset in offsets)
-    near, far = first - x[j], second - x[j]
-    if far == 0:
-        return np.zeros(len(value)), 0.0
-    reached = fun(_with(x, j, second))
-    outer = (reached - value) / far
-    if near in (0, far):
-        return outer, 0.0
-    inner = (fun(_with(x, j, first)) - value) / near
-    size = np.abs(value) + np.abs(reached) + np.abs(outer) * (abs(x[j]) + abs(step) / CENTRAL_STEP)
-    bend = np.abs((outer - inner) * near) / np.maximum(size, 1e-300)
-    return (far * inner - near * outer) / (far - near), float(bend.max(initial=0.0))
-
-
-def _with(x: Floats, j: int, value: float) -> Floats:
-    changed = x.copy()
-    changed[j] = value
-    return changed
+def require_sparse(n_entries: int, cost: int = 1) -> None:
+    """Give up on a Hessian with this many entries, each ``cost`` times as dear as usual."""
+    if n_entries * cost > MOST_ENTRIES:
+        raise TooDenseError(
+            f"the Hessian has over {MOST_ENTRIES // cost:,} entries, too many to recover: "
+            "give hess, or use the quasi-Newton direction"
+        )
 
 
 def inward_steps(x: Floats, lower: Floats, upper: Floats, lengths: Floats) -> Floats:
@@ -88,87 +49,170 @@ def inward_steps(x: Floats, lower: Floats, upper: Floats, lengths: Floats) -> Fl
     return (x + steps) - x
 
 
-class HessianRecovery:
-    """Builds a sparse Hessian from its products with vectors.
+def survey(x: Floats, lower: Floats, upper: Floats, size: Floats) -> tuple[Floats, Floats]:
+    """Two irregular points near ``x``, off every bound, so that nothing there is 0 by chance."""
+    lengths = SURVEY_STEP * np.minimum(size, upper - lower)
+    shares = np.random.default_rng(0).uniform(0.5, 1.0, (2, len(x)))
+    near = x + shares[0] * inward_steps(x, lower, upper, lengths)
+    return near, near + shares[1] * inward_steps(near, lower, upper, lengths)
 
-    It assumes a diagonal until a random product says otherwise. It then finds the pattern with
-    one product a variable, and from there on needs one for each group of columns that share no
-    row (Curtis, Powell and Reid, 1974).
+
+def moved(x: Floats, columns: Ints, to: Floats) -> Floats:
+    """``x``, with some entries taken from another point."""
+    point = x.copy()
+    point[columns] = to[columns]
+    return point
+
+
+class Stencil:
+    """Two more values for each variable: one to each side of ``x``, or by a bound two inward."""
+
+    def __init__(self, x: Floats, lower: Floats, upper: Floats, lengths: Floats) -> None:
+        is_central = np.minimum(x - lower, upper - x) >= lengths
+        step = np.where(is_central, lengths, inward_steps(x, lower, upper, lengths))
+        self.first = np.minimum(np.maximum(x + step, lower), upper)
+        self.second = np.minimum(np.maximum(x + np.where(is_central, -1, 2) * step, lower), upper)
+        self.near, self.far = self.first - x, self.second - x
+
+
+class Parabolas(NamedTuple):
+    """For each entry of a pattern, the parabola through a stencil's three points."""
+
+    slope: Floats
+    curvature: Floats
+    change: Floats
+    """From ``x`` to the stencil's first point."""
+    is_outside: bool
+    """Whether a row changed that the pattern says should not."""
+
+
+class Differences:
+    """The Jacobian of a black box to second order, in two calls for each group of columns.
+
+    A pattern that was given or found may lack an entry that matters at another point. So every
+    Jacobian is verified, in six more calls, and the pattern grows when that fails. A fixed
+    variable's column is empty.
     """
 
-    def __init__(self, size: int) -> None:
-        self._pattern = sp.eye_array(size, format="csr")
-        self._group = np.zeros(size, np.int64)
-        self._weights = np.random.default_rng(0).uniform(0.3, 1.0, size)
-        self._trusted_for, self._false_alarms = 0, 0
+    def __init__(
+        self,
+        fun: Callable[[Floats], Floats],
+        lower: Floats,
+        upper: Floats,
+        pattern: Pattern | None = None,
+    ) -> None:
+        self.fun, self.lower, self.upper = fun, lower, upper
+        self._free, self._random = np.flatnonzero(lower < upper), np.random.default_rng(0)
+        # Equal steps in a group's columns could cancel, and hide that a row depends on them.
+        self._uneven = self._random.uniform(0.8, 1.2, len(lower))
+        self._pattern = pattern
+        if pattern is not None:
+            kept = (lower < upper)[pattern.column]
+            self._pattern = Pattern(pattern.row[kept], pattern.column[kept], pattern.shape)
 
-    def recover(
-        self, product: Callable[[Floats], Floats], steps: Floats, noise: Floats
-    ) -> SparseRows:
-        """``product(v)`` is ``H v``, give or take ``noise``, for ``v`` between 0 and ``steps``."""
-        inverse = np.divide(1.0, steps, out=np.zeros(len(steps)), where=steps != 0)
-        if len(steps) <= FEW_VARIABLES:
-            dense = np.array([product(v) for v in np.diag(steps)]).reshape(len(steps), len(steps))
-            return SparseRows(self._symmetric(dense.T * inverse, steps))
-        pattern, values = self._pattern, np.zeros(self._pattern.nnz)
-        rows = np.repeat(np.arange(len(steps)), np.diff(pattern.indptr))
-        by_group = np.argsort(self._group[pattern.indices], kind="stable")
-        ends = np.cumsum(np.bincount(self._group[pattern.indices]))
-        for group, places in enumerate(np.split(by_group, ends[:-1])):
-            values[places] = product(steps * (self._group == group))[rows[places]]
-        parts = values * inverse[pattern.indices], pattern.indices, pattern.indptr
-        matrix = sp.csr_array(parts, pattern.shape, copy=True)
-        self._trusted_for -= 1
-        if self._trusted_for < 0 and pattern.nnz < len(steps) ** 2:
-            probe = self._weights * steps
-            error = np.abs(matrix @ probe - product(probe))
-            if (error > 1e-2 * (abs(matrix) @ np.abs(probe)) + 4 * noise)[steps != 0].any():
-                matrix = self._discover(product, steps, noise) * inverse
-        return SparseRows(self._symmetric(sp.csr_array(matrix), steps))
+    def pattern(self, x: Floats, value: Floats, size: Floats) -> Pattern:
+        """The pattern so far, which the first call looks for near ``x``."""
+        if self._pattern is None and len(self._free) <= FEW_VARIABLES:
+            row, place = np.indices((len(value), len(self._free))).reshape(2, -1)
+            self._pattern = Pattern(row, self._free[place], (len(value), len(x)))
+        elif self._pattern is None:
+            near, far = survey(x, self.lower, self.upper, size)
+            self._pattern = self._search(near, self.fun(near), [far])
+        return self._pattern
 
-    @staticmethod
-    def _symmetric(matrix: sp.csr_array, steps: Floats) -> sp.csr_array:
-        """Average the two estimates of each entry, trusting the one from the longer step more."""
-        weight = np.abs(steps)
-        if isinstance(matrix, np.ndarray):
-            total = np.maximum(weight + weight[:, None], 1e-300)
-            return (matrix * weight + (matrix * weight).T) / total
-        weighted = sp.csr_array(matrix * weight)
-        both = (weighted + weighted.T).tocoo()
-        both.data /= np.maximum(weight[both.row] + weight[both.col], 1e-300)
-        return both
+    def _search(self, x: Floats, value: Floats, ends: list[Floats]) -> Pattern:
+        is_known = np.isfinite(value)
 
-    def _discover(
-        self, product: Callable[[Floats], Floats], steps: Floats, noise: Floats
-    ) -> sp.csr_array:
-        rows, entries, start = [], [], [0]
-        for j, step in enumerate(steps):
-            column = product(_with(np.zeros(len(steps)), j, step)) if step else np.zeros(len(steps))
-            rows.append(np.flatnonzero(np.abs(column) > noise))
-            entries.append(column[rows[-1]])
-            start.append(start[-1] + len(rows[-1]))
-            if start[-1] > MOST_ENTRIES:
-                raise TooDenseError(
-                    f"the Hessian has over {MOST_ENTRIES:,} entries, too many to recover from "
-                    "products: give hess, or use the quasi-Newton direction"
-                )
-        parts = np.concatenate(entries), np.concatenate(rows), start
-        matrix = sp.csc_array(parts, self._pattern.shape).tocsr()
-        pattern = sp.csr_array((self._pattern + abs(matrix) + abs(matrix.T)) != 0, dtype=float)
-        if pattern.nnz == self._pattern.nnz:  # the products disagree by their error alone
-            self._false_alarms += 1
-            self._trusted_for = 2**self._false_alarms
-        self._pattern, self._group = pattern, _group_columns(pattern)
-        return matrix
+        def changes(columns: Ints) -> Flags:
+            differs = self.fun(moved(x, columns, ends[0])) != value
+            for end in ends[1:]:
+                differs |= self.fun(moved(x, columns, end)) != value
+            return differs & is_known
 
+        return find_pattern(changes, self._free, (len(value), len(x)))
 
-def _group_columns(pattern: sp.csr_array) -> Ints:
-    """Greedily number the columns of a symmetric pattern so that equal numbers share no row."""
-    size = pattern.shape[0]
-    if np.diff(pattern.indptr).max() > min(size / 3, 200):
-        return np.arange(size)
-    clashes, group = pattern @ pattern, np.full(size, -1)
-    for j in range(size):
-        taken = set(group[clashes.indices[clashes.indptr[j] : clashes.indptr[j + 1]]].tolist())
-        group[j] = next(number for number in range(size) if number not in taken)
-    return group
+    def jacobian(self, x: Floats, size: Floats) -> SparseRows:
+        """The Jacobian at ``x``, where the variables have the scale ``size``."""
+        value = self.fun(x)
+        pattern = self.pattern(x, value, size)
+        slope, stencil, is_doubtful = self._slopes(pattern, x, value, size)
+        if is_doubtful:
+            wider = pattern | self._search(x, value, [stencil.first, stencil.second])
+            if len(wider) > len(pattern):
+                self._pattern = pattern = wider
+                slope = self._slopes(pattern, x, value, size)[0]
+        return SparseRows._wrap(len(x), pattern.start.copy(), pattern.column.copy(), slope)
+
+    def _slopes(
+        self, pattern: Pattern, x: Floats, value: Floats, size: Floats
+    ) -> tuple[Floats, Stencil, bool]:
+        lengths, column = CENTRAL_STEP * size * self._uneven, pattern.column
+        stencil = usual = Stencil(x, self.lower, self.upper, lengths)
+        slope, curvature, _, is_outside = self.parabolas(pattern, x, value, stencil)
+        # Near a bound, x log x and its like bend too sharply for the usual step.
+        is_near_bound = np.minimum(x - self.lower, self.upper - x) < 1e4 * lengths
+        for _ in range(3):
+            reach = (np.abs(x) + lengths / CENTRAL_STEP)[column]
+            scale = np.maximum(2 * np.abs(value)[pattern.row] + np.abs(slope) * reach, 1e-300)
+            change = np.abs(curvature * (stencil.near * (stencil.far - stencil.near))[column]) / 2
+            sharp = np.flatnonzero(is_near_bound[column] & (change > 4 * VISIBLE_BEND * scale))
+            if not len(sharp):
+                break
+            np.maximum.at(bend := np.zeros(len(x)), column[sharp], (change / scale)[sharp])
+            lengths[bend > 0] *= np.maximum(np.sqrt(VISIBLE_BEND / bend[bend > 0]), 0.03)
+            stencil = Stencil(x, self.lower, self.upper, lengths)
+            again = self.parabolas(pattern, x, value, stencil, np.unique(pattern.group[bend > 0]))
+            redone = bend[column] > 0
+            slope[redone], curvature[redone] = again.slope[redone], again.curvature[redone]
+        is_doubtful = (
+            is_outside
+            or self._feels_empty_columns(pattern, x, value, usual)
+            or any(self._mispredicts(pattern, x, value, slope, lengths) for _ in range(TRIALS))
+        )
+        return slope, usual, is_doubtful and bool(np.isfinite(value).all())
+
+    def parabolas(
+        self,
+        pattern: Pattern,
+        x: Floats,
+        value: Floats,
+        stencil: Stencil,
+        groups: Ints | None = None,
+    ) -> Parabolas:
+        """Difference the entries of some groups, by default all."""
+        groups = np.arange(pattern.n_groups) if groups is None else groups
+        inner, outer = np.zeros((2, len(pattern)))
+        is_outside = pattern.gather(
+            lambda columns: self.fun(moved(x, columns, stencil.first)) - value, groups, inner
+        ) | pattern.gather(
+            lambda columns: self.fun(moved(x, columns, stencil.second)) - value, groups, outer
+        )
+        near, far = stencil.near[pattern.column], stencil.far[pattern.column]
+        # Bounds a few roundings apart leave room for a chord at most.
+        chord = np.divide(outer, far, out=np.zeros(len(far)), where=far != 0)
+        is_full = (near != 0) & (far != 0) & (near != far)
+        half = np.where(is_full, (chord - inner / near) / (far - near), 0.0)
+        return Parabolas(chord - half * far, 2 * half, inner, is_outside)
+
+    def _feels_empty_columns(
+        self, pattern: Pattern, x: Floats, value: Floats, stencil: Stencil
+    ) -> bool:
+        empty = self._free[pattern.group[self._free] < 0]
+        ends = (stencil.first, stencil.second) if len(empty) else ()
+        return any((self.fun(moved(x, empty, end)) != value).any() for end in ends)
+
+    def _mispredicts(
+        self, pattern: Pattern, x: Floats, value: Floats, slope: Floats, lengths: Floats
+    ) -> bool:
+        """Whether a random direction shows that an entry holds another of its group's slope."""
+        if pattern.n_groups == pattern.n_columns_used:
+            return False
+        room = inward_steps(x, self.lower, self.upper, lengths)
+        step = (x + self._random.uniform(0.1, 0.9, len(x)) * room) - x
+        once = self.fun(x + step) - value
+        twice = self.fun(np.minimum(np.maximum(x + 2 * step, self.lower), self.upper)) - value
+        predicted = np.bincount(pattern.row, slope * step[pattern.column], len(value))
+        reach = (np.abs(x) + lengths / CENTRAL_STEP)[pattern.column]
+        magnitude = np.abs(value) + np.bincount(pattern.row, np.abs(slope) * reach, len(value))
+        allowed = UNEXPLAINED * magnitude + UNEXPLAINED_BEND * np.abs(twice - 2 * once)
+        return bool((np.abs(2 * once - twice / 2 - predicted) > allowed).any())

@@ -47,7 +47,8 @@ class Functions:
             if isinstance(each, LinearConstraint):
                 require_finite(name, part := SparseRows(each.A, name))
             else:
-                part = SmoothFunction(name, self.domain, each.fun, each.jac, each.hess)
+                derivatives = each.jac, each.hess, each.finite_diff_jac_sparsity
+                part = SmoothFunction(name, self.domain, each.fun, *derivatives)
             activity.append(_activity(part, self.start.x))
             size, names = len(activity[-1]), problem.row_names[number]
             if names is not None and len(names) != size:
@@ -79,7 +80,7 @@ class Functions:
     def _weighted_hessian(self, objective: Objective) -> Any:
         hess, hessp = objective.hess, objective.hessp
         if hess is not None:
-            return lambda x, _: hess(x)
+            return (lambda x, _: hess(x)) if callable(hess) else hess
 
         def operator(x: Floats, _: Floats) -> LinearOperator:
             def product(v: Floats) -> Floats:
