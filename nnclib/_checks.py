@@ -54,6 +54,14 @@ def as_numbers(name: str, values: Any) -> NDArray[Any]:
     return array
 
 
+def require_output(name: str, array: Any, size: int) -> Floats:
+    """Refuse what cannot receive ``size`` floats in place."""
+    if type(array) is not np.ndarray or array.dtype != np.float64 or not array.flags.carray:
+        raise TypeError(f"{name} is written to: pass a contiguous NumPy vector of float64")
+    _require_vector(name, array, size)
+    return array
+
+
 def require_ordered(lower: Floats, upper: Floats, describe: Any) -> None:
     """Refuse bounds that no number satisfies. ``describe(i)`` names entry ``i``."""
     bad = (lower > upper) | (lower == np.inf) | (upper == -np.inf)

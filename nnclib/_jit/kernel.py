@@ -6,28 +6,27 @@ and converted; calls from ``@njit`` code go straight to the compiled function.
 """
 
 import functools
-import hashlib
 import inspect
 import logging
 import operator
-import re
 import time
 import typing
-from collections.abc import Callable
-from pathlib import Path
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from types import MethodType
 from typing import Annotated, Any, ClassVar, NamedTuple, TypeVar, cast
 
 import numba
 import numpy as np
 from numba import types
-from numba.core.caching import FunctionCache
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.errors import TypingError
 from numba.core.typing.templates import AbstractTemplate, signature
-from numba.extending import lower_builtin
+from numba.extending import lower_builtin, register_jitable
 
-from nnclib._checks import Flags, Floats, Ints, as_indices, as_numbers
+from nnclib._checks import Flags, Floats, Ints
+from nnclib._jit.arguments import ELEMENTS, converter, keeping_apart, unwrap
+from nnclib._jit.cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -35,10 +34,13 @@ FloatsOut = Annotated[Floats, "written"]
 IntsOut = Annotated[Ints, "written"]
 FlagsOut = Annotated[Flags, "written"]
 
+# A long kernel returns after touching about this many entries, so that limits and Ctrl-C act.
+MOST_WORK = 20_000_000
 # Only an option reaches these modules, so they are compiled when it is first chosen.
 ON_DEMAND = ".product_form", "._quasi_newton"
 SCALARS: dict[Any, Any] = {int: types.int64, float: types.float64, bool: types.boolean}
-ELEMENTS: dict[Any, Any] = {Floats: np.float64, Ints: np.int64, Flags: np.bool_}
+# Users call the public kernels of these packages, whose arguments are checked for overlap too.
+TOOLKIT = "nnclib.linalg.", "nnclib.network."
 
 
 class _Compiler:
@@ -63,40 +65,14 @@ def finish_compiling() -> None:
                 _Compiler.pending.pop()
 
 
-@functools.cache
-def _read(module: str) -> tuple[bytes, list[str]]:
-    """A module's source, with plain line ends, and the modules of ours that it imports."""
-    path = Path(__file__).parents[2].joinpath(*module.split("."))
-    path = path / "__init__.py" if path.is_dir() else path.with_suffix(".py")
-    text = path.read_bytes().replace(b"\r\n", b"\n")
-    return text, [name.decode() for name in re.findall(rb"^from (nnclib[\w.]*) ", text, re.M)]
-
-
-@functools.cache
-def _source_digest(module: str) -> str:
-    """A hash of all that a module's kernels can reach: its source and whatever that imports."""
-    reached, waiting = set(), [module]
-    while waiting:
-        if (name := waiting.pop()) not in reached:
-            reached.add(name)
-            waiting += _read(name)[1]
-    return hashlib.sha256(b"".join(_read(name)[0] for name in sorted(reached))).hexdigest()
-
-
-class _Cache(FunctionCache):
-    """Numba watches one file, and would miss a change to a callee or a block in another."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        self._cache_file._source_stamp = _source_digest(function.__module__)
-
-    def _index_key(self, sig: Any, codegen: Any) -> tuple[Any, ...]:
-        return str(sig), codegen.magic_tuple(), bool(numba.config.BOUNDSCHECK)
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        # Kernels need neither Numba's runtime nor its registries, which are slow to load.
-        with self._guard_against_spurious_io_errors():
-            return self._load_overload(sig, target_context)
+@contextmanager
+def _jit_enabled() -> Iterator[None]:
+    """Kernels cannot run as Python, so ``NUMBA_DISABLE_JIT`` applies to the user's code alone."""
+    was_disabled, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, 0
+    try:
+        yield
+    finally:
+        numba.config.DISABLE_JIT = was_disabled
 
 
 class _Compiled(NamedTuple):
@@ -150,11 +126,14 @@ class Kernel:
         with global_compiler_lock:
             if self._compiled is None:
                 before, began = _Compiler.seconds, time.perf_counter()
-                result = self._load_or_build()
-                name = self._function.__qualname__
-                hints = list(self._hints.items())[:-1]
-                converters = [_converter(f"{name}: {argument}", hint) for argument, hint in hints]
-                self._compiled = _Compiled(result, result.entry_point, converters)
+                with _jit_enabled():
+                    result = self._load_or_build()
+                function, entry = self._function, result.entry_point
+                name, hints = function.__qualname__, dict(list(self._hints.items())[:-1])
+                if function.__module__.startswith(TOOLKIT) and function.__name__[0] != "_":
+                    entry = keeping_apart(name, hints, entry)
+                converters = [converter(name, *each) for each in hints.items()]
+                self._compiled = _Compiled(result, entry, converters)
                 _Compiler.seconds = before + time.perf_counter() - began
             return self._compiled
 
@@ -163,11 +142,8 @@ class Kernel:
         self._dispatcher = numba.njit(forceinline=self.linkage == "inline", **options)(
             self._function
         )
-        try:
-            cache = _Cache(self._function)
-        except RuntimeError:  # no folder is writable
-            cache = self._dispatcher._cache
-        if result := cache.load_overload(self._signature, self._dispatcher.targetctx):
+        cache = KernelCache(self._function, self._signature, self._dispatcher.targetctx)
+        if result := cache.load():
             return result
         if not _Compiler.announced:
             _Compiler.announced = True
@@ -176,7 +152,7 @@ class Kernel:
             )
         self._dispatcher.compile(self._signature)
         result = self._dispatcher.overloads[self._signature.args]
-        cache.save_overload(self._signature, result)
+        cache.save(result)
         return result
 
     def _type(self, template: Any, args: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
@@ -230,46 +206,17 @@ def separate_kernel(method: Function) -> Function:
     return cast(Function, Kernel(method, "separate"))
 
 
+def jitable(function: Function) -> Function:
+    """A plain function that ``@njit`` code may call too. It is compiled as part of the caller."""
+    return cast(Function, register_jitable(function))
+
+
 def _numba_type(hint: Any) -> Any:
     if hint is type(None):
         return types.none
     if typing.get_origin(hint) is tuple:
         return types.BaseTuple.from_types([SCALARS[each] for each in typing.get_args(hint)])
-    written = typing.get_origin(hint) is Annotated
-    hint = hint.__origin__ if written else hint
+    hint, written = unwrap(hint)
     if element := ELEMENTS.get(hint):
         return types.Array(numba.from_dtype(np.dtype(element)), 1, "C", readonly=not written)
     return SCALARS.get(hint) or hint._numba_type_
-
-
-def _converter(name: str, hint: Any) -> Callable[[Any], Any]:
-    """The check that stands between a Python caller and a compiled argument."""
-    if hint in SCALARS:
-        return operator.index if hint is int else hint
-    written = typing.get_origin(hint) is Annotated
-    hint = hint.__origin__ if written else hint
-    element = ELEMENTS.get(hint)
-    dtype = np.dtype(element)
-
-    def block(value: Any) -> Any:
-        if isinstance(value, hint):
-            return value
-        if written or not hasattr(hint, "_coerce"):
-            raise TypeError(f"{name} must be a {hint.__name__}, not {type(value).__name__}")
-        return hint._coerce(name, value)
-
-    def array(value: Any) -> Any:
-        if type(value) is np.ndarray and value.dtype == dtype and value.ndim == 1:
-            flags = value.flags
-            if flags.c_contiguous and flags.aligned and (flags.writeable or not written):
-                return value
-        if written:
-            raise TypeError(f"{name} is written to: pass a contiguous NumPy vector of {dtype}")
-        value = as_numbers(name, value)
-        if value.ndim != 1:
-            raise ValueError(f"{name} has shape {value.shape}, but must be one-dimensional")
-        if element is np.int64 and value.dtype.kind == "f":
-            return as_indices(name, value, -(2**62), 2**62)
-        return value.astype(dtype)
-
-    return block if element is None else array

@@ -2,10 +2,9 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
-from numba.extending import register_jitable
-
-from nnclib._jit.kernel import kernel
+from nnclib._jit.kernel import jitable, kernel
 
 # The share of the predicted decrease that a step must achieve (Armijo's condition).
 SUFFICIENT_DECREASE = 1e-4
@@ -35,13 +34,14 @@ def fit_step(slope: float, step: float, rise: float, last_step: float, last_rise
     return max(best, 0.1 * step) if best < 0.5 * step else 0.5 * step
 
 
-@register_jitable
+@jitable
 def line_search(
-    fun: Callable[[float], float],
+    fun: Callable[..., float],
     value: float,
     slope: float,
     longest: float = math.inf,
     noise: float = 0.0,
+    args: tuple[Any, ...] = (),
 ) -> tuple[float, float]:
     """Find a step in ``(0, longest]`` that lowers ``fun`` enough: ``(step, fun(step))``.
 
@@ -49,8 +49,10 @@ def line_search(
     ``min(1, longest)``. It is cut back by ``fit_step`` until
     ``fun(step) <= value + 1e-4 * step * slope + noise``, where ``noise`` allows for rounding in
     ``fun``; NaN and infinity count as too long. A first trial that meets no curvature is
-    lengthened instead. The step is 0 if none is found in 60 calls. From ``@njit`` code, pass a
-    jitted ``fun``.
+    lengthened instead. The step is 0 if none is found in 60 calls.
+
+    Each call is ``fun(step, *args)``. From ``@njit`` code, pass a jitted ``fun``, and your arrays
+    and blocks in the tuple ``args``.
 
     >>> line_search(lambda t: (4 * t - 1) ** 2, 1.0, -8.0)
     (0.25, 0.0)
@@ -59,7 +61,7 @@ def line_search(
         raise ValueError("line_search needs a slope of at most 0 and a longest step of at least 0")
     step, last_step, last_rise = min(1.0, longest), 0.0, 0.0
     for _ in range(MOST_TRIALS):
-        trial = fun(step)
+        trial = fun(step, *args)
         if math.isfinite(trial) and trial <= value + SUFFICIENT_DECREASE * step * slope + noise:
             break
         shorter = fit_step(slope, step, trial - value, last_step, last_rise)
@@ -70,7 +72,7 @@ def line_search(
         if step == longest or trial >= value + NEARLY_LINEAR * step * slope - noise:
             break
         longer = min(4.0 * step, longest)
-        further = fun(longer)
+        further = fun(longer, *args)
         if not (math.isfinite(further) and further < trial):
             break
         step, trial = longer, further

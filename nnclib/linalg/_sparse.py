@@ -1,5 +1,6 @@
 """Sparse vectors and matrices that kernels fill and reuse."""
 
+import sys
 from operator import index as index_of
 from typing import Annotated, Any, Self
 
@@ -10,12 +11,18 @@ from nnclib._checks import Flags, Floats, Ints, as_floats, as_numbers
 from nnclib._jit.block import Block, reserve
 from nnclib._jit.kernel import FloatsOut, inline_kernel, kernel
 
+# What ``sys.getrefcount`` says of an array that only its block holds.
+UNSHARED_REFERENCES = 2
+
 
 class SparseVector(Block):
     """A dense ``value`` array, and in ``index[:count]`` the places that may be nonzero.
 
     Adding an entry costs O(1) and clearing O(count), so one vector serves many sparse solves.
     A kernel that only reads a ``SparseVector`` also takes a dense vector from Python.
+
+    Python may also write straight into ``value``. So after ``value`` is fetched, and for as long
+    as it is held, each call from Python but ``add`` first scans it for new nonzeros.
 
     >>> vector = SparseVector(4)
     >>> vector.add(2, 1.5)
@@ -44,6 +51,34 @@ class SparseVector(Block):
     @classmethod
     def _coerce(cls, name: str, value: Any) -> Self:
         return cls.from_dense(value)
+
+    def _expose(self) -> Floats:
+        state = self.__dict__
+        state["_is_exposed"] = state["value"].flags.writeable
+        return state["value"]
+
+    locals()["value"] = property(_expose)
+
+    def _catch_up(self, caller: str = "") -> None:
+        """List what Python has written. ``add`` is right without this, and must stay O(1)."""
+        state = self.__dict__
+        if self._is_exposed and caller != "SparseVector.add":
+            state["_is_exposed"] = False
+            self._list_nonzeros()
+            state["_is_exposed"] = sys.getrefcount(state["value"]) > UNSHARED_REFERENCES
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._list_nonzeros()
+
+    @kernel
+    def _list_nonzeros(self) -> None:
+        missing = False
+        for place in range(self.size):  # with no branch, as nearly always there is none
+            missing |= (self.value[place] != 0.0) & (not self._listed[place])
+        for place in range(self.size if missing else 0):
+            if self.value[place] != 0.0:
+                self.add(place, 0.0)
 
     @inline_kernel
     def add(self, place: int, amount: float) -> None:
@@ -108,6 +143,14 @@ class SparseVector(Block):
         for k in range(self.count):
             total += self.value[self.index[k]] * dense[self.index[k]]
         return total
+
+    @kernel
+    def add_to(self, factor: float, out: FloatsOut) -> None:
+        """Add ``factor`` times this vector to a dense one, in O(count)."""
+        if len(out) != self.size:
+            raise ValueError("SparseVector.add_to: the vector has the wrong length")
+        for k in range(self.count):
+            out[self.index[k]] += factor * self.value[self.index[k]]
 
 
 SparseOut = Annotated[SparseVector, "written"]

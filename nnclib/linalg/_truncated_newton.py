@@ -1,20 +1,22 @@
 """The truncated Newton direction."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
-from numba.extending import register_jitable
 
 from nnclib._checks import Floats
+from nnclib._jit.kernel import jitable
 
 
-@register_jitable
+@jitable
 def truncated_newton(
-    multiply: Callable[[Floats], Floats],
-    precondition: Callable[[Floats], Floats],
+    multiply: Callable[..., Floats],
+    precondition: Callable[..., Floats],
     gradient: Floats,
     accuracy: float = 1e-8,
     most_products: int = 100,
+    args: tuple[Any, ...] = (),
 ) -> tuple[Floats, bool]:
     """Solve ``H p = -gradient`` roughly, by preconditioned conjugate gradients: ``(p, convex)``.
 
@@ -22,8 +24,10 @@ def truncated_newton(
     ``precondition(v)`` a positive definite guess at ``inv(H) v``. Each iteration calls both
     once, until the residual's largest entry is ``accuracy`` times the gradient's. On meeting a
     direction of negative curvature, it steps along it as if the curvature were positive, and
-    stops with ``convex`` false. So ``p`` always descends. From ``@njit`` code, pass jitted
-    functions.
+    stops with ``convex`` false. So ``p`` always descends.
+
+    The calls are ``multiply(v, *args)`` and ``precondition(v, *args)``. From ``@njit`` code, pass
+    jitted functions, and your arrays and blocks in the tuple ``args``.
 
     >>> hessian = np.array([2.0, 4.0])
     >>> truncated_newton(lambda v: hessian * v, lambda v: v / hessian, np.array([2.0, -8.0]))
@@ -35,12 +39,12 @@ def truncated_newton(
         return solution, True
     target, last_fit = accuracy * np.abs(residual).max(), np.inf
     for _ in range(most_products):
-        guess = precondition(residual)
+        guess = precondition(residual, *args)
         fit = float(residual @ guess)
         if not fit > 0.0:
             break
         search = guess + (fit / last_fit) * search
-        product = multiply(search)
+        product = multiply(search, *args)
         curvature = search @ product
         if not curvature > 0.0:
             return solution + (fit / -curvature if curvature < 0.0 else 1.0) * search, False

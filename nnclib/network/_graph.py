@@ -1,6 +1,7 @@
 """The network: arcs, supplies and bounds."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 from nnclib._checks import as_floats, as_indices, require_ordered
 
 OUTSIDE = -1
+_PARTS = "tail", "head", "supply", "lower", "upper", "node_names", "arc_names"
 
 
 class Network:
@@ -77,9 +79,21 @@ class Network:
         return sp.csr_array((signs[keep], (ends[keep], arcs[keep])), (self.n_nodes, self.n_arcs))
 
     def __setattr__(self, name: str, value: object) -> None:
+        self._refuse_change(name)
+        super().__setattr__(name, value)
+
+    def __delattr__(self, name: str) -> None:
+        self._refuse_change(name)
+        super().__delattr__(name)
+
+    def _refuse_change(self, name: str) -> None:
         if name in vars(self):
             raise AttributeError(f"a Network cannot change: build a new one with the new {name}")
-        super().__setattr__(name, value)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Build a copy or an unpickled network anew, as its arrays arrive writable or shared."""
+        Network.__init__(self, *(state[name] for name in _PARTS))
+        vars(self).update({name: state[name] for name in state if name not in _PARTS})
 
     def __repr__(self) -> str:
         return f"Network({self.n_nodes} nodes, {self.n_arcs} arcs)"

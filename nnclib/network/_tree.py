@@ -5,7 +5,7 @@ from typing import Any, Self
 import numpy as np
 
 from nnclib._checks import Floats, Ints
-from nnclib._jit.block import Block
+from nnclib._jit.block import Block, FixedFloats
 from nnclib._jit.kernel import FloatsOut, IntsOut, inline_kernel, kernel, separate_kernel
 from nnclib.linalg import SparseRows
 from nnclib.linalg._sparse import SparseOut
@@ -38,7 +38,7 @@ class SpanningTree(Block):
     head: Ints
     parent: Ints
     arc: Ints
-    direction: Floats
+    direction: FixedFloats
     below: Ints
     incidence: SparseRows
     # These have one more entry, the last, so that -1 indexes the root.
@@ -83,7 +83,12 @@ class SpanningTree(Block):
     @kernel
     def _list_incidence(self) -> None:
         """Fill ``incidence`` with A, less the artificial arcs."""
-        matrix = self.incidence
+        matrix, is_valid = self.incidence, len(self.tail) == len(self.head)
+        for arc in range(self.n_arcs if is_valid else 0):
+            for node in self.tail[arc], self.head[arc]:
+                is_valid &= OUTSIDE <= node < self.n_nodes
+        if not is_valid:  # every later kernel trusts the ends
+            raise ValueError("the network's tail or head was changed after it was built")
         for arc in range(self.n_arcs):
             for node in self.tail[arc], self.head[arc]:
                 matrix.start[node] += node != OUTSIDE and self.tail[arc] != self.head[arc]

@@ -3,12 +3,10 @@
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.extending import get_cython_function_address, intrinsic
 
 from nnclib._checks import Floats, Ints
 from nnclib._jit.block import Block, Offsets
+from nnclib._jit.foreign import blas_address, call_address
 from nnclib._jit.kernel import FloatsOut, IntsOut, inline_kernel, kernel
 
 # Columns are updated in strips of these widths: the wide suits BLAS, the narrow is done by hand.
@@ -28,20 +26,6 @@ def starts(lengths: Ints) -> Ints:
     found = np.zeros(len(lengths) + 1, np.int64)
     lengths.cumsum(out=found[1:])
     return found
-
-
-@intrinsic
-def _call(_: Any, function: Any, pointers: Any) -> Any:
-    """Call the C function at an address, with a tuple of addresses."""
-
-    def build(context: Any, builder: Any, _: Any, arguments: Any) -> None:
-        byte = ir.IntType(8).as_pointer()
-        kind = ir.FunctionType(ir.VoidType(), [byte] * len(pointers))
-        values = [builder.extract_value(arguments[1], k) for k in range(len(pointers))]
-        callee = builder.inttoptr(arguments[0], kind.as_pointer())
-        builder.call(callee, [builder.inttoptr(value, byte) for value in values])
-
-    return types.none(function, pointers), build
 
 
 class Panels(Block):
@@ -91,7 +75,7 @@ class Panels(Block):
         )
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
-        gemm = get_cython_function_address("scipy.linalg.cython_blas", "dgemm")
+        gemm = blas_address("dgemm")
         self._bind(**fields | {"_gemm": gemm})
 
     @kernel
@@ -175,7 +159,7 @@ class Panels(Block):
         shape = at, at + 4, at + 8, at + 12, at + 16
         operands = np.int64(self._scaled.ctypes.data), at + 16, np.int64(block.ctypes.data), at + 20
         result = factors + 8, np.int64(out.ctypes.data), at + 24
-        _call(self._gemm, (*shape, factors, *operands, *result))
+        call_address(self._gemm, (*shape, factors, *operands, *result))
 
     @kernel
     def _spread(self, panel: int, entries: FloatsOut) -> None:
