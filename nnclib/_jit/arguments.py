@@ -71,7 +71,7 @@ def keeping_apart(
         elif hint not in SCALARS and len(fields := hint._public_floats()) == 1:
             arrays.append((written or name == "self", place, fields[0], Floats))
     for one, other in itertools.combinations(arrays, 2):
-        if one[3] is other[3] and (one[0] or other[0]):
+        if one[3] == other[3] and (one[0] or other[0]):
             output, rest = (one, other) if one[0] else (other, one)
             pairs.append((*output[1:3], *rest[1:3], rest[0]))
 

@@ -165,7 +165,7 @@ class Kernel:
         if keywords or not fits:
             name = self._function.__qualname__
             raise TypingError(f"{name} takes the positional arguments {formal}, not {args}")
-        receiver = None if self._owner is None else self._owner._numba_type_
+        receiver = getattr(template, "this", None)  # which may be of a subclass of the owner
         return signature(self._signature.return_type, *formal, recvr=receiver)
 
     def _lower(self, context: Any, builder: Any, _: Any, args: Any) -> Any:

@@ -14,7 +14,7 @@ from nnclib.linalg._matrices import (
     symmetric_part,
 )
 from nnclib.linalg._quasi_newton import QuasiNewtonFactor
-from nnclib.linalg._ratio import ratio_test
+from nnclib.linalg._ratio import ratio_test, snap_to_bound
 from nnclib.linalg._sparse import SparseRows, SparseVector
 from nnclib.linalg._truncated_newton import truncated_newton
 
@@ -35,6 +35,7 @@ __all__ = [
     "ratio_test",
     "require_finite",
     "row_maxima",
+    "snap_to_bound",
     "stack_rows",
     "symmetric_part",
     "truncated_newton",

@@ -54,6 +54,10 @@ def row_maxima(matrix: SparseRows, out: FloatsOut) -> None:
     """Set ``out[i]`` to the largest magnitude stored in row ``i``, in O(nonzeros).
 
     ``out`` may be longer than the matrix has rows.
+
+    >>> row_maxima([[1, -5], [0, 2]], out := np.empty(2))
+    >>> out
+    array([5., 2.])
     """
     if len(out) < matrix.n_rows:
         raise ValueError("row_maxima: out needs an entry for each row")

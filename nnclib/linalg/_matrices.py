@@ -12,7 +12,12 @@ from nnclib.linalg._sparse import RowsOut, SparseRows, as_rows
 
 
 def require_finite(name: str, matrix: Any) -> None:
-    """Raise ``ValueError`` if a matrix holds a NaN or an infinity, and say where it is."""
+    """Raise ``ValueError`` if a matrix holds a NaN or an infinity, and say where it is.
+
+    >>> require_finite("side", [[1, np.inf]])
+    Traceback (most recent call last):
+    ValueError: side[0, 1] is inf, but must be a finite number
+    """
     matrix = as_rows(name, matrix)
     finite = np.isfinite(matrix.value[: matrix.nonzeros])
     if not finite.all():
@@ -70,7 +75,12 @@ def is_symmetric(matrix: Any) -> bool:
 
 
 def symmetric_part(matrix: Any) -> SparseRows:
-    """``(M + M') / 2``, in O(nonzeros + rows). It stores each place of either pattern once."""
+    """``(M + M') / 2``, in O(nonzeros + rows). It stores each place of either pattern once.
+
+    >>> symmetric_part([[1, 4], [0, 1]]).to_scipy().toarray()
+    array([[1., 2.],
+           [2., 1.]])
+    """
     matrix = _as_square(matrix)
     size = matrix.n_rows
     room = SparseRows.allocate(size, size, 2 * matrix.nonzeros)
@@ -85,6 +95,9 @@ def minimum_degree(matrix: Any, most_operations: float = np.inf) -> Ints | None:
 
     Only the pattern of the lower triangle is read. The result is None as soon as it is clear
     that a factorisation would take more than ``most_operations`` multiplications.
+
+    >>> minimum_degree(np.ones((9, 9)), most_operations=1) is None
+    True
     """
     return ordering.minimum_degree(_as_square(matrix), most_operations)
 
@@ -101,6 +114,9 @@ def copy_rows(block: SparseRows, count: int, out: RowsOut, first: int) -> int:
     """Copy the first ``count`` rows into ``out`` from row ``first`` on; return the next row.
 
     Later rows of ``out`` become empty. ``SparseRows.allocate`` makes an ``out`` with room.
+
+    >>> copy_rows([[1, 2], [3, 4]], 1, SparseRows.allocate(3, 2, capacity=6), 0)
+    1
     """
     if not (0 <= count <= block.n_rows and 0 <= first <= out.n_rows - count):
         raise IndexError("copy_rows: the rows are out of range")

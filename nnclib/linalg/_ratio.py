@@ -3,7 +3,7 @@
 import numpy as np
 
 from nnclib._checks import Floats
-from nnclib._jit.kernel import kernel
+from nnclib._jit.kernel import FloatsOut, inline_kernel, kernel
 from nnclib.linalg._sparse import SparseVector
 
 # An entry this far below the largest of its direction is rounding, and would be a ruinous pivot.
@@ -52,3 +52,22 @@ def ratio_test(
             if reach <= relaxed and reach < np.inf:
                 step, blocking, fastest = max(reach, 0.0), j, abs(rate)
     return sign * step, blocking
+
+
+@inline_kernel
+def snap_to_bound(
+    x: FloatsOut, lower: Floats, upper: Floats, j: int, rate: float, step: float
+) -> None:
+    """Put variable ``j``, which blocked a ``step`` at this ``rate``, exactly on its bound.
+
+    After a step of 0 it stays where it is, which ``ratio_test`` allows to be just past the bound.
+
+    >>> x = np.array([0.1 + 0.2])
+    >>> snap_to_bound(x, [0.0], [0.3], 0, 1.0, 0.2)
+    >>> x.item()
+    0.3
+    """
+    if not 0 <= j < min(len(x), len(lower), len(upper)):
+        raise IndexError("snap_to_bound: the variable is out of range")
+    if step != 0.0:
+        x[j] = upper[j] if rate * step > 0.0 else lower[j]

@@ -20,8 +20,10 @@ from nnclib.network._partitioned import PartitionedBasis
 
 # How far past a bound a variable may be, in typical flows. The ratio test spends this on pivots.
 BOUND_TOLERANCE = 1e-10
-# No residual can be trusted below this share of the largest value in its equation.
-SOLVE_NOISE = 1e-14
+# No flow can be trusted below this share of the largest,
+FLOW_NOISE = 1e-14
+# nor a reduced cost below this share of its terms.
+PRICE_NOISE = 1e-14
 # Curvature this far below its terms is rounding: the direction is flat.
 FLAT = 1e-13
 # A reduced cost is divided by its scale, which therefore stays above this.
@@ -43,7 +45,7 @@ class BasicSolution(Block):
     >>> basis = PartitionedBasis(Network(tail=[0, 0], head=[-1, -1], supply=[3]))
     >>> solution = BasicSolution(basis, [0, 1, 0], [0, 0, 0], [9, 9, 0], rhs=[3])
     >>> solution.compute_basic_values()
-    >>> solution.price([4, 3, 0], 0.0), solution.x, solution.reduced[:2]
+    >>> solution.price([4, 3, 0]), solution.x, solution.reduced[:2]
     (0.25, array([2., 1., 0.]), array([ 0., -1.]))
     """
 
@@ -62,6 +64,10 @@ class BasicSolution(Block):
     """The reduced costs."""
     reduced_cost_scale: Floats
     """The size of the terms that make up each reduced cost, and at most the largest cost."""
+    cost_floor: Floats
+    """By variable, the least that this scale may be. It is 0 until you fill it in."""
+    cost_noise: Floats
+    """By variable, the error in the cost. A reduced cost within it, or rounding, counts as 0."""
     dual_infeasibility: Floats
     """A reduced cost over its scale, if the variable is free to move the way that pays, or 0."""
     superbasic_residual: float
@@ -76,8 +82,6 @@ class BasicSolution(Block):
     _bound_tolerance: float
     _work: Floats
     _residual: Floats
-    _floor: Floats
-    _noise: Floats
 
     def __init__(
         self,
@@ -138,7 +142,7 @@ class BasicSolution(Block):
         """Fit ``flow_size`` and ``tolerance`` to the current point, in O(arcs)."""
         flows = self.x[: self.basis.n_arcs]
         self.flow_size = max(self._flow_unit, typical_magnitude(flows))
-        noise = SOLVE_NOISE * largest_magnitude(flows)
+        noise = FLOW_NOISE * largest_magnitude(flows)
         self.tolerance = max(self._bound_tolerance * self.flow_size, noise)
 
     @kernel
@@ -161,38 +165,27 @@ class BasicSolution(Block):
         self.update_scales()
 
     @kernel
-    def price(self, cost: Floats, floor: float) -> float:
-        """``compute_prices``, then ``measure_optimality`` with one floor for every variable.
+    def price(self, cost: Floats) -> float:
+        """Price a cost or a gradient, in O(nonzeros of M); return the largest dual infeasibility.
 
-        The noise is the rounding of the largest price. It costs O(nonzeros of M).
+        This sets ``prices``, ``reduced``, its scale, ``dual_infeasibility`` and both residuals.
         """
-        return self._price(cost, self.lower, self.upper, floor)
+        return self._price(cost, self.lower, self.upper, self.cost_floor, self.cost_noise)
 
     @separate_kernel
-    def _price(self, cost: Floats, lower: Floats, upper: Floats, floor: float) -> float:
-        self.compute_prices(cost)
-        noise = SOLVE_NOISE * largest_magnitude(self.prices)
-        for j in range(len(self.x)):
-            self._floor[j], self._noise[j] = floor, noise
-        return self._measure(lower, upper, self._floor, self._noise)
-
-    @kernel
-    def compute_prices(self, cost: Floats) -> None:
-        """Set ``prices``, ``reduced`` and ``reduced_cost_scale`` for a cost or a gradient."""
-        basis, prices, reduced = self.basis, self.prices, self.reduced
-        tail, head, rows, size = (
-            basis.tree.tail,
-            basis.tree.head,
-            basis.rows,
-            self.reduced_cost_scale,
-        )
+    def _price(
+        self, cost: Floats, lower: Floats, upper: Floats, floor: Floats, noise: Floats
+    ) -> float:
+        basis, prices, x, reduced = self.basis, self.prices, self.x, self.reduced
+        tail, head, rows = basis.tree.tail, basis.tree.head, basis.rows
+        size, count = self.reduced_cost_scale, basis.tree.n_arcs
         basis.solve_transpose(cost, prices)
         largest_cost = largest_magnitude(cost)
-        for j in range(len(cost)):
+        for j in range(len(x)):
             leaves = prices[tail[j]] if tail[j] != OUTSIDE else 0.0
             enters = prices[head[j]] if head[j] != OUTSIDE else 0.0
-            own = cost[j]
-            reduced[j], size[j] = own - leaves + enters, abs(own) + abs(leaves) + abs(enters)
+            reduced[j], size[j] = cost[j] - leaves + enters, abs(cost[j]) + abs(leaves - enters)
+            self._work[j] = noise[j] + PRICE_NOISE * (abs(leaves) + abs(enters))
         for row in range(basis.n_rows):
             price = prices[basis.n_nodes + row]
             for at in range(rows.start[row], rows.start[row + 1] if price != 0.0 else 0):
@@ -201,34 +194,12 @@ class BasicSolution(Block):
         for variables in basis.tree.arc, basis.non_key:
             for j in variables:
                 reduced[j] = 0.0
-        for j in range(basis.tree.n_arcs):
-            size[j] = min(size[j], largest_cost)
-
-    @kernel
-    def measure_optimality(self, floor: Floats, noise: Floats) -> float:
-        """Set ``dual_infeasibility`` and both residuals from the prices; return the larger.
-
-        By variable, the scale is first raised to ``floor``, and a reduced cost of ``noise`` or
-        less counts as 0.
-        """
-        if not len(floor) == len(noise) == len(self.x):
-            raise ValueError("BasicSolution: floor and noise need n_variables entries")
-        return self._measure(self.lower, self.upper, floor, noise)
-
-    @kernel
-    def _measure(self, lower: Floats, upper: Floats, floor: Floats, noise: Floats) -> float:
-        x, reduced, size, count = (
-            self.x,
-            self.reduced,
-            self.reduced_cost_scale,
-            self.basis.tree.n_arcs,
-        )
         inside, violation, near = self._work, self.dual_infeasibility, self.tolerance
-        for j in range(count):
-            size[j] = max(size[j], max(floor[j], LEAST_SCALE))
         for j in range(count):  # with no branch, so that it runs in vector registers
+            lost = inside[j] + PRICE_NOISE * size[j]
+            size[j] = max(min(size[j], largest_cost), max(floor[j], LEAST_SCALE))
             can_fall, can_rise = x[j] > lower[j] + near, x[j] < upper[j] - near
-            pays = (can_fall & (reduced[j] > noise[j])) | (can_rise & (reduced[j] < -noise[j]))
+            pays = (can_fall & (reduced[j] > lost)) | (can_rise & (reduced[j] < -lost))
             violation[j] = pays * abs(reduced[j]) / size[j]
             inside[j] = violation[j] * (can_fall & can_rise)
         self.superbasic_residual = largest_magnitude(inside[:count])
@@ -256,5 +227,5 @@ class BasicSolution(Block):
 
 _BY_VARIABLE = [
     *("x", "lower", "upper", "reduced", "reduced_cost_scale", "dual_infeasibility"),
-    *("_work", "_floor", "_noise"),
+    *("cost_floor", "cost_noise", "_work"),
 ]

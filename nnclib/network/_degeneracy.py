@@ -20,6 +20,17 @@ class DegeneracyGuard:
 
     Take the rounds within ``with guard.ties_broken():``, and end each with ``after_round``. That
     calls ``poll()``, which may raise to stop the work. The perturbation is the same in every run.
+
+    >>> from nnclib.network import BasicSolution, Network, PartitionedBasis
+    >>> basis = PartitionedBasis(Network([0, 0], [-1, -1], supply=[3]))
+    >>> solution = BasicSolution(basis, [3, 0, 0], [0, 0, 0], [9, 2, 0], rhs=[3])
+    >>> guard, cost = DegeneracyGuard(SimplexSteps(solution)), np.array([4.0, 3.0, 0.0])
+    >>> with guard.ties_broken():
+    ...     while solution.price(cost) > 1e-9:
+    ...         guard.steps.sweep(cost, 1e-9, True, 100)
+    ...         guard.after_round(idle=False)
+    ...     guard.is_perturbed
+    False
     """
 
     def __init__(self, steps: SimplexSteps, poll: Callable[[], object] | None = None) -> None:

@@ -68,13 +68,21 @@ class PhaseOne:
     """Phase 1 for a solver that keeps its ``BasicSolution``, and shares steps with phase 2.
 
     It minimises the sum of infeasibilities, so it needs no big number.
+
+    >>> from nnclib import Network
+    >>> basis = PartitionedBasis(Network([0, 0], [-1, -1], supply=[3]))
+    >>> solution = BasicSolution(basis, [0, 0, 0], [0, 0, 0], [2, 2, 0], rhs=[3])
+    >>> PhaseOne(DegeneracyGuard(SimplexSteps(solution))).restore_feasibility(0.0), solution.x
+    (True, array([2., 1., 0.]))
     """
 
     def __init__(self, guard: DegeneracyGuard) -> None:
         if not isinstance(guard, DegeneracyGuard):
             raise TypeError(f"guard must be a DegeneracyGuard, not {type(guard).__name__}")
         self._guard, self._steps, self._solution = guard, guard.steps, guard.steps.solution
-        self._problem = tuple(np.empty((3, len(self._solution.x))))  # a cost and two bounds
+        size = len(self._solution.x)
+        self._problem = tuple(np.empty((3, size)))  # a cost and two bounds
+        self._floor, self._noise = np.full(size, COST_FLOOR), np.zeros(size)
 
     def restore_feasibility(self, forgiven: float) -> bool:
         """Minimise the basic variables' distance from their bounds, and say if none is left.
@@ -104,7 +112,7 @@ class PhaseOne:
 
     def _price(self) -> float:
         cost, lower, upper = self._problem
-        return self._solution._price(cost, lower, upper, COST_FLOOR)
+        return self._solution._price(cost, lower, upper, self._floor, self._noise)
 
     def _reduce_infeasibility(self) -> bool:
         """Sweep until nothing is infeasible or nothing helps. False if there was nothing to do."""

@@ -5,7 +5,7 @@ import numpy as np
 from nnclib._checks import Floats, Ints
 from nnclib._jit.block import Block
 from nnclib._jit.kernel import MOST_WORK, FloatsOut, kernel, separate_kernel
-from nnclib.linalg import SparseVector, ratio_test
+from nnclib.linalg import SparseVector, ratio_test, snap_to_bound
 from nnclib.network._basic_solution import BasicSolution
 
 # A pivot this far below the largest entry of its direction is taken only from fresh factors.
@@ -20,7 +20,13 @@ UNMEASURED = -1.0
 
 
 class Tally(Block):
-    """What steps over ``size`` variables have achieved. Several kinds of step may share one."""
+    """What steps over ``size`` variables have achieved. Several kinds of step may share one.
+
+    >>> tally = Tally(2)
+    >>> tally.record_ray([0.0, 1.0], -1.0)
+    >>> tally.unbounded, tally.ray[1].item()
+    (True, -1.0)
+    """
 
     iterations: int
     nondegenerate_iterations: int
@@ -68,7 +74,7 @@ class SimplexSteps(Block):
     >>> basis = PartitionedBasis(Network(tail=[0, 0], head=[-1, -1], supply=[3]))
     >>> solution = BasicSolution(basis, [3, 0, 0], [0, 0, 0], [9, 2, 0], rhs=[3])
     >>> steps, cost = SimplexSteps(solution), np.array([4.0, 3.0, 0.0])
-    >>> while solution.price(cost, 0.0) > 1e-9 and not steps.tally.unbounded:
+    >>> while solution.price(cost) > 1e-9 and not steps.tally.unbounded:
     ...     steps.sweep(cost, 1e-9, True, 100)
     >>> solution.x
     array([1., 2., 0.])
@@ -206,8 +212,7 @@ class SimplexSteps(Block):
         tally.nondegenerate_iterations += blocking < 0 or abs(step * rate) > solution.tolerance
         tally.model_decrease -= step * (slope + 0.5 * step * curvature)
         if blocking >= 0:
-            if step != 0.0:  # rounding would leave it beside its bound
-                x[blocking] = upper[blocking] if rate * step > 0.0 else lower[blocking]
+            snap_to_bound(x, lower, upper, blocking, rate, step)
             if phase_one:  # if it was out of bounds, it has come in
                 cost[blocking] = 0.0
                 lower[blocking], upper[blocking] = (

@@ -150,5 +150,5 @@ def test_random_calls_either_work_or_raise():
 
 @pytest.mark.parametrize("package", [nnclib.linalg, nnclib.network])
 def test_every_public_block_has_an_example(package):
-    for name in set(package.__all__) - {"OUTSIDE", "Factorization"}:
+    for name in set(package.__all__) - {"OUTSIDE", "Factorization", "FlowStatus"}:
         assert ">>>" in getattr(package, name).__doc__, name

@@ -111,7 +111,8 @@ def test_phase_one_and_simplex_steps_prove_their_answer(curvature):
         solution, gradient = BasicSolution(basis, x, lower, upper, rhs), cost + curvature * x
         solution.set_hessian([curvature * np.eye(len(x))])
         steps = SimplexSteps(solution)
-        while solution.price(gradient, 1e-3) > 1e-10 and not steps.tally.unbounded:
+        solution.cost_floor[:] = 1e-3
+        while solution.price(gradient) > 1e-10 and not steps.tally.unbounded:
             steps.sweep(gradient, 1e-10, True, 1000)
         x = solution.x
         assert np.allclose(matrix @ x, rhs)
@@ -150,8 +151,7 @@ def point():
         ),
         (lambda: BasicSolution(PartitionedBasis(PAIR), BOX[0], BOX[0], [9] * 3, [3]), "artificial"),
         (lambda: BasicSolution(PAIR, BOX[0], *BOX, [3]), "must be a PartitionedBasis"),
-        (lambda: point().price([1, 1], 0), "n_variables"),
-        (lambda: point().measure_optimality([0], [0]), "n_variables"),
+        (lambda: point().price([1, 1]), "n_variables"),
         (lambda: point().curvature_along([1] * 9), "n_variables"),
         (lambda: point().set_hessian(np.eye(2)), "list of matrices"),
         (lambda: SimplexSteps(point()).sweep(np.ones(2), 0, True, 1), "n_variables"),

@@ -5,12 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from nnclib._checks import Floats, Ints
-from nnclib.linalg import QuasiNewtonFactor, SparseVector, largest_magnitude, ratio_test
+from nnclib.linalg import (
+    QuasiNewtonFactor,
+    SparseVector,
+    largest_magnitude,
+    ratio_test,
+    snap_to_bound,
+)
 from nnclib.solvers._asa.merit import PlainObjective
 from nnclib.solvers._evaluation.functions import Point
 from nnclib.solvers._monitor import Monitor
 from nnclib.solvers._qp.program import ActiveSetQP
-from nnclib.solvers._qp.simplex_steps import snap_to_bound
 from nnclib.solvers._start.start import WIDEST_RADIUS
 
 # A variable whose slope is infinite on its bound keeps this share of its distance from it.
@@ -144,7 +149,7 @@ class QuasiNewtonDirection:
             longest, self._blocking = ratio_test(
                 origin, *bounds, self._move, np.inf, workspace.tolerance
             )
-            qp.tally._bind(iterations=qp.tally.iterations + 1)
+            qp.tally.count_iterations(1)
             if self._blocking < 0 or longest * abs(direction[self._blocking]) > workspace.tolerance:
                 end = origin + longest * direction
                 if self._blocking >= 0:

@@ -8,13 +8,11 @@ import numpy as np
 
 from nnclib._checks import Floats, Ints
 from nnclib.linalg import truncated_newton
+from nnclib.network import DegeneracyGuard, PhaseOne, SimplexSteps, Tally
 from nnclib.solvers._qp.conditioning import LARGEST_RATE, recondition
-from nnclib.solvers._qp.degeneracy import DegeneracyGuard
 from nnclib.solvers._qp.kkt_matrix import KKTSystem
-from nnclib.solvers._qp.phase1 import PhaseOne
 from nnclib.solvers._qp.projected_search import ProjectedSearch
 from nnclib.solvers._qp.reduced_hessian import SOLVES_PER_FACTOR, ReducedHessianFactor
-from nnclib.solvers._qp.simplex_steps import UNLIMITED, SimplexSteps, Tally
 from nnclib.solvers._qp.workspace import Workspace
 
 # Rounds that neither gain nor lower the residual, after which rounding is taken to have won.
@@ -22,6 +20,7 @@ IDLE_ROUNDS = 6
 # Past this many Newton paths on one model, or after one that met few bounds, variables are freed
 # only at the minimum of a face. One cannot then zigzag on and off its bound.
 INTERLEAVED_PATHS = 8
+UNLIMITED = 1 << 62
 
 
 @dataclass
@@ -50,13 +49,13 @@ class ActiveSetLoop:
     def __init__(self, workspace: Workspace, kkt: KKTSystem, poll: Callable[[], None]) -> None:
         self.workspace, self.kkt, self._poll = workspace, kkt, poll
         self.tally = Tally(len(workspace.x))
-        self.sweep, self.path = (
+        self.steps, self.path = (
             SimplexSteps(workspace, self.tally),
             ProjectedSearch(workspace, self.tally),
         )
         self.face = ReducedHessianFactor(workspace, kkt)
-        self._guard = DegeneracyGuard(workspace, self.tally, poll)
-        self.phase_one = PhaseOne(self.sweep, self._guard)
+        self._guard = DegeneracyGuard(self.steps, poll)
+        self.phase_one = PhaseOne(self._guard)
 
     def minimize(self, tolerance: float, most_moves: int | None = None) -> None:
         """Step until no dual infeasibility is above ``tolerance``, a ray shows, or nothing helps.
@@ -65,7 +64,7 @@ class ActiveSetLoop:
         """
         workspace, tally = self.workspace, self.tally
         last_move = UNLIMITED if most_moves is None else tally.nondegenerate_iterations + most_moves
-        tally._bind(unbounded=False)
+        tally.forget_ray()
         for _ in range(3):
             with self._guard.ties_broken():
                 self._minimize(tolerance, last_move)
@@ -100,8 +99,8 @@ class ActiveSetLoop:
                 self._newton(schedule, 0.3 * tolerance / inside, last_move)
             else:
                 everything = not schedule.has_factor or idle > 0 or last_move != UNLIMITED
-                arrays = workspace.gradient, workspace.lower, workspace.upper
-                self.sweep.run(*arrays, tolerance, False, everything, last_move)
+                moves_left = last_move - tally.nondegenerate_iterations
+                self.steps.sweep(workspace.gradient, tolerance, everything, moves_left)
                 schedule.is_repeat = idle > 0
             if tally.nondegenerate_iterations >= last_move or tally.unbounded:
                 return
@@ -151,8 +150,8 @@ class ActiveSetLoop:
         schedule.note_path(hits, work, self.tally.work)
 
     def _by_diagonal(self, superbasic: Ints, natural: Floats) -> Callable[[Floats], Floats]:
-        self.sweep.measure_curvature(superbasic)
-        curvature, natural = self.sweep.curvature[superbasic], natural[superbasic]
+        self.steps.measure_curvature(superbasic)
+        curvature, natural = self.steps.curvature[superbasic], natural[superbasic]
         curvature = np.where(curvature == -1.0, natural, np.abs(curvature))
         inverse = 1.0 / (curvature + 1e-6 * natural + self.face.regularization[superbasic])
         return lambda residual: inverse * residual

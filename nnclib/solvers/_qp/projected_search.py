@@ -4,18 +4,13 @@ import numpy as np
 
 from nnclib._checks import Floats, Ints
 from nnclib._jit.block import Block
-from nnclib._jit.kernel import FloatsOut, IntsOut, kernel
-from nnclib.linalg import SparseVector, ratio_test
-from nnclib.solvers._qp.simplex_steps import (
-    FLAT,
-    MOST_WORK,
-    Tally,
-    add_scaled,
-    curvature_along,
-    snap_to_bound,
-)
+from nnclib._jit.kernel import MOST_WORK, FloatsOut, IntsOut, kernel
+from nnclib.linalg import SparseVector, ratio_test, snap_to_bound
+from nnclib.network import Tally
 from nnclib.solvers._qp.workspace import Workspace
 
+# ``H d`` is rounding this far below its terms.
+FLAT = 1e-13
 # A superbasic may replace a basic variable if its pivot is this share of the largest.
 SWAP_THRESHOLD = 0.02
 SMALLEST_PIVOT = 1e-10
@@ -65,7 +60,7 @@ class ProjectedSearch(Block):
             slope += workspace.reduced[superbasic[k]] * v[k]
         first_size = direction.largest()
         while slope < 0.0 and tally.work < last_work and tally.nondegenerate_iterations < last_move:
-            curvature, size = curvature_along(workspace, direction), direction.largest()
+            curvature, size = workspace.curvature_along(direction), direction.largest()
             if size < 1e-7 * first_size:  # what is left of the direction is mostly rounding
                 break
             longest = -slope / curvature if curvature > 0.0 else np.inf
@@ -73,8 +68,8 @@ class ProjectedSearch(Block):
             if blocking < 0 and (step == np.inf or self._is_ray(size)):
                 tally.record_ray(direction, 1.0)
                 break
-            add_scaled(direction, step, x)
-            add_scaled(workspace.product, step, workspace.gradient)
+            direction.add_to(step, x)
+            workspace.product.add_to(step, workspace.gradient)
             tally.iterations += 1
             tally.nondegenerate_iterations += (
                 blocking < 0 or abs(step * direction.value[blocking]) > workspace.tolerance

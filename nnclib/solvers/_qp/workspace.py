@@ -5,90 +5,52 @@ import math
 import numpy as np
 
 from nnclib._checks import Flags, Floats, Ints
-from nnclib._jit.block import Block
 from nnclib._jit.kernel import IntsOut, kernel
 from nnclib.linalg import (
     Factorization,
     SparseRows,
-    SparseVector,
-    add_matrices,
-    largest_magnitude,
     row_maxima,
-    typical_magnitude,
 )
-from nnclib.network import OUTSIDE, NullSpace, PartitionedBasis
+from nnclib.network import BasicSolution, NullSpace, PartitionedBasis
 from nnclib.solvers._evaluation.functions import Functions, Point
 from nnclib.solvers._kkt.cost_scales import PRICE_NOISE, CostScales
 
 # How far past a bound a variable may be, in typical flows. The ratio test spends this on pivots.
 BOUND_TOLERANCE = 1e-10
-# No flow can be trusted below this share of the largest.
-FLOW_NOISE = 1e-14
 # When a basis is chosen, a row is better left to its slack than solved with a pivot below this.
 POOR_PIVOT = 1e-6
 
 
-class Workspace(Block):
-    """``M x = rhs`` and ``lower <= x <= upper``, over arcs, slacks and artificial arcs.
+class Workspace(BasicSolution):
+    """A basic solution of the problem's linearisation, and a quadratic model of its objective.
 
-    M is the partitioned basis's matrix, with each side row scaled by a power of two. A variable
-    outside the basis is nonbasic if it is on a bound and superbasic if not, so no set is stored.
-    The model of the objective is ``gradient`` at ``x`` and ``hessian``.
+    Each side row is scaled by a power of two. The model is ``gradient`` at ``x``, and ``hessian``.
     """
 
-    basis: PartitionedBasis
     null_space: NullSpace
-    x: Floats
-    lower: Floats
-    upper: Floats
-    rhs: Floats
     row_scale: Floats
     gradient: Floats
-    hessian: SparseRows
-    prices: Floats
-    reduced: Floats
-    dual_infeasibility: Floats
-    reduced_cost_scale: Floats
-    flow_size: float
-    tolerance: float
-    cost_floor: Floats
-    cost_noise: Floats
     typical_slope: Floats
-    superbasic_residual: float
-    nonbasic_residual: float
     scratch: Floats
-    product: SparseVector
-    _flow_unit: float
-    _bound_tolerance: float
 
     def __init__(self, functions: Functions, factorization: Factorization, tol: float) -> None:
         network, n_rows = functions.network, len(functions.lower)
         basis = PartitionedBasis.with_slack_basis(network, n_rows, factorization)
         size, rest = basis.n_variables, np.zeros(n_rows + network.n_nodes)
-        vectors: tuple[str, ...] = (
-            "gradient",
-            "reduced",
-            "dual_infeasibility",
-            "reduced_cost_scale",
-            "scratch",
-        )
-        vectors += "cost_floor", "cost_noise", "typical_slope"
-        self._bind(
-            basis=basis,
-            null_space=NullSpace(basis),
+        super().__init__(
+            basis,
             x=np.concatenate([functions.start.x, rest]),
             lower=np.concatenate([network.lower, rest]),
             upper=np.concatenate([network.upper, rest]),
             rhs=np.concatenate([network.supply, rest[:n_rows]]),
-            row_scale=np.ones(n_rows),
-            hessian=add_matrices([], size),
-            prices=rest,
-            product=SparseVector(size),
-            _flow_unit=functions.domain.flow_unit,
-            _bound_tolerance=min(BOUND_TOLERANCE, 1e-3 * tol),
-            **{name: np.zeros(size) for name in vectors},
+            flow_unit=functions.domain.flow_unit,
+            bound_tolerance=min(BOUND_TOLERANCE, 1e-3 * tol),
         )
-        self.update_scales()
+        self._bind(
+            null_space=NullSpace(basis),
+            row_scale=np.ones(n_rows),
+            **{name: np.zeros(size) for name in ("gradient", "typical_slope", "scratch")},
+        )
 
     @property
     def slacks(self) -> slice:
@@ -152,85 +114,9 @@ class Workspace(Block):
             if self.lower[j] + self.tolerance < self.x[j] < self.upper[j] - self.tolerance:
                 self.x[j] = activity[row] * self.row_scale[row]
 
-    def set_hessian(self, terms: list[SparseRows]) -> None:
-        """Make the model's Hessian the sum of these."""
-        self._bind(hessian=add_matrices(terms, len(self.x)))
-
     def set_gradient(self, gradient: Floats) -> None:
         """Make this, with zeros for the variables that it leaves out, the model's gradient."""
         self.gradient[: len(gradient)], self.gradient[len(gradient) :] = gradient, 0.0
-
-    @kernel
-    def update_scales(self) -> None:
-        """Fit ``flow_size`` and the bound ``tolerance`` to the current point."""
-        largest = largest_magnitude(self.x[: self.basis.n_arcs])
-        self.flow_size = max(self._flow_unit, typical_magnitude(self.x[: self.basis.n_arcs]))
-        self.tolerance = max(self._bound_tolerance * self.flow_size, FLOW_NOISE * largest)
-
-    @kernel
-    def compute_basic_values(self) -> None:
-        """Put all but the basic variables within bounds, and solve ``M x = rhs`` for those."""
-        x, residual = self.x, self.null_space.prices
-        for j in range(len(x)):
-            if not self.basis.is_basic(j):
-                x[j] = min(max(x[j], self.lower[j]), self.upper[j])
-        for _ in range(2):  # the second pass corrects the rounding of a large first one
-            self.basis.multiply(x, residual)
-            for row in range(len(residual)):
-                residual[row] = self.rhs[row] - residual[row]
-            self.basis.solve(residual, self.scratch)
-            for j in range(len(x)):
-                x[j] += self.scratch[j]
-            if largest_magnitude(self.scratch) < self.flow_size:
-                break
-        self.update_scales()
-
-    @kernel
-    def price(
-        self, cost: Floats, lower: Floats, upper: Floats, floor: Floats, noise: Floats
-    ) -> float:
-        """Compute prices and reduced costs, and return the largest ``dual_infeasibility``.
-
-        That is a variable's reduced cost over ``reduced_cost_scale``, if it is free to move the
-        way that pays, and else 0. The scale is that of the terms which make up the reduced cost,
-        at most the largest cost and at least ``floor``. What is within ``noise``, or the rounding
-        of the node prices, counts as 0.
-        """
-        basis, prices, x, reduced = self.basis, self.prices, self.x, self.reduced
-        tail, head, rows, size = (
-            basis.tree.tail,
-            basis.tree.head,
-            basis.rows,
-            self.reduced_cost_scale,
-        )
-        basis.solve_transpose(cost, prices)
-        largest_cost = largest_magnitude(cost)
-        for j in range(len(x)):
-            leaves = prices[tail[j]] if tail[j] != OUTSIDE else 0.0
-            enters = prices[head[j]] if head[j] != OUTSIDE else 0.0
-            reduced[j], size[j] = cost[j] - leaves + enters, abs(cost[j]) + abs(leaves - enters)
-            self.scratch[j] = noise[j] + PRICE_NOISE * (abs(leaves) + abs(enters))
-        for row in range(basis.n_rows):
-            price = prices[basis.n_nodes + row]
-            for at in range(rows.start[row], rows.start[row + 1] if price != 0.0 else 0):
-                reduced[rows.index[at]] -= price * rows.value[at]
-                size[rows.index[at]] += abs(price * rows.value[at])
-        for variables in basis.tree.arc, basis.non_key:
-            for j in variables:
-                reduced[j] = 0.0
-        inside, violation, near = self.scratch, self.dual_infeasibility, self.tolerance
-        for j in range(basis.tree.n_arcs):  # with no branch, so that it runs in vectors
-            lost = inside[j] + PRICE_NOISE * size[j]
-            size[j] = max(min(size[j], largest_cost), floor[j])
-            can_fall, can_rise = x[j] > lower[j] + near, x[j] < upper[j] - near
-            pays = (can_fall & (reduced[j] > lost)) | (can_rise & (reduced[j] < -lost))
-            violation[j] = pays * abs(reduced[j]) / size[j]
-            inside[j] = violation[j] * (can_fall & can_rise)
-        self.superbasic_residual = largest_magnitude(inside[: basis.tree.n_arcs])
-        for j in range(basis.tree.n_arcs):
-            inside[j] -= violation[j]
-        self.nonbasic_residual = largest_magnitude(inside[: basis.tree.n_arcs])
-        return max(self.superbasic_residual, self.nonbasic_residual)
 
     def price_gradient(self, gradient: Floats, scales: CostScales) -> float:
         """Start a model at the current point with this gradient, and price it."""
@@ -269,7 +155,7 @@ class Workspace(Block):
 
     def price_model(self) -> float:
         """``price`` for the model's gradient and the bounds in force."""
-        return self.price(self.gradient, self.lower, self.upper, self.cost_floor, self.cost_noise)
+        return self.price(self.gradient)
 
     def choose_basis(self, weights: Floats, least: float = 0.0) -> None:
         """Build the basis from the heaviest variables. Q takes none of ``least`` weight or less."""
