@@ -43,7 +43,7 @@ class Workspace(BasicSolution):
             lower=np.concatenate([network.lower, rest]),
             upper=np.concatenate([network.upper, rest]),
             rhs=np.concatenate([network.supply, rest[:n_rows]]),
-            flow_unit=functions.domain.flow_unit,
+            flow_unit=float(functions.domain.flow_unit),
             bound_tolerance=min(BOUND_TOLERANCE, 1e-3 * tol),
         )
         self._bind(
