@@ -4,7 +4,9 @@ import ast
 import enum
 import importlib
 import inspect
+import itertools
 import re
+import sys
 
 PACKAGES = (
     "nnclib",
@@ -43,18 +45,24 @@ def call(node, name):
     return f"`{name}({ast.unparse(node.args)})`" + ", *compiled*" * is_compiled
 
 
+def note(statement):
+    """The text of a string that stands alone, as one does under the field that it describes."""
+    is_text = isinstance(statement, ast.Expr) and isinstance(statement.value, ast.Constant)
+    return " ".join(prose(statement.value.value).split()) if is_text else ""
+
+
 def members(node, is_enum):
     """List items for a class's public fields and methods."""
     fields = []
     for statement, following in zip(node.body, [*node.body[1:], None], strict=True):
-        note = following.value.value if isinstance(following, ast.Expr) else ""
+        text = note(following)
         if isinstance(statement, ast.AnnAssign) and not statement.target.id.startswith("_"):
-            if note:
-                yield f"- `{statement.target.id}`: {' '.join(prose(note).split())}"
+            if text:
+                yield f"- `{statement.target.id}`: {text}"
             else:
                 fields.append(f"`{statement.target.id}`")
         elif is_enum and isinstance(statement, ast.Assign):
-            yield f"- `{statement.value.value}`" + (f": {note}" if note else "")
+            yield f"- `{statement.value.value}`" + (f": {text}" if text else "")
         elif isinstance(statement, ast.FunctionDef) and not statement.name.startswith("_"):
             text = re.sub(r"\n(?=.)", "\n  ", prose(ast.get_docstring(statement)))
             yield f"- {call(statement, statement.name)}: {text}".rstrip(": ")
@@ -62,11 +70,22 @@ def members(node, is_enum):
         yield f"- Fields: {', '.join(fields)}"
 
 
+def constant(name, value):
+    """A constant's value, and the string that follows its assignment."""
+    for module in [each for key, each in sys.modules.items() if key.startswith("nnclib")]:
+        body = ast.parse(inspect.getsource(module)).body if name in vars(module) else []
+        for statement, following in itertools.pairwise(body):
+            if re.match(rf"{name}\b", ast.unparse(statement)) and note(following):
+                return [f"### `{name} = {value!r}`", note(following)]
+    return [f"### `{name} = {value!r}`"]
+
+
 def entry(name, thing):
-    if not hasattr(thing, "__module__"):
-        return [f"### `{name}`", f"`{thing!r}`"]
+    if not callable(thing):
+        return constant(name, thing)
     source = ast.parse(inspect.getsource(importlib.import_module(thing.__module__)))
-    node = next(each for each in source.body if getattr(each, "name", None) == name)
+    # The last definition is the real one. Any before it are overloads, which have no text.
+    *_, node = (each for each in source.body if getattr(each, "name", None) == thing.__name__)
     if isinstance(node, ast.FunctionDef):
         return [f"### {call(node, name)}", prose(ast.get_docstring(node))]
     built = next((each for each in node.body if getattr(each, "name", None) == "__init__"), None)

@@ -64,3 +64,10 @@ def test_the_architecture_page_names_only_what_exists():
     for file, name in places:
         module = importlib.import_module("nnclib." + file[:-3].replace("/", "."))
         assert not name or operator.attrgetter(name)(module)
+
+
+def test_every_entry_of_the_api_reference_has_its_text():
+    page = runpy.run_path(str(ROOT / "docs" / "api.py"))["page"]()
+    assert "Solve each scenario" in page  # a function that has overloads
+    assert not re.findall(r"^### .*(?=\n\n(?:#|- `|- Fields)|\n\Z)", page, re.MULTILINE)
+    assert not re.findall(r"^- `[^`]*`(?:, \*compiled\*)?$", page, re.MULTILINE)

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from nnclib._checks import as_floats, as_indices, require_ordered
 
 OUTSIDE = -1
+"""The node that has no balance equation. Flow may enter and leave the network there."""
 _PARTS = "tail", "head", "supply", "lower", "upper", "node_names", "arc_names"
 
 

@@ -10,13 +10,21 @@ class Status(StrEnum):
     """How a solve ended."""
 
     OPTIMAL = "optimal"
+    """The KKT conditions hold to ``tol``, checked on the problem's own data."""
     INFEASIBLE = "infeasible"
+    """No point meets the linear constraints, as the result's certificate proves."""
     LOCALLY_INFEASIBLE = "locally_infeasible"
+    """The nonlinear rows' violation is at a local minimum above 0. Another start may do better."""
     UNBOUNDED = "unbounded"
+    """The objective falls without end over the feasible points."""
     TIME_LIMIT = "time_limit"
+    """``time_limit`` ran out first."""
     ITERATION_LIMIT = "iteration_limit"
+    """``max_iterations`` ran out first."""
     STALLED = "stalled"
+    """No step makes progress, yet the point is not optimal to ``tol``."""
     INTERRUPTED = "interrupted"
+    """The callback or Ctrl-C stopped the solve."""
 
 
 @dataclass(frozen=True, eq=False)
