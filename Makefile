@@ -3,9 +3,10 @@ PYTHON ?= python3
 DATA ?= ../shared/data
 BIN := .venv/bin
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest
+OLDEST := build/oldest
 SLOWER := 30%
 
-.PHONY: demo test lint stress bench bench-compare bench-peers docs
+.PHONY: demo test test-oldest lint stress bench bench-compare bench-peers docs
 
 demo: .venv/base.stamp  ## solve the four-reservoir cascade
 	rm -rf build/demo
@@ -14,6 +15,15 @@ demo: .venv/base.stamp  ## solve the four-reservoir cascade
 
 test: .venv/test.stamp  ## tests that need the reference data skip unless DATA is its folder
 	$(PYTEST) --data=$(DATA)
+
+# Each floor in pyproject.toml, such as numba>=0.60, becomes a pin. Those wheels need Python 3.11
+# or 3.12. The kernels have a cache of their own, which would otherwise replace the usual one.
+test-oldest:  ## the same tests, with the oldest NumPy, SciPy and Numba that are allowed
+	$(PYTHON) -m venv $(OLDEST)
+	$(OLDEST)/bin/python -m pip install --quiet --editable ".[test]" \
+		$$(sed -n '/^dependencies = /{s/.*\[//;s/[]",]//g;s/>=/==/g;p;}' pyproject.toml)
+	NUMBA_CACHE_DIR=$(CURDIR)/$(OLDEST)/kernels OPENBLAS_NUM_THREADS=1 \
+		$(OLDEST)/bin/python -m pytest --data=$(DATA)
 
 lint: .venv/lint.stamp
 	$(BIN)/ruff check .
