@@ -16,6 +16,7 @@ PACKAGES = (
     "nnclib.models",
     "nnclib.models.hydrothermal",
     "nnclib.io",
+    "nnclib.io.ampl",
     "nnclib.io.hydrothermal",
 )
 INTRODUCTION = """\

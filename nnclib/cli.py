@@ -1,5 +1,7 @@
 """The ``nnclib`` command. It exits with 0 if optimal, 1 on any other status, 2 on bad input."""
 
+from __future__ import annotations
+
 import argparse
 import io
 import math
@@ -10,13 +12,12 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
-from nnclib.io._command import dimacs_task, matpower_task, solve_task, tntp_task
-from nnclib.io._locked import keeping_results
-from nnclib.io._recognition import Format, recognize, trips_beside
-from nnclib.io._text import InputError, json_text
-from nnclib.solvers import Options, Progress, Result, Status
+# The rest of nnclib is imported where it is used. Pyomo asks for the version before every solve,
+# and gives up if the answer is slow.
+if TYPE_CHECKING:
+    from nnclib.solvers import Options, Progress, Result
 
 __all__ = ["main"]
 
@@ -25,10 +26,10 @@ OPTIMAL, NOT_OPTIMAL, BAD_INPUT = 0, 1, 2
 QUIET_SECONDS, REDRAW_SECONDS = 0.5, 0.1
 
 _ONLY_FOR = {
-    "trips": Format.TNTP,
-    "toll_factor": Format.TNTP,
-    "distance_factor": Format.TNTP,
-    "shift": Format.HYDROTHERMAL,
+    "trips": "tntp",
+    "toll_factor": "tntp",
+    "distance_factor": "tntp",
+    "shift": "hydrothermal",
 }
 
 
@@ -37,14 +38,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     as_json = "--json" in words
     try:
-        arguments = _parser().parse_args(words)
+        arguments = _ampl_arguments(words) if "-AMPL" in words[1:] else _parser().parse_args(words)
         with warnings.catch_warnings(), redirect_stdout(sys.stderr if as_json else sys.stdout):
             warnings.showwarning = lambda message, *_, **__: _complain(f"warning: {message}")
             code, output = arguments.run(arguments)
     except SystemExit:  # --help or --version
         return OPTIMAL
     except KeyboardInterrupt:
-        return _fail(as_json, NOT_OPTIMAL, Status.INTERRUPTED, "interrupted")
+        return _fail(as_json, NOT_OPTIMAL, "interrupted", "interrupted")
     except ValueError as error:
         return _fail(as_json, BAD_INPUT, "bad_input", str(error))
     except OSError as error:
@@ -60,31 +61,37 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _solve(arguments: argparse.Namespace) -> tuple[int, str]:
+    from nnclib.io._locked import keeping_results
+    from nnclib.io._text import json_text
+    from nnclib.solvers import Options
+
     with _progress_line(shown=sys.stderr.isatty() and not arguments.verbose) as callback:
         options = Options(
-            tol=arguments.tol,
+            tol=Options.tol if arguments.tol is None else arguments.tol,
             time_limit=arguments.time_limit,
             verbose=arguments.verbose,
             callback=callback,
         )
         with keeping_results():
             result, summary, text = _solve_path(arguments, options)
-    return OPTIMAL if result.success else NOT_OPTIMAL, json_text(
-        summary
-    ) if arguments.json else text
+    output = json_text(summary) if arguments.json else text
+    return OPTIMAL if result.success else NOT_OPTIMAL, output
 
 
 def _solve_path(
     arguments: argparse.Namespace, options: Options
 ) -> tuple[Result, dict[str, Any], str]:
+    from nnclib.io._command import dimacs_task, matpower_task, solve_task, tntp_task
+    from nnclib.io._recognition import Format, recognize, trips_beside
+
     path: Path = arguments.path
     kind = recognize(path)
     for name, only in _ONLY_FOR.items():
         if getattr(arguments, name) is not None and kind != only:
             flag = "--" + name.replace("_", "-")
-            raise InputError(f"{flag} is only for the {only} format, but {path} is {kind}")
+            raise ValueError(f"{flag} is only for the {only} format, but {path} is {kind}")
     if arguments.shift is not None and arguments.warm_start is None:
-        raise InputError("--shift moves a saved result along in time, so it needs --warm-start")
+        raise ValueError("--shift moves a saved result along in time, so it needs --warm-start")
     common = {"options": options, "out": arguments.out, "warm_start": arguments.warm_start}
     if kind == Format.HYDROTHERMAL:
         from nnclib.io.hydrothermal._command import solve_folder
@@ -98,9 +105,26 @@ def _solve_path(
             toll_factor=arguments.toll_factor,
             distance_factor=arguments.distance_factor,
         )
+    elif kind == Format.AMPL:
+        from nnclib.io.ampl._command import nl_task
+
+        task = nl_task(path)
     else:
         task = dimacs_task(path) if kind == Format.DIMACS else matpower_task(path)
     return solve_task(task, **common)
+
+
+def _ampl_arguments(words: list[str]) -> argparse.Namespace:
+    settings = [word for word in words[1:] if word != "-AMPL"]
+    return argparse.Namespace(run=_solve_stub, stub=words[0], settings=settings)
+
+
+def _solve_stub(arguments: argparse.Namespace) -> tuple[int, str]:
+    """The status is in the .sol file. AMPL and Pyomo take any exit code but 0 for a crash."""
+    from nnclib.io.ampl._command import solve_stub
+
+    environment = os.environ.get("nnclib_options", "")  # noqa: SIM112
+    return OPTIMAL, solve_stub(arguments.stub, environment, arguments.settings, _version())
 
 
 def _example(arguments: argparse.Namespace) -> tuple[int, str]:
@@ -108,7 +132,7 @@ def _example(arguments: argparse.Namespace) -> tuple[int, str]:
 
     by_spelling = {name.lower(): name for name in EXAMPLES}
     if arguments.name.lower() not in by_spelling:
-        raise InputError(f"there is no example {arguments.name!r}; try {', '.join(EXAMPLES)}")
+        raise ValueError(f"there is no example {arguments.name!r}; try {', '.join(EXAMPLES)}")
     return OPTIMAL, write_example(by_spelling[arguments.name.lower()], arguments.folder)
 
 
@@ -116,33 +140,40 @@ class _Parser(argparse.ArgumentParser):
     """Raises on a mistake, so that ``--json`` can report it like any other bad input."""
 
     def error(self, message: str) -> NoReturn:
-        raise InputError(f"{message} (see '{self.prog} --help')")
+        raise ValueError(f"{message} (see '{self.prog} --help')")
 
 
 class _Version(argparse.Action):
     """Looks the version up only when asked, since that slows the start."""
 
     def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> NoReturn:
-        from importlib import metadata
-
-        try:
-            _print(f"nnclib {metadata.version('nnclib')}")
-        except metadata.PackageNotFoundError:
-            _print("nnclib (a source tree that is not installed)")
+        _print(_version())
         parser.exit()
+
+
+def _version() -> str:
+    from importlib import metadata
+
+    try:
+        return f"nnclib {metadata.version('nnclib')}"
+    except metadata.PackageNotFoundError:
+        return "nnclib 0.0 (a source tree that is not installed)"
 
 
 def _parser() -> _Parser:
     parser = _Parser(
         prog="nnclib",
-        description="Solve nonlinear network flows with side constraints.",
+        description="Solve nonlinear network flows with side constraints. "
+        "AMPL and Pyomo run it as: nnclib STUB -AMPL [OPTION=VALUE ...].",
         epilog="Exit codes: 0 optimal, 1 any other status, 2 bad input.",
         allow_abbrev=False,
     )
-    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    parser.add_argument(
+        "-v", "--version", action=_Version, nargs=0, help="show the version and exit"
+    )
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
 
-    about = "solve a hydrothermal case folder, or a DIMACS, MATPOWER or TNTP file"
+    about = "solve a hydrothermal case folder, or a DIMACS, MATPOWER, TNTP or .nl file"
     solve = commands.add_parser(
         "solve", help=about, description=about, epilog=parser.epilog, allow_abbrev=False
     )
@@ -151,7 +182,7 @@ def _parser() -> _Parser:
     add("path", type=_path, metavar="PATH", help="the format is recognised from the content")
     add("--json", action="store_true", help="print one JSON object and nothing else")
     add("--out", type=_path, metavar="DIR", help="write CSV tables, a summary and the result here")
-    add("--tol", type=float, default=Options.tol, metavar="T", help="tolerance (%(default)g)")
+    add("--tol", type=float, metavar="T", help="tolerance (1e-6)")
     add("--time-limit", type=float, metavar="S", help="stop after this many seconds of solving")
     add("--warm-start", type=_path, metavar="FILE", help="start from a result saved by --out")
     add("--verbose", action="store_true", help="print the iteration log")
@@ -220,6 +251,8 @@ def _progress_line(*, shown: bool) -> Iterator[_ProgressLine | None]:
 def _fail(as_json: bool, code: int, status: str, message: str) -> int:
     _complain(message)
     if as_json:
+        from nnclib.io._text import json_text
+
         _print(json_text({"status": status, "objective": None, "message": message}))
     return code
 

@@ -134,7 +134,7 @@ def test_ctrl_c_while_solving_leaves_a_result_to_resume_from(run, monkeypatch):
         patch.setattr(TravelTimes, "slope", press_ctrl_c)
         code, summary, _ = run("a_net.tntp", "--out", "out")
         assert (code, summary["status"]) == (1, "interrupted")
-        patch.setattr(cli, "recognize", press_ctrl_c)
+        patch.setattr("nnclib.io._recognition.recognize", press_ctrl_c)
         assert run("a.min")[1]["status"] == "interrupted"
     _, summary, _ = run("a_net.tntp", "--warm-start", "out")
     assert summary["objective"] == pytest.approx(samples.TNTP_OBJECTIVE)

@@ -24,6 +24,7 @@ BLOCK = re.compile(r"(?:Save this as `(\S+)`:\n\n)?```(\w+)\n(.*?)```", re.DOTAL
     [
         ("formats", 11),
         ("command", 1),
+        ("derivatives", 1),
         ("scenarios", 3),
         ("solving", 3),
         ("toolkit", 4),

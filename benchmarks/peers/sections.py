@@ -18,6 +18,7 @@ from benchmarks import instances
 from benchmarks.instances import HYDROTHERMAL, NETWORKS, random_network
 from benchmarks.peers import runners
 from benchmarks.peers.memory import measure_alone
+from benchmarks.peers.nl_file import nl_file
 from benchmarks.peers.timing import fastest, measure
 from nnclib.io import read_dimacs, read_matpower
 from nnclib.models import DCOptimalPowerFlow, TrafficEquilibrium
@@ -318,6 +319,7 @@ def start_up(data):
 SECTIONS = (
     hydrothermal,
     warm,
+    nl_file,
     real_day,
     iterations,
     table_one,

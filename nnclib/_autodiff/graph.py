@@ -124,7 +124,8 @@ class Graph:
         edges = np.flatnonzero((owner[parent] >= 0) & stays[child] & (weight != 0))
         edges = edges[np.argsort(owner[parent[edges]], kind="stable")]
         parent, n_nodes = parent[edges], number[-1] + 1
-        merged: Any = np.bincount(number[owner[needed]], (share * parameter)[needed], n_nodes)
+        constants = share[needed] * parameter[needed]
+        merged: Any = np.bincount(number[owner[needed]], constants, n_nodes)
         return Expressions(
             n_variables=self.n_variables,
             n_outputs=len(outputs),

@@ -7,21 +7,15 @@ from typing import Any
 import numpy as np
 
 from nnclib._autodiff.constructors import with_traced_constructors
-from nnclib._autodiff.contractions import inner, matmul
 from nnclib._autodiff.derivatives import Derivatives
-from nnclib._autodiff.functions import FUNCTIONS
 from nnclib._autodiff.graph import FIRST_VARIABLE, Expressions
 from nnclib._autodiff.traced import REWRITE, Recording, Refusal, Traced
-from nnclib._autodiff.ufuncs import UFUNCS
 from nnclib._checks import Floats
 
 # A trace and its function add in different orders. This is far above that rounding.
 AGREEMENT = 1e-10
 
 _UNKNOWN = f"make arrays of traced values with np.stack or np.array(..., like=x), or {REWRITE}"
-
-Traced.UFUNCS |= UFUNCS | {"matmul": matmul, "vecdot": inner}
-Traced.FUNCTIONS |= FUNCTIONS
 
 
 class TraceError(TypeError, ValueError):

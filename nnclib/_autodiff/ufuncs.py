@@ -36,12 +36,20 @@ def _multiply(graph: Recording, a: Any, b: Any) -> Traced:
     return Traced(graph, graph.apply(PRODUCT, 0.0, [a.nodes, b.nodes]), a.is_flag and b.is_flag)
 
 
+def _variable_power(base: Any, exponent: Any) -> Any:
+    if type(base) is not Traced and (base > 0).all():
+        return np.exp(exponent * np.log(base))
+    # A negative base has a power only where the exponent is whole.
+    whole = np.floor(exponent)
+    sign = np.where(base < 0, np.where(whole == exponent, np.cos(np.pi * whole), np.nan), 1.0)
+    power = sign * np.exp(exponent * np.log(abs(base)))
+    return np.where((base == 0) & (exponent >= 0), exponent == 0, power)
+
+
 def _power(graph: Recording, base: Any, exponent: Any) -> Any:
     if type(exponent) is Traced:
         if (fixed := graph.constants(exponent.nodes)) is None:
-            if type(base) is Traced:
-                return np.exp(exponent * np.log(base))
-            return np.where(base == 0, 0.0, np.exp(exponent * np.log(np.where(base, base, 1.0))))
+            return _variable_power(base, exponent)
         base, exponent = graph.traced(base), fixed
     nodes = graph.apply(POWER, exponent, [base.nodes])
     # At zero, the formulas for the derivatives of these two powers would give 0 * inf.
@@ -84,7 +92,10 @@ def where(graph: Recording, condition: Any, a: Any, b: Any) -> Traced:
 
 def _arctan2(graph: Recording, y: Any, x: Any) -> Traced:
     side = np.where(y >= 0, np.pi, -np.pi)
-    flat, steep = np.arctan(y / x) + (x < 0) * side, side / 2 - np.arctan(x / y)
+    flat, steep = (
+        np.arctan(y / np.where(x == 0, 1.0, x)) + (x < 0) * side,
+        side / 2 - np.arctan(x / y),
+    )
     return where(graph, abs(x) >= abs(y), flat, steep)
 
 

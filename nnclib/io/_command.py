@@ -34,6 +34,7 @@ class Task(NamedTuple):
     problem: Problem
     tables: list[str]
     report: Callable[[Result], Report]
+    x0: np.ndarray | None = None
 
 
 def dimacs_task(path: Path) -> Task:
@@ -140,7 +141,7 @@ def solve_task(
     if out is not None:
         prepare_output(out, [*task.tables, SAVED_RESULT, SUMMARY], task.inputs)
     try:
-        result = solve(task.problem, options, warm_start=start)
+        result = solve(task.problem, options, x0=None if start else task.x0, warm_start=start)
     except ValueError as error:
         raise InputError(f"{warm_start or task.inputs[0]}: {error}") from None
     figures, tables = task.report(result)

@@ -17,12 +17,14 @@ class Format(StrEnum):
     DIMACS = "dimacs"
     MATPOWER = "matpower"
     TNTP = "tntp"
+    AMPL = "ampl"
 
 
 _SIGNATURE = re.compile(
     r"^[ \t]*+(?:(?P<dimacs>p[ \t]+[a-z]+[ \t]+\d)"
     r"|(?P<matpower>function\b.*=|\w+\.(?:baseMVA|bus|gen|branch)[ \t]*=)"
-    r"|(?P<tntp><NUMBER OF|<END OF METADATA>))",
+    r"|(?P<tntp><NUMBER OF|<END OF METADATA>)"
+    r"|(?P<ampl>\Ag\d++(?:[ \t]++\d++)++[ \t]*+(?:#|$)))",
     re.MULTILINE | re.IGNORECASE,
 )
 _SUFFIXES = {
@@ -38,6 +40,8 @@ def recognize(path: Path) -> Format:
     """The format that the content shows. Failing that, the name's, whose reader will explain."""
     if path.is_dir() or (path.name.lower() == "case.toml" and path.is_file()):
         return Format.HYDROTHERMAL
+    if _unpacked_name(path).suffix.lower() == ".nl":  # it may be binary, so no text is sought
+        return Format.AMPL
     if is_mat_file(path):
         return Format.MATPOWER
     if signature := _SIGNATURE.search(read_plain(path)):
@@ -45,8 +49,8 @@ def recognize(path: Path) -> Format:
     if (suffix := _unpacked_name(path).suffix.lower()) in _SUFFIXES:
         return _SUFFIXES[suffix]
     raise InputError(
-        f"{path}: this is not a DIMACS min-cost flow, a MATPOWER case or a TNTP network. "
-        "For a hydrothermal case, name its folder"
+        f"{path}: this is not a DIMACS min-cost flow, a MATPOWER case or a TNTP network, "
+        "nor a .nl model. For a hydrothermal case, name its folder"
     )
 
 

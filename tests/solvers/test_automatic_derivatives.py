@@ -64,6 +64,11 @@ def test_a_norm_may_start_at_its_apex():
     assert_allclose(result.x, [1, 0], atol=1e-5)
 
 
+def test_a_norm_in_a_constraint_may_start_at_its_apex():
+    disc = NonlinearConstraint(np.linalg.norm, -inf, 5, jac="auto")
+    assert_allclose(solve(lambda x: 3 * x[0] - 4 * x[1], variables(2), disc).x, [-3, 4], atol=1e-5)
+
+
 def test_a_dense_hessian_of_a_small_graph():
     target = np.linspace(0, 1, 250)
     result = solve(lambda x: 250 * np.var(x) + np.sum((x - target) ** 2), variables(250))

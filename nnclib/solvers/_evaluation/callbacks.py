@@ -143,17 +143,18 @@ class SmoothFunction:
         return self._with_limit(self._gradient, x)
 
     def _with_limit(self, derivative: Callable[[Floats], Value], x: Floats) -> Value:
-        result = derivative(x)
-        entries = result if isinstance(result, np.ndarray) else result.value
-        if np.isfinite(entries).all():
+        domain, result = self.domain, derivative(x)
+        if not len(columns := _undefined(result)):
             return result
-        columns = np.arange(len(x)) if isinstance(result, np.ndarray) else result.index
-        self.domain.singular[columns[~np.isfinite(entries)]] = True
-        result = derivative(self.domain.inset(x, SLOPE_INSET))
-        entries = result if isinstance(result, np.ndarray) else result.value
-        columns = np.arange(len(x)) if isinstance(result, np.ndarray) else result.index
-        is_fixed = (self.domain.lower == self.domain.upper)[columns]
-        is_unknown = is_fixed & ~np.isfinite(entries)  # it has no inside, and needs no slope
+        domain.singular[columns] = True
+        result = derivative(x := domain.inset(x, SLOPE_INSET))
+        is_fixed = domain.lower == domain.upper
+        if is_auto(self._jac) and not is_fixed[_undefined(result)].all():
+            # At the apex of a norm the chain rule gives 0 * inf. Any slope beside it will serve.
+            lengths = SLOPE_INSET * domain.size(x) * _uneven(len(x))
+            result = derivative(x + inward_steps(x, domain.lower, domain.upper, lengths))
+        entries, columns = _entries(result)
+        is_unknown = is_fixed[columns] & ~np.isfinite(entries)  # it has no inside to take it from
         entries[is_unknown], self.unknown_slopes[columns[is_unknown]] = 0.0, True
         return result
 
@@ -283,7 +284,7 @@ class SmoothFunction:
 
     def _hessian_pattern(self, x: Floats) -> Pattern:
         """The pattern at a point near ``x``, and for weights, at which nothing vanishes."""
-        domain, weights = self.domain, 1 + np.sin(np.arange(self.size)) / 2
+        domain, weights = self.domain, _uneven(self.size)
         near, far = survey(x, domain.lower, domain.upper, domain.size(x))
         base, is_free = self.weighted_gradient(near, weights), near != far
 
@@ -309,6 +310,22 @@ class SmoothFunction:
         size = len(self.domain.lower)
         self._recovery = self._recovery or HessianRecovery(size)
         return self._recovery.recover(polled, np.ones(size), np.zeros(size))
+
+
+def _entries(derivative: Floats | SparseRows) -> tuple[Floats, Ints]:
+    if isinstance(derivative, np.ndarray):
+        return derivative, np.arange(len(derivative))
+    return derivative.value, derivative.index
+
+
+def _undefined(derivative: Floats | SparseRows) -> Ints:
+    """The columns of the entries that are not finite."""
+    entries, columns = _entries(derivative)
+    return columns[~np.isfinite(entries)]
+
+
+def _uneven(size: int) -> Floats:
+    return 1 + np.sin(np.arange(size)) / 2
 
 
 def _shaped(name: str, given: Any, n_rows: int, n_columns: int) -> SparseRows:

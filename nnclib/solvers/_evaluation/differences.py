@@ -192,7 +192,11 @@ class Differences:
         chord = np.divide(outer, far, out=np.zeros(len(far)), where=far != 0)
         is_full = (near != 0) & (far != 0) & (near != far)
         half = np.where(is_full, (chord - inner / near) / (far - near), 0.0)
-        return Parabolas(chord - half * far, 2 * half, inner, is_outside)
+        slope = chord - half * far
+        # A power of x is flat at 0. Its error would pass for a slope, and for the scale of costs.
+        is_origin = (x[pattern.column] == 0) & (value[pattern.row] == 0)
+        slope[is_origin & (np.abs(slope) < np.abs(half * far))] = 0.0
+        return Parabolas(slope, 2 * half, inner, is_outside)
 
     def _feels_empty_columns(
         self, pattern: Pattern, x: Floats, value: Floats, stencil: Stencil
