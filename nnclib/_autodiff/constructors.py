@@ -13,6 +13,7 @@ from types import CellType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
+import scipy.special
 
 from nnclib._autodiff.traced import Recording, Traced, holds_traced
 
@@ -63,11 +64,9 @@ class _NumPy:
         if not holds_traced(args):
             plain = getattr(np, name)(*args, **keywords)
             is_fresh = name in _CREATING or (name == "array" and isinstance(args[0], list | tuple))
-            if not is_fresh or plain.dtype != np.float64:
-                return plain
-            if name.startswith("empty"):
+            if name.startswith("empty") and plain.dtype == np.float64:
                 plain[...] = 0.0
-            return self._graph.traced(plain)
+            return self._graph.assignable(plain) if is_fresh else plain
         return Traced.FUNCTIONS[name](self._graph, *args, **keywords)
 
     def __getattr__(self, name: str) -> Any:
@@ -100,6 +99,9 @@ def with_traced_constructors(function: Any, graph: Recording) -> Any:
         id(getattr(np, name)): (twin, None) for name, twin in twins.items()
     }
     known[id(np)] = numpy, None
+    for name in "logsumexp", "softmax":  # SciPy gives arrays no way to override these either
+        twin = functools.partial(_special, graph, getattr(scipy.special, name))
+        known[id(getattr(scipy.special, name))] = twin, None
 
     def rebound(given: Any) -> Any:
         if id(given) in known:
@@ -130,6 +132,12 @@ def with_traced_constructors(function: Any, graph: Recording) -> Any:
     return rebound(function)
 
 
+def _special(graph: Recording, function: Any, *args: Any, **keywords: Any) -> Any:
+    if not holds_traced(args):
+        return function(*args, **keywords)
+    return Traced.FUNCTIONS[function.__name__](graph, *args, **keywords)
+
+
 def _is_library(module: str | None) -> bool:
     package = (module or "").partition(".")[0]
     return package in ("numpy", "scipy", "numba") or package in sys.stdlib_module_names
@@ -138,7 +146,7 @@ def _is_library(module: str | None) -> bool:
 def _can_stand_in_for(given: Any) -> bool:
     """Whether it is the user's, and has attributes and calls but no operators to be missed."""
     if isinstance(given, ModuleType):
-        return not _is_library(given.__name__)
+        return given in (scipy, scipy.special) or not _is_library(given.__name__)
     kinds = type(given).__mro__[:-1]
     if not kinds or _is_library(kinds[0].__module__) or isinstance(given, type | Enum):
         return False

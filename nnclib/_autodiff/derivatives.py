@@ -62,14 +62,14 @@ class Derivatives:
         self._plan: _HessianPlan | None = None
         self._is_planned = self._is_current = self._has_gradients = False
 
-    def move_to(self, x: Floats, inside: Callable[[Floats], Floats] | None = None) -> None:
-        """Set the point of all that follows. A kink counts on the side where ``inside(x)`` is."""
+    def move_to(self, x: Floats, beside: Callable[[Floats], Floats] | None = None) -> None:
+        """Set the point of all that follows. A kink counts on the side where ``beside(x)`` is."""
         if self._is_current and (self._value[self._variables] == x).all():
             return
-        if self._evaluate(x, False) and inside is not None and ((near := inside(x)) != x).any():
+        if self._evaluate(x, False) and beside is not None and ((near := beside(x)) != x).any():
             self._evaluate(near, False)
             self._evaluate(x, True)
-        self._is_current, self._has_gradients = inside is not None, False
+        self._is_current, self._has_gradients = beside is not None, False
 
     def _evaluate(self, x: Floats, keep_ties: bool) -> bool:
         graph = self.expressions

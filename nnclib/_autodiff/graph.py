@@ -101,10 +101,12 @@ class Graph:
 
     def constants(self, nodes: Any) -> Any:
         """The values of nodes if all of them are constants, and otherwise None."""
-        for some in nodes.flat[:1], nodes:  # the first alone nearly always settles it
-            is_variable = (some >= FIRST_VARIABLE) & (some < FIRST_VARIABLE + self.n_variables)
-            if (is_variable | (np.frombuffer(self._count, np.int64)[some] > 0)).any():
-                return None
+        # The first alone nearly always settles it.
+        if nodes.size and (self._count[first := nodes.item(0)] or 0 < first <= self.n_variables):
+            return None
+        is_variable = (nodes >= FIRST_VARIABLE) & (nodes < FIRST_VARIABLE + self.n_variables)
+        if (is_variable | (np.frombuffer(self._count, np.int64)[nodes] > 0)).any():
+            return None
         return np.frombuffer(self._parameter)[nodes]
 
     def finish(self, outputs: Ints) -> Expressions:

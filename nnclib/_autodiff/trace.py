@@ -30,7 +30,7 @@ def trace(name: str, function: Callable[[Any], Any], n_variables: int) -> Expres
         return _record(name, function, Recording(n_variables))
     except TraceError:
         graph = Recording(n_variables)
-        graph.may_unpack = True
+        graph.makes_arrays = True
     return _record(name, with_traced_constructors(function, graph), graph)
 
 

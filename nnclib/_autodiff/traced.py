@@ -11,6 +11,8 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from nnclib._autodiff.graph import Graph
 from nnclib._autodiff.sweeps import LINEAR
 
+Rule = Callable[..., Any]
+
 REWRITE = "write it with other operations, or give jac yourself, or leave jac out for differences"
 USE_WHERE = "use np.where(condition, a, b), np.maximum or np.minimum"
 KEEP_TRACED = (
@@ -27,8 +29,9 @@ class Recording(Graph):
     """The graph of one call. ``refusal`` outlives any handler that the function or NumPy has."""
 
     refusal: Refusal | None = None
-    may_unpack = False
-    """Whether an array may become a NumPy array of traced scalars, which works but is slow."""
+    makes_arrays = False
+    """Whether the function's own arrays are traced too, so that many hold only constants. An array
+    may then also become a NumPy array of traced scalars, which works but is slow."""
 
     def refuse(self, operation: str, remedy: str = REWRITE) -> NoReturn:
         """Stop the trace."""
@@ -58,10 +61,25 @@ class Recording(Graph):
         given = self.operand(given)
         return given.nodes if type(given) is Traced else self.apply(LINEAR, given, ())
 
+    def plain(self, given: Any) -> Any:
+        """``given`` as NumPy's floats if it is traced but constant, and otherwise unchanged."""
+        values = self.constants(given.nodes) if type(given) is Traced else None
+        return given if values is None else values
+
+    def assignable(self, given: Any) -> Any:
+        """``given`` as a ``Traced`` if it is an array of floats, which traced values may enter."""
+        is_floats = isinstance(given, np.ndarray) and given.dtype == np.float64
+        return self.traced(given) if is_floats else given
+
     def traced(self, given: Any) -> "Traced":
         """``given`` as a ``Traced``, even if it is constant."""
         given = self.operand(given)
         return given if type(given) is Traced else Traced(self, self.nodes(given))
+
+
+def by_name(rules: dict[str, Rule]) -> dict[str, Rule]:
+    """Rules under each of the names that their keys list."""
+    return {name: rule for names, rule in rules.items() for name in names.split()}
 
 
 def holds_traced(given: Any) -> bool:
@@ -81,8 +99,8 @@ class Traced(NDArrayOperatorsMixin):
     """
 
     __slots__ = "graph", "is_flag", "nodes"
-    UFUNCS: ClassVar[dict[str, Callable[..., Any]]] = {}
-    FUNCTIONS: ClassVar[dict[str, Callable[..., Any]]] = {}
+    UFUNCS: ClassVar[dict[str, Rule]] = {}
+    FUNCTIONS: ClassVar[dict[str, Rule]] = {}
     """The rules, by NumPy's name for the operation. Each takes the graph first."""
 
     def __init__(self, graph: Recording, nodes: Any, is_flag: bool = False) -> None:
@@ -97,14 +115,9 @@ class Traced(NDArrayOperatorsMixin):
             rule = self.FUNCTIONS.get(name) or graph.refuse(f"np.{name}")
             result = rule(graph, *inputs, **keywords, **({} if where is True else {"where": where}))
         else:
-            rule = self.UFUNCS.get(name) or graph.refuse(f"np.{name}")
-            if any(map(sp.issparse, inputs)):
-                # For SciPy's older matrix classes, * is the matrix product.
-                if name != "matmul" and (name != "multiply" or not any(map(sp.isspmatrix, inputs))):
-                    graph.refuse(f"np.{name} with a sparse matrix", "use @, or a dense array")
-                result = self.UFUNCS["matmul"](graph, *inputs)
-            else:
-                result = rule(graph, *map(graph.operand, inputs))
+            if keywords.keys() - {"casting", "order", "subok"}:
+                graph.refuse(f"np.{name} with {', '.join(keywords)}")
+            result = self._call(ufunc, inputs)
             if where is not True:
                 result = np.where(where, result, 0.0 if out is None else out)
         # A scalar, or a plain array on the left of +=, is replaced by the result.
@@ -113,12 +126,33 @@ class Traced(NDArrayOperatorsMixin):
         out[...] = result
         return out
 
+    def _call(self, ufunc: np.ufunc, inputs: Any) -> Any:
+        graph, name = self.graph, ufunc.__name__
+        if any(map(sp.issparse, inputs)):
+            # For SciPy's older matrix classes, * is the matrix product.
+            if name != "matmul" and (name != "multiply" or not any(map(sp.isspmatrix, inputs))):
+                graph.refuse(f"np.{name} with a sparse matrix", "use @, or a dense array")
+            return self.UFUNCS["matmul"](graph, *inputs)
+        if graph.makes_arrays and not holds_traced(inputs := [*map(graph.plain, inputs)]):
+            return graph.assignable(ufunc(*inputs))
+        rule = self.UFUNCS.get(name) or graph.refuse(f"np.{name}")
+        return rule(graph, *map(graph.operand, inputs))
+
     def __array_function__(self, function: Any, _: Any, args: Any, keywords: Any) -> Any:
         name = function.__name__
         if function.__module__.startswith("numpy.polynomial"):
             name = f"polynomial.{name}"
-        rule = self.FUNCTIONS.get(name) or self.graph.refuse(f"{function.__module__}.{name}")
-        return rule(self.graph, *args, **keywords)
+        if rule := self.FUNCTIONS.get(name):
+            return rule(self.graph, *args, **keywords)
+        args = [*map(self.graph.plain, args)]
+        keywords = {key: self.graph.plain(each) for key, each in keywords.items()}
+        # A function that returns nothing would have changed only a copy.
+        if (
+            holds_traced([args, *keywords.values()])
+            or (found := function(*args, **keywords)) is None
+        ):
+            self.graph.refuse(f"{function.__module__}.{name}")
+        return self.graph.assignable(found)
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
         # SciPy's sparse matrices leave a product to the other operand only if it is no array.
@@ -128,7 +162,7 @@ class Traced(NDArrayOperatorsMixin):
             return np.asarray(values, dtype)
         if dtype is not None and np.dtype(dtype).kind != "O":
             self.graph.refuse("a conversion to a plain array", KEEP_TRACED)
-        if self.ndim and not self.graph.may_unpack:
+        if self.ndim and not self.graph.makes_arrays:
             self.graph.refuse("a conversion to a plain array", KEEP_TRACED)
         items = (Traced(self.graph, node, self.is_flag) for node in self.nodes.flat)
         return np.fromiter(items, object, self.size).reshape(self.shape)
@@ -164,8 +198,9 @@ class Traced(NDArrayOperatorsMixin):
             self.graph.refuse("an index or a mask that depends on the values", USE_WHERE)
         return index
 
-    def __getitem__(self, index: Any) -> "Traced":
-        return Traced(self.graph, self.nodes[self._plain_index(index)], self.is_flag)
+    def __getitem__(self, index: Any) -> Any:
+        part = Traced(self.graph, self.nodes[self._plain_index(index)], self.is_flag)
+        return self.graph.plain(part) if type(part.nodes) is np.int64 else part
 
     def __setitem__(self, index: Any, value: Any) -> None:
         if type(index) is Traced and index.is_flag and not np.ndim(value):
@@ -176,8 +211,8 @@ class Traced(NDArrayOperatorsMixin):
     def __len__(self) -> int:
         return len(self.nodes)
 
-    def __iter__(self) -> Iterator["Traced"]:
-        return map(self._like, self.nodes)
+    def __iter__(self) -> Iterator[Any]:
+        return map(self.__getitem__, range(len(self)))
 
     def __repr__(self) -> str:
         return f"<traced array of shape {self.shape}>"
@@ -188,6 +223,8 @@ class Traced(NDArrayOperatorsMixin):
     def __getattr__(self, name: str) -> Any:
         if name in ("shape", "ndim", "size"):
             return getattr(self.nodes, name)
+        if name == "view":
+            return lambda: self[...]
         if name in ("T", "mT", "real"):
             return self._like(getattr(self.nodes, name))
         if name in _REARRANGING_METHODS:

@@ -4,17 +4,17 @@ A rule takes the graph and its operands. Each is a ``Traced`` or plain floats, a
 is traced.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from nnclib._autodiff import sweeps
+from nnclib._autodiff.contractions import inner, matmul
 from nnclib._autodiff.sweeps import FLOOR, LINEAR, POWER, PRODUCT, SELECT, STEP
-from nnclib._autodiff.traced import Recording, Traced
+from nnclib._autodiff.traced import Recording, Rule, Traced, by_name
 
 
-def _unary(op: int) -> Callable[..., Traced]:
+def _unary(op: int) -> Rule:
     return lambda graph, a: Traced(graph, graph.apply(op, 0.0, [a.nodes]))
 
 
@@ -103,6 +103,10 @@ def _logaddexp(graph: Recording, a: Any, b: Any) -> Any:
     return np.maximum(a, b) + np.log1p(np.exp(-abs(a - b)))
 
 
+def _matvec(graph: Recording, matrix: Any, vector: Any) -> Traced:
+    return inner(graph, matrix, vector[..., None, :])
+
+
 def _xlogy(graph: Recording, a: Any, b: Any) -> Traced:
     return where(graph, a == 0, 0.0, a * np.log(b))
 
@@ -131,7 +135,11 @@ _ELEMENTARY = {
     "arctanh": sweeps.ATANH,
     "floor": FLOOR,
 }
-_RULES: dict[str, Callable[..., Any]] = {
+_RULES: dict[str, Rule] = {
+    "matmul": matmul,
+    "vecdot": inner,
+    "matvec": _matvec,
+    "vecmat": lambda graph, a, b: _matvec(graph, b.swapaxes(-1, -2), a),
     "add": _add,
     "subtract": lambda graph, a, b: _add(graph, a, b, -1.0),
     "multiply": _multiply,
@@ -159,6 +167,8 @@ _RULES: dict[str, Callable[..., Any]] = {
     "copysign": lambda graph, a, b: where(graph, b >= 0, abs(a), -abs(a)),
     "heaviside": lambda graph, a, at_tie: where(graph, a == 0, at_tie, a > 0),
     "ceil": lambda _, a: -np.floor(-a),
+    "floor_divide": lambda _, a, b: np.floor(a / b),
+    "remainder": lambda _, a, b: a - b * np.floor(a / b),
     "greater": lambda graph, a, b: _step(graph, a, b, 0.0),
     "greater_equal": lambda graph, a, b: _step(graph, a, b, 1.0),
     "less": lambda graph, a, b: _step(graph, b, a, 0.0),
@@ -177,5 +187,4 @@ _RULES: dict[str, Callable[..., Any]] = {
     "rel_entr": lambda graph, a, b: _xlogy(graph, a, a / b),
     "kl_div": lambda graph, a, b: _xlogy(graph, a, a / b) - a + b,
 }
-UFUNCS = {name: _unary(op) for name, op in _ELEMENTARY.items()}
-UFUNCS |= {name: rule for names, rule in _RULES.items() for name in names.split()}
+UFUNCS = {name: _unary(op) for name, op in _ELEMENTARY.items()} | by_name(_RULES)

@@ -93,6 +93,22 @@ def with_out(x):
     return np.log(x, out=out, where=C > 1)
 
 
+def written_into(x):
+    table = np.zeros((3, 3))
+    np.fill_diagonal(table, x[:3])
+    np.put(table, [1], x[3])
+    np.copyto(table[2, :2], x[4:])
+    return table @ table.view()
+
+
+def with_constants_of_its_own(x):
+    weights, out = np.array([3.0, 1.0, 2.0]), 2 * np.ones(3)
+    weights[0] += 1
+    out[np.argsort(weights)] *= x[:3]
+    out[weights > 1.5] += np.linalg.inv(np.diag(weights))[0, 0] * x[4:]
+    return (sp.diags(weights) @ out) ** 2 if weights[0] > 1 else x
+
+
 class Model:
     def __call__(self, x):
         return self.rows(np.asarray(x, dtype=float)) ** 2
@@ -245,5 +261,16 @@ IDIOMS = {
     "norm": lambda x: [np.linalg.norm(x - 0.5, order) for order in (None, 1, 2, 3, np.inf)],
     "norm along": lambda x: np.linalg.norm(grid(x), axis=0) * np.linalg.norm(grid(x), "fro"),
     "vector_norm": lambda x: np.linalg.vector_norm(grid(x), ord=4),
+    "written into": written_into,
+    "own constants": with_constants_of_its_own,
+    "block": lambda x: np.block([[grid(x)], [x[:2] ** 2, 1.0]]) * np.choose([0, 1, 0], [x[:3], 2]),
+    "piecewise": lambda x: np.piecewise(x, [x < 0.6, x < 0.3], [np.sin, 2.0, lambda t: t**3]) * x,
+    "gradient": lambda x: np.gradient(x**2, 0.5) * np.gradient(grid(x), axis=1).ravel(),
+    "linspace": lambda x: np.linspace(x[0], x[1] ** 2, 4) * np.ptp(x),
+    "solve": lambda x: np.linalg.solve(M @ M.T, x[:4]) ** 2 * np.linalg.multi_dot([M, M.T, x[2:]]),
+    "along an axis": lambda x: np.apply_along_axis(lambda row: row @ row, 1, grid(x)),
+    "any and all": lambda x: np.any(x > 0.8) * x**2 + np.all(grid(x) > 0.3, axis=1).sum() * x,
+    "remainders": lambda x: (5 * x) % (1 + x[::-1]) * x + 5 * x // 2,
+    "logsumexp": lambda x: special.logsumexp(9 * x) * special.softmax(grid(x), axis=1),
     "constant": lambda x: np.array([1.0, 2.0]),
 }

@@ -59,6 +59,14 @@ def test_a_kink_on_a_bound_has_the_slope_of_the_inside(side):
     assert solve(lambda x: -np.maximum(0, side * x[0]), variables(1, *bounds)).x == [2 * side]
 
 
+@pytest.mark.parametrize(
+    "identity",
+    [lambda x: np.sign(x) * abs(x), lambda x: np.where(x > 0, x, 0) + np.where(x < 0, x, 0)],
+)
+def test_pieces_that_meet_at_the_start_keep_their_slope(identity):
+    assert_allclose(solve(lambda x: np.sum(x**2 + identity(x)), variables(2)).x, -0.5)
+
+
 def test_a_norm_may_start_at_its_apex():
     result = solve(lambda x: np.linalg.norm(x) ** 3 - 3 * x[0], variables(2))
     assert_allclose(result.x, [1, 0], atol=1e-5)

@@ -63,6 +63,11 @@ class Domain:
         margin = np.minimum(margin, (self.upper - self.lower) / 2)
         return np.clip(x, self.lower + margin, self.upper - margin)
 
+    def beside(self, x: Floats) -> Floats:
+        """A point very near ``x``, within the bounds and off any kink that ``x`` is on."""
+        lengths = SLOPE_INSET * self.size(x) * _uneven(len(x))
+        return x + inward_steps(x, self.lower, self.upper, lengths)
+
     def call_for_differences(self, name: str, function: Callable[[], Floats]) -> Floats:
         """Check the clock and call ``function``. Say once if such calls take most of the time."""
         self.poll()
@@ -151,8 +156,7 @@ class SmoothFunction:
         is_fixed = domain.lower == domain.upper
         if is_auto(self._jac) and not is_fixed[_undefined(result)].all():
             # At the apex of a norm the chain rule gives 0 * inf. Any slope beside it will serve.
-            lengths = SLOPE_INSET * domain.size(x) * _uneven(len(x))
-            result = derivative(x + inward_steps(x, domain.lower, domain.upper, lengths))
+            result = derivative(domain.beside(x))
         entries, columns = _entries(result)
         is_unknown = is_fixed[columns] & ~np.isfinite(entries)  # it has no inside to take it from
         entries[is_unknown], self.unknown_slopes[columns[is_unknown]] = 0.0, True
@@ -170,7 +174,7 @@ class SmoothFunction:
                     point, value = x, self._value(x)
                 require_agreement(self.name, derivatives, point, value)
             self._derivatives = derivatives
-        self._derivatives.move_to(x, lambda at: domain.inset(at, SLOPE_INSET))
+        self._derivatives.move_to(x, domain.beside)
         return self._derivatives
 
     def _differenced(self, x: Floats) -> Differences:
