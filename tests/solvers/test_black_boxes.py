@@ -61,6 +61,19 @@ def test_sparse_derivatives_match_the_formulas_on_and_off_the_bounds(seed, n, m,
     assert (function.unknown_slopes == (~is_free & (not has_jac))).all()
 
 
+def test_a_step_is_shortened_for_a_sharp_function_but_not_into_its_rounding():
+    sharp = black_box(lambda x: (np.exp(300 * x) - 1) ** 2, *box(1))
+    assert abs(sharp.gradient(np.array([1e-12]))[0]) < 2e-6
+    cancelling = black_box(lambda x: (x + 300) ** 2 - 600 * x - 90_000, *box(1))
+    assert cancelling.gradient(np.array([1e-3]))[0] == pytest.approx(2e-3, abs=5e-6)
+
+
+def test_a_power_is_flat_at_a_start_of_zero():
+    for lower in -5.0, 0.0:
+        function = black_box(lambda x: np.sum(np.abs(x) ** 2.852), *box(20, lower))
+        assert not function.gradient(np.zeros(20)).any()
+
+
 def test_a_banded_jacobian_and_its_hessian_take_few_calls():
     function = black_box(lambda x: x[:-2] * x[1:-1] - np.exp(x[2:]), *box(5000))
     x, weights = np.linspace(0, 1, 5000), np.ones(4998)

@@ -114,7 +114,7 @@ class TextSource(Source):
         self._at, self._bounds = 0, dict[str, tuple[float, float]]()
         if last.strip():  # its last number may have lost digits
             self._at = len(self._lines) + 1
-            self.fail("the last line has no end, so the file was cut short")
+            self.fail("the last line has no end: the file was cut short, or needs a line break")
 
     def place(self) -> str:
         return f"line {max(self._at, 1)}"

@@ -17,6 +17,8 @@ FORWARD_STEP = EPSILON ** (1 / 2)
 SURVEY_STEP = 1e-2
 # A second difference this large, relative to the values, is well clear of their rounding.
 VISIBLE_BEND = 5e3 * EPSILON
+# One this large shows that the function varies on a far smaller scale than the variable's size.
+SHARP_BEND = 1e-7
 # A change that the Jacobian fails to predict by this much, relative to the values and to the
 # second difference, may come from an entry that the pattern lacks.
 UNEXPLAINED, UNEXPLAINED_BEND = 1e3 * EPSILON, 1e-3
@@ -149,20 +151,25 @@ class Differences:
         lengths, column = CENTRAL_STEP * size * self._uneven, pattern.column
         stencil = usual = Stencil(x, self.lower, self.upper, lengths)
         slope, curvature, _, is_outside = self.parabolas(pattern, x, value, stencil)
-        # Near a bound, x log x and its like bend too sharply for the usual step.
+        # Near a bound, x log x and its like bend too sharply for the usual step. Elsewhere a step
+        # is shortened once at most, since values near 0 may hide the size of their terms.
         is_near_bound = np.minimum(x - self.lower, self.upper - x) < 1e4 * lengths
-        for _ in range(3):
+        for elsewhere in SHARP_BEND, np.inf, np.inf:
             reach = (np.abs(x) + lengths / CENTRAL_STEP)[column]
             scale = np.maximum(2 * np.abs(value)[pattern.row] + np.abs(slope) * reach, 1e-300)
             change = np.abs(curvature * (stencil.near * (stencil.far - stencil.near))[column]) / 2
-            sharp = np.flatnonzero(is_near_bound[column] & (change > 4 * VISIBLE_BEND * scale))
+            limit = np.where(is_near_bound[column], 4 * VISIBLE_BEND, elsewhere)
+            sharp = np.flatnonzero(change > limit * scale)
             if not len(sharp):
                 break
             np.maximum.at(bend := np.zeros(len(x)), column[sharp], (change / scale)[sharp])
             lengths[bend > 0] *= np.maximum(np.sqrt(VISIBLE_BEND / bend[bend > 0]), 0.03)
             stencil = Stencil(x, self.lower, self.upper, lengths)
             again = self.parabolas(pattern, x, value, stencil, np.unique(pattern.group[bend > 0]))
-            redone = bend[column] > 0
+            # The shorter step's rounding shows in its curvature. It must not explain the change.
+            rounding = np.abs((again.curvature - curvature) * stencil.near[column])
+            is_better = is_near_bound[column] | (np.abs(again.slope - slope) > 4 * rounding)
+            redone = (bend[column] > 0) & is_better
             slope[redone], curvature[redone] = again.slope[redone], again.curvature[redone]
         is_doubtful = (
             is_outside
