@@ -30,6 +30,8 @@ def as_indices(name: str, values: ArrayLike, low: int, high: int, size: int | No
     """Copy ``values`` into a vector of whole numbers in ``low .. high - 1``."""
     array = as_numbers(name, values)
     _require_vector(name, array, size)
+    if low == 0:
+        refuse_mask(name, array)
     bad = (array < low) | (array >= high)
     if array.dtype.kind == "f":
         bad |= array != np.floor(array)
@@ -39,6 +41,12 @@ def as_indices(name: str, values: ArrayLike, low: int, high: int, size: int | No
             f"{name}[{at}] is {array[at]}, but must be a whole number from {low} to {high - 1}"
         )
     return array.astype(np.int64)
+
+
+def refuse_mask(name: str, array: NDArray[Any]) -> None:
+    """Booleans given for indices would pass as 0 and 1."""
+    if array.dtype.kind == "b":
+        raise ValueError(f"{name} must hold indices, not a mask: pass np.flatnonzero(mask)")
 
 
 def as_numbers(name: str, values: Any) -> NDArray[Any]:

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from nnclib._checks import Flags, Floats, Ints, as_indices, as_numbers
+from nnclib._checks import Flags, Floats, Ints, as_indices, as_numbers, refuse_mask
 
 SCALARS = int, float, bool
 ELEMENTS: dict[Any, Any] = {Floats: np.float64, Ints: np.int64, Flags: np.bool_}
@@ -48,7 +48,8 @@ def converter(kernel: str, argument: str, hint: Any) -> Callable[[Any], Any]:
         value = as_numbers(name, value)
         if value.ndim != 1:
             raise ValueError(f"{name} has shape {value.shape}, but must be one-dimensional")
-        if element is np.int64 and value.dtype.kind == "f":
+        if element is np.int64 and value.dtype.kind in "fb":
+            refuse_mask(name, value)
             return as_indices(name, value, -(2**62), 2**62)
         return value.astype(dtype)
 

@@ -45,6 +45,7 @@ class Block:
     _slots: "words[int]"
     _float_slots: Any
     _address: int
+    _held: dict[int, Any]
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
@@ -59,7 +60,7 @@ class Block:
         cls._fields, cls._separate = dict(cls._fields), dict(cls._separate)
         for name, hint in inspect.get_annotations(cls).items():
             cls._fields[name] = (slot := len(cls._fields) + len(cls._separate)), hint
-            if hint in SCALARS:
+            if hint in SCALARS and name not in vars(cls):
                 setattr(cls, name, _scalar_property(slot, hint))
         for each in vars(cls).values():
             if isinstance(each, Kernel) and each.linkage == "separate":
@@ -75,7 +76,8 @@ class Block:
                 slots[slot] = method.address
             state["_float_slots"] = memoryview(slots).cast("B").cast("d")
             state["_slots"], state["_address"] = slots, slots.buffer_info()[0]
-        slots = state["_slots"]
+            state["_held"] = {}  # NumPy will not resize an array that has a second reference
+        slots, held = state["_slots"], state["_held"]
         for name, value in fields.items():
             slot, hint = known[name]
             if hint is float:
@@ -85,7 +87,7 @@ class Block:
             elif type(value) is np.ndarray:
                 if hint is not Floats:
                     value.setflags(write=False)
-                state[name], slots[slot] = value, id(value)
+                state[name], held[slot], slots[slot] = value, value, id(value)
             else:
                 state[name], slots[slot] = value, 0 if value is None else value._address
                 if self._freezes_parts and value is not None and "value" in value._fields:

@@ -12,7 +12,7 @@ from nnclib._jit.block import Block, reserve
 from nnclib._jit.kernel import FloatsOut, inline_kernel, kernel
 
 # What ``sys.getrefcount`` says of an array that only its block holds.
-UNSHARED_REFERENCES = 2
+UNSHARED_REFERENCES = 3
 
 
 class SparseVector(Block):
@@ -57,7 +57,11 @@ class SparseVector(Block):
         state["_is_exposed"] = state["value"].flags.writeable
         return state["value"]
 
-    locals()["value"] = property(_expose)
+    def _count(self) -> int:
+        self._catch_up()
+        return self._slots[self._fields["count"][0]]
+
+    locals()["value"], locals()["count"] = property(_expose), property(_count)
 
     def _catch_up(self, caller: str = "") -> None:
         """List what Python has written. ``add`` is right without this, and must stay O(1)."""
@@ -187,6 +191,7 @@ class SparseRows(Block):
             rows, index = np.nonzero(matrix)
             start, value = np.searchsorted(rows, np.arange(len(matrix) + 1)), matrix[rows, index]
         else:
+            _require_in_range(name, matrix)
             matrix = matrix.tocsr()
             start, index, value = matrix.indptr, matrix.indices, as_numbers(name, matrix.data)
         self._bind(
@@ -328,6 +333,14 @@ class SparseRows(Block):
 
 
 RowsOut = Annotated[SparseRows, "written"]
+
+
+def _require_in_range(name: str, matrix: Any) -> None:
+    """SciPy's conversion trusts the row indices, though its user may have edited them."""
+    if matrix.format in ("coo", "csc"):
+        rows = matrix.row if matrix.format == "coo" else matrix.indices[: matrix.nnz]
+        if len(rows) and not 0 <= rows.min() <= rows.max() < matrix.shape[0]:
+            raise ValueError(f"{name} is a corrupt sparse matrix: an index is out of range")
 
 
 def as_rows(name: str, matrix: Any) -> SparseRows:

@@ -24,7 +24,7 @@ def truncated_newton(
     ``precondition(v)`` a positive definite guess at ``inv(H) v``. Each iteration calls both
     once, until the residual's largest entry is ``accuracy`` times the gradient's. On meeting a
     direction of negative curvature, it steps along it as if the curvature were positive, and
-    stops with ``convex`` false. So ``p`` always descends.
+    stops with ``convex`` false. So ``p`` always descends, unless the gradient holds a NaN.
 
     The calls are ``multiply(v, *args)`` and ``precondition(v, *args)``. From ``@njit`` code, pass
     jitted functions, and your arrays and blocks in the tuple ``args``.
@@ -38,13 +38,15 @@ def truncated_newton(
     if len(residual) == 0:
         return solution, True
     target, last_fit = accuracy * np.abs(residual).max(), np.inf
+    if np.isnan(target):
+        return solution + np.nan, True
     for _ in range(most_products):
-        guess = precondition(residual, *args)
+        guess = precondition(residual.copy(), *args)  # either function may work in place
         fit = float(residual @ guess)
         if not fit > 0.0:
             break
         search = guess + (fit / last_fit) * search
-        product = multiply(search, *args)
+        product = multiply(search.copy(), *args)
         curvature = search @ product
         if not curvature > 0.0:
             return solution + (fit / -curvature if curvature < 0.0 else 1.0) * search, False

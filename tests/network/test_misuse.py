@@ -17,7 +17,9 @@ from nnclib.linalg import (
     SparseVector,
     WorkingBasis,
     copy_rows,
+    line_search,
     ratio_test,
+    truncated_newton,
 )
 from nnclib.network import Network, NullSpace, PartitionedBasis, SpanningTree
 
@@ -217,3 +219,46 @@ def test_our_own_matrices_go_wherever_scipys_do():
     assert PartitionedBasis(network(), SparseRows(sp.eye_array(2, 4))).n_rows == 2
     assert WorkingBasis.from_matrix(SparseRows(SWAP)).size == 2
     assert SparseRows(SparseRows(SWAP)).to_scipy().toarray().tolist() == SWAP
+
+
+def test_no_array_can_be_resized_under_its_block():
+    vector, tree = SparseVector(1000), SpanningTree(network())
+    with pytest.raises(ValueError, match="resize"):
+        vector.value.resize(1)
+    with pytest.raises(ValueError, match="resize"):
+        tree.parent.resize(1)
+
+
+def test_the_count_follows_what_was_written_and_scanning_then_stops():
+    vector = SparseVector(3)
+    vector.value[1] = 2.0
+    assert vector.index[: vector.count].tolist() == [1]
+    assert not vector._is_exposed
+
+
+def test_a_mask_is_not_taken_for_indices():
+    mask = np.array([False, False, True, True])
+    with pytest.raises(ValueError, match="not a mask"):
+        SpanningTree(network(), mask)
+    with pytest.raises(ValueError, match="not a mask"):
+        NullSpace(basis()).operator(mask)
+
+
+@pytest.mark.parametrize("form", ["coo", "csc", "csr"])
+def test_a_scipy_matrix_with_an_edited_index_is_refused(form):
+    matrix = sp.eye_array(3, format=form)
+    (matrix.row if form == "coo" else matrix.indices)[0] = 10**8
+    with pytest.raises(ValueError, match="out of range"):
+        SparseRows(matrix)
+
+
+def test_a_users_functions_get_their_data_and_may_work_in_place():
+    def scale(v, diagonal):
+        v *= diagonal
+        return v
+
+    gradient, diagonal = np.array([1.0, 2.0]), np.array([3.0, 2.0])
+    step = truncated_newton(scale, scale, gradient, args=(diagonal,))[0]
+    assert step == pytest.approx(-gradient / diagonal)
+    assert np.isnan(truncated_newton(scale, scale, [np.nan, 1], args=(diagonal,))[0]).all()
+    assert line_search(lambda t, k: (k * t - 1) ** 2, 1.0, -8.0, args=(4,)) == (0.25, 0.0)
