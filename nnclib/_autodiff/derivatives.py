@@ -13,7 +13,7 @@ import numpy as np
 
 from nnclib._autodiff import sweeps
 from nnclib._autodiff.graph import FIRST_VARIABLE, Expressions, runs, starts
-from nnclib._autodiff.sweeps import LINEAR, POWER, PRODUCT, SELECT
+from nnclib._autodiff.sweeps import LINEAR, PRODUCT, SELECT
 from nnclib._checks import Flags, Floats, Ints
 
 # A matrix may have this many entries for each edge of the graph, or the second number in all.
@@ -151,16 +151,6 @@ class Derivatives:
     def _curvature(self, weights: Floats) -> tuple[Floats, Flags]:
         adjoint, reached = self._adjoints(weights)
         return np.where(adjoint == 0, 0.0, adjoint * self._bend), reached
-
-    def is_quadratic(self) -> bool:
-        """Whether the graph's form shows every output to be a polynomial of degree 2 or less."""
-        graph = self.expressions
-        is_square = (graph.op == PRODUCT) | ((graph.op == POWER) & (graph.parameter == 2))
-        if not (is_square | (graph.op <= LINEAR)).all():
-            return False
-        depth = 1.0 * is_square
-        sweeps.push_forward(*self._edges, np.ones(len(graph.child)), depth)
-        return bool((depth[is_square] == 1).all())
 
     def _fill_gradients(self) -> Rows:
         graph, gradients = self.expressions, self._gradients

@@ -7,8 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from nnclib._autodiff.sweeps import INPUT, LINEAR, evaluate, find_owners
-from nnclib._checks import Floats, Ints
+from nnclib._autodiff.sweeps import (
+    INPUT,
+    LINEAR,
+    POWER,
+    PRODUCT,
+    evaluate,
+    find_owners,
+    push_forward,
+)
+from nnclib._checks import Flags, Floats, Ints
 
 # Node 0 is the constant 0, so NumPy's padding with zeros means the same for an array of nodes.
 # Variable j is node j + 1.
@@ -46,6 +54,22 @@ class Expressions:
         nodes = self.first, self.op, self.parameter, self.start, self.child
         evaluate(*nodes, value, self.weight.copy(), bend, False)
         return value[self.outputs].copy()
+
+    def count_beneath(self, is_marked: Flags) -> Floats:
+        """For each node, the number of paths down to a marked node, which may be itself."""
+        count, ones = 1.0 * is_marked, np.ones(len(self.child))
+        push_forward(self.first, self.op, self.start, self.child, ones, count)
+        return count
+
+    def is_affine(self) -> Flags:
+        """For each output, whether it is built from sums alone."""
+        return self.count_beneath(self.op > LINEAR)[self.outputs] == 0
+
+    def is_quadratic(self) -> bool:
+        """Whether the graph's form shows every output to be a polynomial of degree 2 or less."""
+        is_square = (self.op == PRODUCT) | ((self.op == POWER) & (self.parameter == 2))
+        is_polynomial = (is_square | (self.op <= LINEAR)).all()
+        return bool(is_polynomial and (self.count_beneath(is_square)[is_square] == 1).all())
 
 
 class Graph:

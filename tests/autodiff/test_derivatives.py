@@ -137,4 +137,4 @@ def test_zero_is_no_special_point(function, slope, curvature):
     ],
 )
 def test_a_quadratic_is_recognised(function, expected):
-    assert Derivatives(trace("", function, 2)).is_quadratic() == expected
+    assert trace("", function, 2).is_quadratic() == expected

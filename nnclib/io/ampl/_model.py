@@ -76,16 +76,17 @@ def read_nl(path: StrPath, objective: int | None = 0) -> AmplModel:
         require_ordered(least, most, row_names.__getitem__)
     except ValueError as error:
         raise CrossedBounds(f"{path}: {error}", header) from None
-    is_linear = np.array([type(expressions[row]) is float for row in range(header.n_rows)], bool)
+    parts = [(expressions[row], file.terms["J"].get(row, _NO_TERMS)) for row in range(len(least))]
+    rows = _settle_affine(file, parts)
+    is_linear = np.array([type(expression) is float for expression, _ in parts], bool)
     linear, nonlinear = np.flatnonzero(is_linear), np.flatnonzero(~is_linear)
-    shift = np.array([expressions[row] for row in linear.tolist()])
-    matrix = _matrix([file.terms["J"].get(row, _NO_TERMS) for row in linear.tolist()], len(lower))
-    constraints: list[Any] = [LinearConstraint(matrix, least[linear] - shift, most[linear] - shift)]
+    shift = np.array([parts[row][0] for row in linear])
+    matrix = _matrix([parts[row][1] for row in linear], len(lower))
+    with np.errstate(invalid="ignore"):
+        bounds = least[linear] - shift, most[linear] - shift
+    constraints: list[Any] = [LinearConstraint(matrix, *bounds)]
     names: list[Any] = [None]
     if len(nonlinear):
-        terms = file.terms["J"]
-        parts = [(expressions[row], terms.get(row, _NO_TERMS)) for row in nonlinear.tolist()]
-        rows = _function(file, parts)
         constraints.append(NonlinearConstraint(rows, least[nonlinear], most[nonlinear], "auto"))
         names.append([row_names[row] for row in nonlinear])
     is_maximized = objective is not None and file.is_maximized.get(objective, False)
@@ -137,15 +138,33 @@ def _function(file: Segments, rows: list[tuple[Operand, Terms]], sign: float = 1
         nodes = [FIRST_VARIABLE + column for column in columns]
         total = reader.combine([expression, *nodes], [sign * each for each in (1.0, *values)])
         outputs.append(total if type(total) is int else reader.graph.nodes(total))
-    return reader.graph.finish(np.array(outputs))
+    return reader.graph.finish(np.array(outputs, np.int64))
+
+
+def _settle_affine(file: Segments, rows: list[tuple[Operand, Terms]]) -> Expressions:
+    """Restate as terms the rows whose expressions are sums. Return the function of the rest.
+
+    A balance written with defined variables is such a row, and belongs in the network.
+    """
+    places = np.flatnonzero([type(expression) is int for expression, _ in rows])
+    function = _function(file, [rows[place] for place in places])
+    if not (is_affine := function.is_affine()).any():
+        return function
+    sums = Derivatives(_function(file, [rows[place] for place in places[is_affine]]))
+    sums.move_to(np.zeros(function.n_variables))
+    (start, columns, values), constants = sums.jacobian(), sums.value().tolist()
+    for k, place in enumerate(places[is_affine]):
+        span = slice(start[k], start[k + 1])
+        rows[place] = constants[k], (columns[span].tolist(), values[span].tolist())
+    return _function(file, [rows[place] for place in places[~is_affine]])
 
 
 def _objective(file: Segments, number: int, is_maximized: bool) -> Objective | Quadratic:
     """A ``Quadratic`` where its form allows, which is faster and gets proofs of unboundedness."""
     parts = file.expressions["O"].get(number, 0.0), file.terms["G"].get(number, _NO_TERMS)
     function = _function(file, [parts], -1.0 if is_maximized else 1.0)
-    derivatives, size, one = Derivatives(function), function.n_variables, np.ones(1)
-    if derivatives.is_quadratic():
+    if function.is_quadratic():
+        derivatives, size, one = Derivatives(function), function.n_variables, np.ones(1)
         derivatives.move_to(np.zeros(size))
         with np.errstate(all="ignore"):
             rows = derivatives.hessian(one)

@@ -93,8 +93,20 @@ def value(tree, x):
 
 
 def row_function(path, expression, write=text):
-    """The expression, times a variable so that the row is not linear."""
-    body = [("C", 0), ("o", 2), ("v", 2), *expression, ("r",), ("3",), ("b",), *[("3",)] * 3]
+    """The expression times a variable, plus a term that is 0 but keeps the row nonlinear."""
+    zero = ("o", 14), ("o", 16), ("o", 37), ("o", 77), ("v", 2)
+    body = [
+        ("C", 0),
+        ("o", 0),
+        *zero,
+        ("o", 2),
+        ("v", 2),
+        *expression,
+        ("r",),
+        ("3",),
+        ("b",),
+        *[("3",)] * 3,
+    ]
     return read(path, write(body, 3, 1, n_objectives=0)).problem.constraints[1].fun
 
 
@@ -248,3 +260,49 @@ def test_an_infeasible_model_is_explained_by_its_names(stub, old, new, names):
     assert cli.main(["m", "-AMPL"]) == 0
     assert solution(stub)[-1] == "objno 0 200"
     assert all(name in solution(stub)[1] for name in names)
+
+
+@pytest.mark.parametrize(
+    ("objective", "code"),
+    [([("v", 0)], 300), ([("o", 45), ("v", 0)], 0), ([("n", 2.0)], 0)],
+    ids=["unbounded", "nonlinear", "constant"],
+)
+def test_a_model_with_no_constraints(stub, objective, code):
+    stub.write_bytes(text([("O", 0, 0), *objective, ("b",), ("3",)], 1, 0))
+    assert cli.main(["m", "-AMPL"]) == 0
+    assert solution(stub)[-1] == f"objno 0 {code}"
+
+
+def test_objno_chooses_among_objectives(stub):
+    body = [("O", 0, 0), ("v", 0), ("O", 1, 1), ("v", 0), ("b",), ("0", 1.0, 2.0)]
+    stub.write_bytes(text(body, 1, 0, n_objectives=2))
+    assert cli.main(["m", "-AMPL", "objno=2"]) == 0
+    assert solution(stub)[-2:] == ["2.0", "objno 1 0"]
+    assert cli.main(["m", "-AMPL", "objno=3"]) == 2
+
+
+def test_a_linear_defined_variable_leaves_its_row_in_the_network(path):
+    body = [
+        ("V", 2, 2, 0),
+        (0, 1.0),
+        (1, 1.0),
+        ("n", 1.0),
+        ("C", 0),
+        ("o", 2),
+        ("n", 2.0),
+        ("v", 2),
+    ]
+    body += [
+        ("O", 0, 0),
+        ("o", 44),
+        ("v", 0),
+        ("r",),
+        ("4", 8.0),
+        ("b",),
+        ("2", 0.0),
+        ("0", 0.0, 1.0),
+    ]
+    model = read(path, text(body, 2, 1, n_defined=1))
+    assert model.problem.network.n_nodes == 1
+    result = nnclib.solve(model.problem)
+    assert_allclose([*result.x, *model.duals(result)], [2, 1, np.exp(2) / 2])
