@@ -96,8 +96,7 @@ def _solve_path(
     if kind == Format.HYDROTHERMAL:
         from nnclib.io.hydrothermal._command import solve_folder
 
-        folder = path if path.is_dir() else path.parent
-        return solve_folder(folder, shift=arguments.shift or 0, **common)
+        return solve_folder(path, shift=arguments.shift or 0, **common)
     if kind == Format.TNTP:
         task = tntp_task(
             path,
@@ -196,7 +195,7 @@ def _parser() -> _Parser:
     about = "write an example hydrothermal case"
     example = commands.add_parser("example", help=about, description=about)
     example.set_defaults(run=_example)
-    example.add_argument("name", metavar="NAME", help="cascade, or the generated A24, B24 or B48")
+    example.add_argument("name", metavar="NAME", help="cascade, producer, A24, B24 or B48")
     example.add_argument("folder", type=_path, metavar="DIR", help="the folder to create")
     return parser
 

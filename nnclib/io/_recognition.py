@@ -42,6 +42,8 @@ def recognize(path: Path) -> Format:
         return Format.HYDROTHERMAL
     if _unpacked_name(path).suffix.lower() == ".nl":  # it may be binary, so no text is sought
         return Format.AMPL
+    if path.suffix.lower() in (".xlsx", ".xlsm", ".xls", ".ods"):
+        return Format.HYDROTHERMAL
     if is_mat_file(path):
         return Format.MATPOWER
     if signature := _SIGNATURE.search(read_plain(path)):
@@ -50,7 +52,7 @@ def recognize(path: Path) -> Format:
         return _SUFFIXES[suffix]
     raise InputError(
         f"{path}: this is not a DIMACS min-cost flow, a MATPOWER case or a TNTP network, "
-        "nor a .nl model. For a hydrothermal case, name its folder"
+        "nor a .nl model. For a hydrothermal case, name its folder or its workbook"
     )
 
 

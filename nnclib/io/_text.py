@@ -6,7 +6,9 @@ import io
 import json
 import math
 import os
+import re
 import stat
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -57,11 +59,14 @@ def read_bytes(path: StrPath, *, max_bytes: int = MAX_BYTES) -> bytes:
         raise InputError(f"{path}: {error}") from None
 
 
-def read_text(path: StrPath, *, max_bytes: int = MAX_BYTES, encoding: str | None = None) -> str:
+def read_text(
+    path: StrPath, *, max_bytes: int = MAX_BYTES, encoding: str | None = None, remedy: str = ""
+) -> str:
     """The text of a file, without its byte-order mark and with every line ending in ``\\n``.
 
     UTF-8, UTF-16 and UTF-32 are recognised. Anything else is read in the code page
-    ``encoding``, by default Windows-1252.
+    ``encoding``, by default Windows-1252. That default is a guess, so a caller to whom names
+    matter gives a ``remedy``, and gets a warning that ends with it.
     """
     path = Path(path)
     raw = read_bytes(path, max_bytes=max_bytes)
@@ -69,7 +74,13 @@ def read_text(path: StrPath, *, max_bytes: int = MAX_BYTES, encoding: str | None
         if raw.startswith(start):
             raise InputError(f"{path}: this is a {kind} file; unpack it or save it as plain text")
     try:
-        text = _decode(raw, encoding)
+        text = _decode(raw)
+        if text is None:
+            text = raw.removeprefix(codecs.BOM_UTF8).decode(
+                encoding or "cp1252", "strict" if encoding else "replace"
+            )
+            if remedy and not encoding:
+                warnings.warn(f"{path}: {_guess(raw)}. {remedy}", stacklevel=2)
     except UnicodeError as error:
         raise InputError(f"{path}: cut short or wrongly encoded ({error})") from None
     except LookupError:
@@ -81,7 +92,19 @@ def read_text(path: StrPath, *, max_bytes: int = MAX_BYTES, encoding: str | None
     return text
 
 
-def _decode(raw: bytes, code_page: str | None) -> str:
+def _guess(raw: bytes) -> str:
+    """What a word that is not ASCII says in the usual code pages."""
+    words = re.findall(rb"[A-Za-z]{0,15}[\x80-\xff][A-Za-z\x80-\xff]{0,15}", raw[: 1 << 20]) or [
+        b""
+    ]
+    word = max(words[:100], key=lambda each: sum(byte > 0x7F for byte in each))
+    read = {page: word.decode(page, "replace") for page in ("cp1252", "cp1250", "cp1251")}
+    others = " or ".join(f"{text!r} in {page}" for page, text in [*read.items()][1:])
+    return f"this is not Unicode, and was read as cp1252. So {read['cp1252']!r} may be {others}"
+
+
+def _decode(raw: bytes) -> str | None:
+    """The text, or None if it is in some code page."""
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
             return raw.decode(encoding)
@@ -94,7 +117,7 @@ def _decode(raw: bytes, code_page: str | None) -> str:
     try:
         return raw.decode("utf-8")
     except UnicodeDecodeError:
-        return raw.decode(code_page) if code_page else raw.decode("cp1252", errors="replace")
+        return None
 
 
 def write_atomically(path: StrPath, content: str | bytes) -> None:

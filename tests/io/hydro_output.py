@@ -20,8 +20,17 @@ def read_series(folder):
     for row in read_rows(folder / "dispatch.csv"):
         add(row["kind"], row["name"], row, "mw")
     for row in read_rows(folder / "volumes.csv"):
-        for column in "volume", "discharge", "spill":
+        for column in "volume", "spill", "level":
             add(column, row["reservoir"], row, column)
+    for row in read_rows(folder / "plant_output.csv"):
+        add("discharge", row["plant"], row, "discharge")
+    for row in read_rows(folder / "trades.csv"):
+        add("sale", row["market"], row, "sold_mw")
+    for row in read_rows(folder / "curtailment.csv"):
+        add("curtailment", row["renewable"], row, "curtailed_mw")
+    for row in read_rows(folder / "battery_use.csv"):
+        for column in "charge_mw", "discharge_mw", "energy_mwh":
+            add(f"battery_{column.partition('_')[0]}", row["battery"], row, column)
     for row in read_rows(folder / "water_transfers.csv"):
         add({"pump": "pumping", "bypass": "bypass"}[row["kind"]], row["name"], row, "flow")
     for row in read_rows(folder / "flows.csv"):

@@ -84,6 +84,7 @@ WAYS_TO_SAVE = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*read as cp1252")
 @pytest.mark.parametrize("way", WAYS_TO_SAVE)
 def test_tables_as_people_save_them_give_the_same_case(tmp_path, way):
     tables = {name: WAYS_TO_SAVE[way](text) for name, text in FILES.items() if ".csv" in name}

@@ -17,10 +17,11 @@ from nnclib.io.hydrothermal import _output, read_case, write_case
 from nnclib.io.hydrothermal._command import solve_folder, write_example
 from nnclib.models import hydrothermal as ht
 from tests.io.hydro_output import read_rows, read_series
-from tests.models.hydro_cases import BASE, edit, everything
+from tests.models.hydro_cases import BASE, edit, everything, operated
 from tests.models.hydro_oracle import resimulate
 
 DOCS = Path(__file__).parents[2] / "docs"
+WHOLE = {"everything": everything(), "operated": operated()}
 
 
 def run(folder, out=None, warm_start=None, shift=0):
@@ -42,9 +43,9 @@ def pictures(page):
     }
 
 
-@pytest.mark.parametrize("name", ["cascade", "A24", "B24", "B48", "everything"])
+@pytest.mark.parametrize("name", ["cascade", "A24", "B24", "B48", "producer", *WHOLE])
 def test_the_written_output_obeys_every_law(tmp_path, name, no_plots):
-    write_case(everything() if name == "everything" else ht.example(name), tmp_path / "case")
+    write_case(WHOLE[name] if name in WHOLE else ht.example(name), tmp_path / "case")
     run(tmp_path / "case", tmp_path / "out")
     case, series = read_case(tmp_path / "case"), read_series(tmp_path / "out")
     summary = json.loads((tmp_path / "out" / "summary.json").read_text())
@@ -83,6 +84,42 @@ def test_the_report_stands_alone_and_keeps_names_as_text(tmp_path):
     assert name in charts["Congestion"]
     assert not any("mathdefault" in text for text in charts["Convergence"])
     assert read_rows(tmp_path / "out" / "flows.csv")[0]["line"] == "'" + name
+
+
+def test_the_report_reaches_every_reservoir_and_plant(tmp_path):
+    case = ht.generate(reservoirs=9, units=2, lines=0, buses=1, hours=3)
+    case = edit(case, "plants", 8, name="<G1>", q_min=5)
+    write_case(edit(case, "periods", 1, label="2031-05-06 07:00"), tmp_path / "case")
+    run(tmp_path / "case", tmp_path / "out")
+    page = (tmp_path / "out" / "report.html").read_text("utf-8")
+    panels = [ElementTree.fromstring(p) for p in re.findall("<details.*?</details>", page)]
+    assert [panel.findtext("summary/span") for panel in panels] == [r.name for r in case.reservoirs]
+    for chart in panels[-1].findall("div/figure")[1:]:
+        assert {"<G1>", "07:00", "2031-05-06"} <= {*chart.itertext()}
+    for title in "Generation and load", "Reservoir levels", "Prices", "Water values":
+        assert "07:00" in pictures(page)[title]
+
+
+def test_money_paid_is_told_apart_from_the_waters_worth_and_from_penalties(tmp_path):
+    case = edit(operated(), "periods", 2, label="late")
+    write_case(edit(case, "reservoirs", 0, outflow_min_penalty=1), tmp_path / "case")
+    _, summary, text = run(tmp_path / "case", tmp_path / "out")
+    costs, out = summary["costs"], tmp_path / "out"
+    revenue = sum(max(float(row["revenue"]), 0) for row in read_rows(out / "trades.csv"))
+    paid = summary["objective"] - costs["future"] - costs["penalties"] + revenue
+    assert min(revenue, costs["penalties"]) > 0
+    assert (summary["revenue"], summary["operating_cost"]) == approx((revenue, paid - revenue))
+    assert f"Revenue     {revenue:,.2f} $\nCost        {paid:,.2f} $" in text
+    assert f"Operating cost<strong>{paid:,.0f} $" in (out / "report.html").read_text("utf-8")
+    assert "Warning     The outflow is below outflow_min" in text
+    missed = [row for row in read_rows(out / "violations.csv") if row["limit"] == "outflow_min"]
+    series = read_series(out)
+    for row in missed or [None]:
+        outflow = sum(series["discharge"][f"G{n}"][int(row["period"]) - 1] for n in (1, 2, 3))
+        assert float(row["amount"]) == approx(25 - outflow)
+    labels = "00:00", "00:30", "late", "03:45", "04:00", "04:15"
+    for name in _output.HEADERS:
+        assert all(row["label"] == labels[int(row["period"]) - 1] for row in read_rows(out / name))
 
 
 def test_the_report_of_a_large_grid_shows_a_range_of_prices(tmp_path):
@@ -185,5 +222,8 @@ def test_the_format_page_lists_every_table_and_column():
     page = (DOCS / "case-format.md").read_text("utf-8")
     for table in BASE._tables:
         assert f"{table.title}.csv" in page
-        assert [c for c in table.columns if not re.search(f"`{c}(_0)?`", page)] in ([], ["values"])
+        assert [c for c in table.columns if not re.search(f"`{c}(_0|s.csv)?`", page)] in (
+            [],
+            ["values"],
+        )
     assert all(f"`{name}`" in page for name in _output.HEADERS)

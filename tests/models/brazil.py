@@ -1,10 +1,12 @@
 """Turns the Brazilian tables of 14 January 2022 into the reference model, as an ordinary case.
 
-``python -m tests.models.brazil DATA south 2 FOLDER`` writes a case folder.
+``python -m tests.models.brazil DATA south 2 FOLDER`` writes a case folder. The scope ``units`` is
+the whole country by hydro unit and zone.
 """
 
 import csv
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 from nnclib.models import hydrothermal as ht
@@ -12,6 +14,13 @@ from nnclib.models import hydrothermal as ht
 DEFICIT_COST = 7643.82
 SUBSYSTEMS = {"south": ["S"], "country": ["SE", "S", "NE", "N"]}
 BEST_KNOWN = {("south", 1): 33164689.10, ("south", 2): 26948906.21, ("country", 1): -339677932.08}
+TRANSFERS = {
+    ("SE", "S"): (-7000, 10500),
+    ("SE", "NE"): (-6000, 4700),
+    ("N", "SE"): (-4200, 10500),
+    ("N", "NE"): (-4500, 5500),
+}
+RAMP_PENALTY = 1e5
 
 
 def table(data, name):
@@ -118,11 +127,70 @@ def case(data, scope, cut):
     )
 
 
+def by_unit(data, cut):
+    """The country's 731 hydro units on four zones, with ramps on every river.
+
+    The links and the ramps are round figures, not the operator's. A river may change by a
+    quarter of its turbines' flow an hour, or of its flow at the start if that is more.
+    """
+    whole, periods, zones = (
+        case(data, "country", cut),
+        table(data, "periods"),
+        SUBSYSTEMS["country"],
+    )
+    sites = {row["id"]: row for row in table(data, "reservoirs")}
+    zone = {row["name"]: row["subsystem"] for row in sites.values()}
+    plants = {plant.reservoir: plant for plant in whole.plants}
+    units = {}
+    for row in table(data, "hydro_units"):
+        lake = sites[row["reservoir"]]["name"]
+        name = row["name"] + " bis" * (row["name"] in units)
+        units[name] = replace(
+            plants[lake],
+            name=name,
+            bus=zone[lake],
+            q_max=row["q_max_m3s"],
+            p_max=row["p_max_mw"],
+            q_min_running=row["q_min_m3s"],
+            p_min_running=row["p_min_mw"],
+        )
+    before = {past.source: past.flow for past in whole.history if past.end_h == 0}
+    lakes = []
+    for lake, row in zip(whole.reservoirs, sites.values(), strict=True):
+        ramp = max(row["q_max_m3s"], row["inflow_m3s"], before.get(lake.name, 0)) / 4 or None
+        ramps = {"outflow_ramp_up": ramp, "outflow_ramp_down": ramp}
+        lakes.append(replace(lake, **ramps, outflow_ramp_penalty=RAMP_PENALTY))
+
+    def series(column):
+        return [row[column] for row in periods]
+
+    return replace(
+        whole,
+        name=f"Brazil by unit, cut {cut}",
+        buses=[
+            ht.Bus(name=z, load=series(f"demand_{z}"), deficit_cost=DEFICIT_COST) for z in zones
+        ],
+        renewables=[ht.Renewable(name=z, bus=z, power=series(f"other_gen_{z}")) for z in zones],
+        links=[
+            ht.Link(name=f"{a}-{b}", from_bus=a, to_bus=b, flow_min=low, flow_max=high)
+            for (a, b), (low, high) in TRANSFERS.items()
+        ],
+        thermal=[
+            replace(unit, bus=row["subsystem"])
+            for unit, row in zip(whole.thermal, table(data, "thermal_units"), strict=True)
+        ],
+        reservoirs=lakes,
+        plants=units.values(),
+        pumps=[replace(pump, bus=zone[pump.from_reservoir]) for pump in whole.pumps],
+    )
+
+
 def convert(data, scope, cut, folder):
     """Write the case as a folder."""
     from nnclib.io.hydrothermal import write_case
 
-    write_case(case(data, scope, int(cut)), folder)
+    cut = int(cut)
+    write_case(by_unit(data, cut) if scope == "units" else case(data, scope, cut), folder)
 
 
 if __name__ == "__main__":

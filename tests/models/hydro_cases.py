@@ -92,6 +92,56 @@ GRID = triangle(BASE)
 SHORT = edit(edit(BASE, "thermal", 1, p_max=90), "buses", 0, deficit_cost=500)
 
 
+HIGH = CURVED.plants[0]
+
+
+def with_units(case, *changes):
+    """With a unit on the upper lake for each change to its one plant."""
+    units = [replace(HIGH, name=f"G{n}", **{"q_max": 60, **c}) for n, c in enumerate(changes, 1)]
+    return replace(case, plants=[*units, case.plants[-1]])
+
+
+def with_zones(case, **needs):
+    """East, where the coal unit is, and the other two buses together."""
+    zones = [ht.ReserveZone(name="east"), ht.ReserveZone(name="coast", **needs)]
+    buses = [replace(b, reserve_zone=None if b.name == "east" else "coast") for b in case.buses]
+    return replace(case, reserve_zones=zones, buses=buses)
+
+
+MARKET = ht.Market(name="spot", bus="west", price=[22, 15, 38, 70, 52, 30], buy_max=80, sell_max=60)
+BATTERY = ht.Battery(
+    name="cell", bus="west", p_max=60, energy_max=90, energy_initial=20, efficiency=0.85
+)
+WIND = ht.Renewable(name="wind", bus="west", power=[100, 380, 60, 0, 40, 350], curtailment_cost=7)
+LEVELS = {
+    "forebay_curve": [(0, 58), (0.3, 62), (1, 67.5), (2, 72), (3, 74.5)],
+    "tailrace_curve": [(0, 1), (50, 2.5), (150, 4.2), (400, 6.5)],
+}
+EFFICIENCY = [(0, 0.93), (40, 0.92), (90, 0.885), (130, 0.84), (170, 0.78)]
+TWINS = with_units(CURVED, {}, {}, {})
+UNLIKE = {"loss_quadratic": 4e-4}, {"efficiency": [0.97, 0, -1e-5], "p_max": 30}, {"loss_m": 3}
+UNITS = with_units(CURVED, *UNLIKE)
+VALUED = valued(CURVED)
+CALM = edit(uneven(CURVED), "reservoirs", 0, outflow_ramp_up=30, outflow_ramp_down=20)
+STEADY = edit(uneven(CURVED), "reservoirs", 0, level_ramp_down=1.2, level_ramp_up=0.6)
+RESERVED = each_period(edit(CAPPED, "plants", 0, **vars(HIGH)), reserve_up=140)
+ZONED = triangle(CAPPED)
+
+
+def tabulated(case):
+    plants = [replace(p, forebay=[], tailrace=[]) for p in case.plants[:-1]] + [case.plants[-1]]
+    return replace(
+        case, plants=plants, reservoirs=[replace(case.reservoirs[0], **LEVELS), case.reservoirs[1]]
+    )
+
+
+def soft(case, penalty, **limit):
+    """The case with a limit of the upper lake, and with that limit soft."""
+    field = next(iter(limit)).removesuffix("_min" if "final" in next(iter(limit)) else "")
+    hard = edit(case, "reservoirs", 0, **limit)
+    return hard, edit(hard, "reservoirs", 0, **{f"{field}_penalty": penalty})
+
+
 def _changes(case, table, row, **changes):
     return case, edit(case, table, row, **changes)
 
@@ -166,6 +216,87 @@ ADDITIONS = {
 }
 """A case without each addition, and with it."""
 
+OPERATING = {
+    "market": (uneven(CURVED), replace(uneven(CURVED), markets=[MARKET])),
+    "battery": (uneven(BASE), replace(uneven(BASE), batteries=[BATTERY])),
+    "battery that must end charged": _changes(
+        replace(BASE, batteries=[BATTERY]), "batteries", 0, energy_final_min=50, energy_min=10
+    ),
+    "curtailment": (uneven(VALUED), replace(uneven(VALUED), renewables=[WIND])),
+    "piecewise cost": _changes(
+        uneven(RAMPED), "thermal", 0, cost_curve=[(50, 300), (150, 500), (240, 1400), (280, 2500)]
+    ),
+    "piecewise cost with reserve": _changes(
+        each_period(CAPPED, reserve_up=150, reserve_down=100),
+        "thermal",
+        0,
+        cost_curve=[(80, 0), (200, 600), (300, 2500)],
+        committed=[1, 1, 1, 1, 1, 0],
+    ),
+    "identical units": (CURVED, TWINS),
+    "unlike units": (TWINS, UNITS),
+    "units that borrow their levels": (
+        with_units(FLOOD, {}, {"q_max": 50}),
+        with_units(
+            FLOOD, {"spill_raises_tailrace": True}, {"q_max": 50, "forebay": [], "tailrace": []}
+        ),
+    ),
+    "units at two buses": _changes(triangle(TWINS), "plants", 1, bus="east"),
+    "units switched off": _changes(
+        with_units(CURVED, *[{"q_min": 10, "p_max": 33}] * 3),
+        "plants",
+        1,
+        committed=[0, 1, 1, 0, 1, 0],
+    ),
+    "level tables": (UNITS, tabulated(UNITS)),
+    "efficiency table": _changes(
+        edit(CURVED, "plants", 0, loss_m=2, loss_quadratic=1e-4),
+        "plants",
+        0,
+        efficiency_curve=EFFICIENCY,
+    ),
+    "outflow ramps": (uneven(CURVED), CALM),
+    "outflow ramp from the day before": _changes(CALM, "reservoirs", 0, outflow_initial=150),
+    "outflow ramp from the history": (CALM, replace(CALM, history=past("high", 150))),
+    "outflow ramp over units": _changes(UNITS, "reservoirs", 0, outflow_ramp_up=35),
+    "level ramps": (uneven(CURVED), STEADY),
+    "level ramps on a table": (tabulated(uneven(CURVED)), tabulated(STEADY)),
+    "soft outflow ramp": _changes(CALM, "reservoirs", 0, outflow_ramp_penalty=1.5),
+    "soft level ramp": _changes(STEADY, "reservoirs", 0, level_ramp_penalty=40),
+    "soft minimum volume": soft(uneven(CURVED), 900, v_min=1.2),
+    "soft maximum volume": soft(edit(uneven(VALUED), "reservoirs", 0, inflow=260), 300, v_max=1.6),
+    "soft end volume": soft(CURVED, 9500, v_final=2),
+    "soft end volume floor": soft(CURVED, 9500, v_final_min=2),
+    "soft minimum outflow": soft(uneven(VALUED), 400, outflow_min=80),
+    "soft maximum outflow": soft(uneven(CURVED), 900, outflow_max=60),
+    "lake under its minimum": _changes(uneven(CURVED), "reservoirs", 0, v_min=1.9),
+    "reserve within the turbines": (
+        edit(CAPPED, "plants", 0, p_max=500),
+        each_period(edit(CAPPED, "plants", 0, p_max=500), reserve_up=150),
+    ),
+    "down reserve over a moving floor": _changes(
+        each_period(
+            edit(RESERVED, "thermal", 1, reserve_down_max=20), reserve_up=0, reserve_down=90
+        ),
+        "plants",
+        0,
+        q_min=40,
+    ),
+    "available reserve": (RESERVED, replace(RESERVED, hydro_reserve="available")),
+    "available reserve of units": (
+        with_units(RESERVED, *UNLIKE),
+        replace(with_units(RESERVED, *UNLIKE), hydro_reserve="available", reserve_hours=2),
+    ),
+    "zonal up reserve": (ZONED, with_zones(ZONED, reserve_up=[0, 90, 90, 100, 100, 90])),
+    "zonal down reserve": (ZONED, with_zones(ZONED, reserve_down=170)),
+    "soft zonal reserve": (
+        with_zones(uneven(ZONED), reserve_up=100),
+        with_zones(uneven(ZONED), reserve_up=100, reserve_penalty=2),
+    ),
+}
+"""The same, for what makes a schedule one that can be run."""
+ADDITIONS |= OPERATING
+
 
 def everything():
     """Every table and nearly every field in one case."""
@@ -187,4 +318,29 @@ def everything():
         pumps=[PUMP],
         history=past("high", 70),
         cuts=CUTS,
+    )
+
+
+def operated():
+    """Every table and field that ``everything`` lacks."""
+    case = with_units(triangle(valued(uneven(CAPPED))), {"committed": [1, 1, 0, 1, 1, 1]}, {}, {})
+    case = edit(case, "plants", 2, efficiency_curve=EFFICIENCY, q_min=5, q_min_running=20)
+    case = with_zones(tabulated(case), reserve_up=120, reserve_down=60, reserve_penalty=30)
+    rules = {
+        "outflow_ramp_up": 40,
+        "outflow_ramp_down": [50] * 3 + [inf] * 3,
+        "outflow_initial": 30,
+    }
+    rules |= {"level_ramp_down": 1.5, "level_ramp_up": 1, "v_min": 0.9, "outflow_min": 25}
+    rules |= {"v_min_penalty": 2e3, "outflow_ramp_penalty": 9, "outflow_min_penalty": 4e3}
+    case = edit(case, "reservoirs", 0, **rules)
+    case = edit(case, "thermal", 1, cost_curve=[(0, 0), (100, 200), (400, 1700)])
+    return replace(
+        case,
+        name="operated",
+        hydro_reserve="available",
+        reserve_hours=0.5,
+        markets=[MARKET],
+        batteries=[BATTERY],
+        renewables=[WIND],
     )

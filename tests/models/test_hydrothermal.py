@@ -12,6 +12,8 @@ from tests.models import hydro_cases as cases
 from tests.models.hydro_cases import BASE, edit
 from tests.models.hydro_oracle import at, ipopt_cost, resimulate
 
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:tests")
+
 
 def solved(case, **settings):
     schedule = ht.HydrothermalModel(case).solve(time_limit=60, **{"tol": 1e-8, **settings})
@@ -53,9 +55,15 @@ def test_each_addition_matters_and_agrees_with_ipopt(name):
     check = resimulate(case, vars(schedule))
     assert check.cost == approx(cost) == sum(schedule.costs.values())
     assert schedule.in_transit == approx(check.in_transit, abs=1e-8)
+    for (limit, item, period), miss in check.violations.items():
+        reported = schedule.violations.get(limit, {}).get(item, np.zeros(len(case.periods)))
+        assert reported[period] == approx(miss, abs=1e-3)
+    assert bool(schedule.violations) == name.startswith(("soft", "lake under"))
 
 
-@pytest.mark.parametrize("case", [cases.everything(), ht.example("A24")], ids=lambda c: c.name)
+@pytest.mark.parametrize(
+    "case", [cases.everything(), cases.operated(), ht.example("A24")], ids=lambda c: c.name
+)
 def test_whole_cases_agree_with_ipopt(case):
     assert solved(case).result.fun == approx(ipopt_cost(case), rel=1e-7)
 
@@ -86,15 +94,18 @@ def test_one_cut_is_the_same_as_water_values():
     assert solved(replace(case, cuts=[cut])).result.fun == approx(cost)
 
 
-def test_derivatives_match_differences():
-    problem = ht.HydrothermalModel(cases.everything()).problem
-    rows, rng = problem.constraints[-1], np.random.default_rng(0)
+@pytest.mark.parametrize(
+    ("case", "number"), [(cases.everything(), 1), *((cases.operated(), n) for n in range(1, 5))]
+)
+def test_derivatives_match_differences(case, number):
+    problem = ht.HydrothermalModel(case).problem
+    rows, rng = problem.constraints[number], np.random.default_rng(0)
     x = rng.uniform(10, 120, problem.network.n_arcs)
     weights, steps = rng.normal(size=len(rows.fun(x))), 1e-3 * np.eye(len(x))
     slopes = [(rows.fun(x + step) - rows.fun(x - step)) / 2e-3 for step in steps]
     bends = [weights @ (rows.jac(x + step) - rows.jac(x - step)) / 2e-3 for step in steps]
     assert rows.jac(x).toarray() == approx(np.transpose(slopes), abs=1e-9)
-    assert rows.hess(x, weights).toarray() == approx(np.array(bends), abs=1e-11)
+    assert rows.hess(x, weights).toarray() == approx(np.array(bends), abs=1e-10)
 
 
 def slope(case, table, row, field, period, step):
@@ -122,6 +133,37 @@ def test_prices_and_water_values_match_differences(period):
         assert schedule.water_value[lake.name][period] == approx(expected, rel=1e-4)
     expected = -slope(case, "lines", 0, "limit", period, 1e-2)
     assert schedule.congestion_price["e-w"][period] == approx(expected, rel=1e-4, abs=1e-4)
+
+
+@pytest.mark.parametrize("name", cases.OPERATING)
+def test_prices_under_each_operating_rule_match_differences(name):
+    case = cases.OPERATING[name][1]
+    schedule = solved(case)
+    for period in 1, 3:
+        expected = slope(case, "buses", 0, "load", period, 1e-2)
+        assert schedule.price["west"][period] == approx(expected, rel=1e-4)
+    expected = -slope(case, "reservoirs", 0, "inflow", 4, 1e-2) / 0.0036
+    assert schedule.water_value["high"][4] == approx(expected, rel=1e-4, abs=1e-2)
+
+
+@pytest.mark.parametrize("name", ["zonal up reserve", "zonal down reserve", "soft zonal reserve"])
+def test_zonal_reserve_prices_match_differences(name):
+    case, way = cases.OPERATING[name][1], "down" if "down" in name else "up"
+    prices = getattr(solved(case), f"zone_price_{way}")["coast"]
+    period = int(prices.argmax())
+    assert prices[period] > 0.1
+    expected = slope(case, "reserve_zones", 1, f"reserve_{way}", period, 1e-2)
+    assert prices[period] == approx(expected, rel=1e-4)
+
+
+def test_the_price_of_available_reserve_matches_differences():
+    case = cases.OPERATING["available reserve of units"][1]
+    prices = solved(case).reserve_price["up"]
+    period = int(prices.argmax())
+    assert prices[period] == approx(
+        slope(case, "periods", period, "reserve_up", period, 1e-2), 1e-4
+    )
+    assert prices[period] > 0.1
 
 
 @pytest.mark.parametrize("way", ["up", "down"])

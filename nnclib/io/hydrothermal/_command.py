@@ -13,10 +13,11 @@ from nnclib.io.hydrothermal._output import (
     saved_result,
     write_results,
 )
+from nnclib.io.hydrothermal._settings import SETTINGS_FILE
 from nnclib.io.hydrothermal._summary import facts, summarize
 from nnclib.models.hydrothermal import HydrothermalModel, example
 from nnclib.models.hydrothermal._examples import EXAMPLES
-from nnclib.solvers import Options, Result
+from nnclib.solvers import Options, Result, solve
 
 __all__ = ["EXAMPLES", "solve_folder", "write_example"]
 
@@ -35,19 +36,22 @@ def write_example(name: str, folder: Path) -> str:
 def solve_folder(
     folder: Path, *, options: Options, out: Path | None, warm_start: Path | None, shift: int
 ) -> tuple[Result, dict[str, Any], str]:
-    """Solve a case folder. Returns the result, the JSON summary and the readable one."""
+    """Solve a folder or a workbook. Returns the result, the JSON summary and the readable one."""
     if shift and warm_start is None:
         raise InputError("a shift needs a warm start to shift")
+    if folder.name.casefold() == SETTINGS_FILE and folder.is_file():
+        folder = folder.parent
     model = HydrothermalModel(read_case(folder))
     start = None if warm_start is None else read_warm_start(model, warm_start, shift=shift)
     if out is not None:
-        inputs = [*folder.iterdir()] if folder.is_dir() else [*folder.parent.iterdir()]
+        inputs = [*folder.iterdir()] if folder.is_dir() else [folder]
         prepare_results(out, inputs + ([saved_result(warm_start)] if warm_start else []))
-    schedule = model.solve(options, warm_start=start)
+    schedule = model.schedule(solve(model.problem, options, warm_start=start))
     lines = facts(model.case, schedule)
     if out is not None:
         has_report = out / REPORT in write_results(model, schedule, out)
         lines["Results"] = str(out)
         lines["Report"] = str(out / REPORT) if has_report else "needs matplotlib (the plot extra)"
-    text = "\n".join(f"{label:<11} {text}" for label, text in lines.items())
+    rows = [*lines.items(), *(("Warning", text) for text in schedule.warnings)]
+    text = "\n".join(f"{label:<11} {text}" for label, text in rows)
     return schedule.result, summarize(model.case, schedule), text

@@ -1,8 +1,8 @@
 """From sheets to the fields of records, remembering where each value was written."""
 
-import math
 import re
-from collections.abc import Sequence
+import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -11,34 +11,52 @@ import numpy as np
 
 from nnclib.io._lines import quoted
 from nnclib.io._matpower import read_matpower
-from nnclib.io.hydrothermal._sheet import Locale, Sheet, heading
+from nnclib.io.hydrothermal._headings import heading, near_miss, split_unit
+from nnclib.io.hydrothermal._sheet import Locale, Sheet, Source
 from nnclib.models._power_case import BR_R, SHIFT
 from nnclib.models.hydrothermal._checks import MAX_DEGREE
-from nnclib.models.hydrothermal._records import columns, folded
+from nnclib.models.hydrothermal._fields import columns, folded
 from nnclib.models.hydrothermal._tables import KINDS, suggestion
 
-_REMARKS = "note", "notes", "comment", "comments", "remark", "remarks", "description"
+REMARKS = "note", "notes", "comment", "comments", "remark", "remarks", "description"
+INDEX_HEADINGS = "", "index", "unnamed:_0"
+"""What a data frame's index is saved under."""
+CURVES = {
+    "forebay_curves": ("reservoirs", "reservoir", "volume", "level"),
+    "tailrace_curves": ("reservoirs", "reservoir", "outflow", "level"),
+    "efficiency_curves": ("plants", "plant", "discharge", "efficiency"),
+    "cost_curves": ("thermal", "unit", "power", "cost"),
+}
+"""For each table of points, the table of its records and its three columns."""
+_ALIASES = {
+    "batteries": {"round_trip_efficiency": "efficiency", "roundtrip_efficiency": "efficiency"}
+}
 _SUM_ROW = re.compile(r"(grand |sub-?)?totals?:?", re.I)
-# In a series, an empty cell of these means no limit. Any other would be a gap in the data.
-_LIMIT = re.compile(r".*_(min|max)|limit|ramp_.*|deficit_cost")
+_LIMIT = re.compile(r".*_(min|max|penalty)|limit|.*ramp_.*|(deficit|curtailment)_cost")
+
+
+def is_limit(name: str) -> bool:
+    """Whether an empty cell in a series of this field means none. Otherwise it is a gap."""
+    return bool(_LIMIT.fullmatch(name))
 
 
 @dataclass
 class Draft:
     """The fields of one record. ``place`` is its file and row, for messages.
 
-    ``series`` has the file of each field that came as a series, and the row of each period.
+    ``series`` has the file of each field that came as a series or a curve, and its rows.
     A grid file's values are ``inherited``: the tables may override them.
     """
 
     place: str
     fields: dict[str, Any] = field(default_factory=dict)
     inherited: dict[str, Any] = field(default_factory=dict)
-    series: dict[str, tuple[Path, list[int]]] = field(default_factory=dict)
+    series: dict[str, tuple[Source, list[int]]] = field(default_factory=dict)
 
-    def name(self, key: str = "name") -> str:
-        """The field that names it."""
-        return str((self.inherited | self.fields)[key])
+    def name(self) -> str:
+        """Its name, which for a plant is by default its reservoir's."""
+        fields = self.inherited | self.fields
+        return str(fields.get("name") or fields["reservoir"])
 
 
 def series_fields(title: str) -> list[str]:
@@ -48,133 +66,175 @@ def series_fields(title: str) -> list[str]:
 
 def _column_kinds(title: str) -> dict[str, str]:
     """The kind of value under each heading that a table may have."""
-    kinds = {"period": "float"} if title == "periods" else {}
+    kinds: dict[str, str] = {}
     for name, column in columns(KINDS[title].record).items():
         if column.kind == "Polynomial":
             kinds |= {f"{name}_{power}": column.kind for power in range(MAX_DEGREE + 1)}
-        elif column.kind != "Weights":
+        elif column.kind not in ("Weights", "Points"):
             kinds[name] = column.kind
     return kinds
 
 
-def _require_distinct(sheet: Sheet, keys: Sequence[str]) -> None:
+def require_distinct(sheet: Sheet, keys: Sequence[str | None]) -> None:
+    """Refuse a column that appears twice. None stands for one that is ignored."""
     seen = set()
     for key, cell in zip(keys, sheet.header, strict=True):
-        if key in seen and key not in _REMARKS:
+        if key in seen and key not in (None, *REMARKS, *INDEX_HEADINGS):
             raise sheet.error(sheet.header_row, f"the column {quoted(cell)} appears twice")
         seen.add(key)
 
 
-def read_table(path: Path, title: str, locale: Locale, reservoirs: Sequence[str]) -> list[Draft]:
-    """A draft for each row. Periods come back in order, and cuts have a column a reservoir."""
-    kinds = _column_kinds(title)
-    sheet = Sheet(path, kinds.__contains__, locale)
-    weights = {folded(name): name for name in reservoirs} if title == "cuts" else {}
-    keys = []
-    for cell in sheet.header:
-        if (key := heading(cell)) not in kinds and folded(cell) in weights:
-            kinds[key := weights[folded(cell)]] = "Weights"
-        elif key not in kinds and key not in _REMARKS:
-            known = [*kinds, *weights.values()]
-            hint = suggestion(cell, known) or f"; it may have {', '.join(known[:16])}"
-            raise sheet.error(sheet.header_row, f"{quoted(cell)} is not a column of {title}{hint}")
-        keys.append(key)
-    _require_distinct(sheet, keys)
+class Layout:
+    """A sheet with a row for each record, and the field that each column holds, or None.
+
+    ``kinds`` has the kind of value under each known heading. ``index`` is the field that a data
+    frame's index may hold, if it is not just row numbers. ``weights`` are names of reservoirs
+    that may be headings too.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        title: str,
+        kinds: Mapping[str, str],
+        locale: Locale,
+        *,
+        index: str,
+        aliases: Mapping[str, str] | None = None,
+        weights: Sequence[str] = (),
+    ) -> None:
+        self._title, self._kinds, self._aliases = title, dict(kinds), aliases or {}
+        sheet = self.sheet = Sheet(source, {*kinds, *self._aliases}, locale)
+        self._weights = {folded(name): name for name in weights}
+        found = [self._identify(cell, locale) for cell in sheet.header]
+        self.keys: list[str | None] = [key for key, _ in found]
+        self._units = [unit for _, unit in found]
+        unknown = []
+        for column, cell in enumerate(sheet.header):
+            if self.keys[column] is None and heading(cell) in INDEX_HEADINGS:
+                self._settle_index(column, index)
+            elif self.keys[column] is None and heading(cell) not in REMARKS:
+                unknown.append(cell)
+        require_distinct(sheet, self.keys)
+        self._ignore(unknown)
+        sheet.settle_decimal(
+            column
+            for column, key in enumerate(self.keys)
+            if key == "period" or self._kinds.get(key or "", "str") != "str"
+        )
+
+    def _identify(self, cell: str, locale: Locale) -> tuple[str | None, str | None]:
+        ways = (cell, None), split_unit(cell), locale.units.split_ending(cell, self._kinds)
+        for word, unit in ways:
+            if (key := self._aliases.get(heading(word), heading(word))) in self._kinds and (
+                self._kinds[key] != "Weights"
+            ):
+                self.sheet.check_unit(cell, key, unit)
+                return key, unit
+            if name := self._weights.get(folded(word)):
+                self.sheet.check_unit(cell, "values", unit)
+                self._kinds[name] = "Weights"
+                return name, unit
+        return None, None
+
+    def _settle_index(self, column: int, field: str) -> None:
+        cells = {row: each[column] for row, each in self.sheet.rows.items()}
+        is_count = [*cells.values()] == [*map(str, range(len(cells)))]
+        row = next((row for row, cell in cells.items() if not cell.isdigit()), None)
+        if (
+            field not in self.keys
+            and field in self._kinds
+            and (row or field == "name")
+            and not is_count
+        ):
+            self.keys[column] = field
+        elif row is not None and not self.sheet.header[column]:
+            raise self.sheet.error(row, f"{quoted(cells[row])} is under no column name")
+
+    def _ignore(self, unknown: Sequence[str]) -> None:
+        """Warn of the planner's own columns, and refuse one that looks like a slip."""
+        sheet, title = self.sheet, self._title
+        present = {
+            *filter(None, self.keys),
+            *(key for key in self._kinds if re.search(r"_[1-9]0?$", key)),
+        }
+        for cell in unknown:
+            meant = near_miss(split_unit(cell)[0], self._kinds, present)
+            if meant or title == "cuts":
+                hint = suggestion(cell, [*self._weights.values()])
+                hint = f"; did you mean {meant!r}?" if meant else hint
+                raise sheet.error(
+                    sheet.header_row, f"{quoted(cell)} is not a column of {title}{hint}"
+                )
+        if unknown:
+            names = ", ".join(map(quoted, unknown[:20])) + ", ..." * (len(unknown) > 20)
+            warnings.warn(
+                f"{sheet.source}: ignoring what is no column of {title}: {names}", stacklevel=2
+            )
+
+    def require(self, names: Sequence[str]) -> None:
+        """Refuse the sheet unless it has these columns."""
+        if missing := [name for name in names if name not in self.keys]:
+            raise self.sheet.error(self.sheet.header_row, f"the column {missing[0]} is missing")
+
+    def draft(self, row: int, required: Sequence[str] = ()) -> Draft:
+        """The fields in one row."""
+        sheet, fields = self.sheet, dict[str, Any]()
+        for key, unit, cell in zip(self.keys, self._units, sheet.rows[row], strict=True):
+            if key is None or not cell:
+                continue
+            if (kind := self._kinds[key]) == "str":
+                fields[key] = str(cell)
+                continue
+            value = sheet.value(row, "values" if kind == "Weights" else key, cell, unit, key)
+            if kind == "bool" and value not in (0, 1):
+                raise sheet.error(row, f"{key} {quoted(cell)} must be 0 or 1")
+            if kind == "Weights":
+                fields.setdefault("values", {})[key] = value
+            elif kind == "Polynomial":
+                name, _, power = key.rpartition("_")
+                fields.setdefault(name, {})[int(power)] = value
+            else:
+                fields[key] = value
+        if missing := [name for name in required if name not in fields]:
+            raise sheet.error(row, f"{missing[0]} is empty")
+        for name in [name for name in fields if f"{name}_0" in self._kinds]:
+            terms = fields[name]
+            if name == "efficiency" and 0 not in terms:
+                cause = (
+                    "efficiency_0 is empty, but later terms are not; write 1 or 0 if you mean it"
+                )
+                raise sheet.error(row, cause)
+            fields[name] = [terms.get(power, 0.0) for power in range(max(terms) + 1)]
+        return Draft(f"{sheet.source}, row {row}", fields)
+
+
+def read_table(
+    source: Source, title: str, locale: Locale, reservoirs: Sequence[str]
+) -> list[Draft]:
+    """A draft for each row. Cuts have a column a reservoir."""
     required = [
         name
         for name, column in columns(KINDS[title].record).items()
         if column.is_required and column.kind in ("str", "float")
-    ] + ["period"] * (title == "periods")
-    if missing := [name for name in required if name not in keys]:
-        raise sheet.error(sheet.header_row, f"the column {missing[0]} is missing")
-    sheet.settle_decimal(n for n, key in enumerate(keys) if kinds.get(key, "str") != "str")
-    drafts: list[Draft] = []
-    for row in _rows_by_period(sheet, keys) if title == "periods" else sheet.rows:
-        cells = {k: c for k, c in zip(keys, sheet.rows[row], strict=True) if c and k in kinds}
-        if missing := [name for name in required if name not in cells]:
-            raise sheet.error(row, f"{missing[0]} is empty")
-        if (
-            _SUM_ROW.fullmatch(cells.get("name", ""))
-            and row == next(reversed(sheet.rows))
-            and drafts
-        ):
-            raise sheet.error(row, f"{quoted(cells['name'])} looks like a sum; delete or rename it")
-        drafts.append(Draft(f"{path}, row {row}", _parse(sheet, row, cells, kinds)))
-        if title == "cuts":
-            drafts[-1].fields.setdefault("values", {})
+    ]
+    layout = Layout(
+        source,
+        title,
+        _column_kinds(title),
+        locale,
+        index=required[0],
+        aliases=_ALIASES.get(title),
+        weights=reservoirs if title == "cuts" else (),
+    )
+    layout.require(required)
+    drafts = [layout.draft(row, required) for row in layout.sheet.rows]
+    if len(drafts) > 1 and _SUM_ROW.fullmatch(last := drafts[-1].fields.get("name", "")):
+        cause = f"{quoted(last)} looks like a sum; delete or rename it"
+        raise layout.sheet.error(max(layout.sheet.rows), cause)
+    for draft in drafts if title == "cuts" else ():
+        draft.fields.setdefault("values", {})
     return drafts
-
-
-def _parse(sheet: Sheet, row: int, cells: dict[str, str], kinds: dict[str, str]) -> dict[str, Any]:
-    fields: dict[str, Any] = {}
-    for key, cell in cells.items():
-        if (kind := kinds[key]) == "str":
-            fields[key] = cell
-            continue
-        value = sheet.number(row, key, cell, is_switch=kind == "bool" or key == "committed")
-        if kind == "bool" and value not in (0, 1):
-            raise sheet.error(row, f"{key} {quoted(cell)} must be 0 or 1")
-        if kind == "Weights":
-            fields.setdefault("values", {})[key] = value
-        elif kind == "Polynomial":
-            name, _, power = key.rpartition("_")
-            terms = fields.setdefault(name, [])
-            terms += [0.0] * (int(power) + 1 - len(terms))
-            terms[int(power)] = value
-        elif key != "period":
-            fields[key] = value
-    return fields
-
-
-def _rows_by_period(sheet: Sheet, keys: Sequence[str], n_periods: int | None = None) -> list[int]:
-    """The row of each period. Each of 1 to ``n_periods`` must have exactly one."""
-    column, rows = keys.index("period"), dict[float, int]()
-    for row, cells in sheet.rows.items():
-        if not cells[column]:
-            raise sheet.error(row, "period is empty")
-        period = sheet.number(row, "period", cells[column])
-        if not (period.is_integer() and 1 <= period <= (n_periods or math.inf)):
-            span = f"from 1 to {n_periods}, as in periods.csv" if n_periods else "from 1 up"
-            raise sheet.error(row, f"period {period:g} must be a whole number {span}")
-        if rows.setdefault(period, row) != row:
-            raise sheet.error(row, f"period {period:g} is already in row {rows[period]}")
-    periods = range(1, (n_periods or max(len(rows), 1)) + 1)
-    if gap := next((period for period in periods if period not in rows), None):
-        count = f"; the series has {len(rows)} of the case's {n_periods} periods" * bool(n_periods)
-        raise sheet.error(rows.get(gap - 1, sheet.header_row), f"period {gap} should follow{count}")
-    return [rows[period] for period in periods]
-
-
-def read_series(
-    path: Path, title: str, name: str, drafts: Sequence[Draft], n_periods: int, locale: Locale
-) -> None:
-    """Fill the field ``name`` of some drafts from a table of periods by records."""
-    kind, sheet = KINDS[title], Sheet(path, "period".__eq__, locale)
-    named = {folded(draft.name(str(kind.key))): draft for draft in drafts}
-    keys = [folded(cell) for cell in sheet.header]
-    _require_distinct(sheet, keys)
-    if "period" not in keys:
-        raise sheet.error(sheet.header_row, "the column period is missing")
-    sheet.settle_decimal(n for n, key in enumerate(keys) if key in named or key == "period")
-    rows = _rows_by_period(sheet, keys, n_periods)
-    for column, (key, cell) in enumerate(zip(keys, sheet.header, strict=True)):
-        if (draft := named.get(key)) is None:
-            if key in ("period", *_REMARKS):
-                continue
-            hint = suggestion(cell, [draft.name(str(kind.key)) for draft in drafts])
-            raise sheet.error(sheet.header_row, f"{quoted(cell)} is not a known {kind.noun}{hint}")
-        if name in draft.fields:
-            cause = f"{name} of {quoted(cell)} is also in {draft.place}; empty that cell"
-            raise sheet.error(sheet.header_row, cause + ", or delete this column")
-        values, label = [], f"{name} of {cell:.60}"
-        for row in rows:
-            if text := sheet.rows[row][column]:
-                values.append(sheet.number(row, label, text, is_switch=name == "committed"))
-            elif _LIMIT.fullmatch(name):
-                values.append(columns(kind.record)[name].default)
-            else:
-                raise sheet.error(row, f"{label} is empty")
-        draft.fields[name], draft.series[name] = values, (path, rows)
 
 
 def read_grid(path: Path, base_mva: float | None) -> tuple[list[Draft], list[Draft], float]:

@@ -1,4 +1,4 @@
-"""Case folders: ``case.toml``, a table for each kind of record, and a table for each series."""
+"""A case as tables, in a folder or a workbook: one for each kind of record, series and curve."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -6,82 +6,82 @@ from pathlib import Path
 from typing import Any
 
 from nnclib.io._text import InputError, StrPath, prepare_output, write_atomically, write_table
-from nnclib.io.hydrothermal._drafts import Draft, read_grid, read_series, read_table, series_fields
-from nnclib.io.hydrothermal._settings import SETTINGS_FILE, read_settings, settings_text
-from nnclib.io.hydrothermal._sheet import Locale
+from nnclib.io.hydrothermal._drafts import CURVES, Draft, read_grid, read_table, series_fields
+from nnclib.io.hydrothermal._headings import Units
+from nnclib.io.hydrothermal._series import read_curves, read_periods, read_series
+from nnclib.io.hydrothermal._settings import (
+    SETTINGS,
+    SETTINGS_FILE,
+    read_settings,
+    settings_of,
+    settings_text,
+)
+from nnclib.io.hydrothermal._sheet import Locale, Source
+from nnclib.io.hydrothermal._sources import SERIES, find_tables, is_workbook
+from nnclib.io.hydrothermal._workbook import WORKBOOKS, write_workbook
 from nnclib.models.hydrothermal import Case
 from nnclib.models.hydrothermal._checks import check_size
-from nnclib.models.hydrothermal._records import columns, folded
-from nnclib.models.hydrothermal._tables import KINDS, CaseError, Table, suggestion
-
-_SERIES = {f"{title}_{name}": (title, name) for title in KINDS for name in series_fields(title)}
-_ENDINGS = ".csv", ".tsv", ".txt"
+from nnclib.models.hydrothermal._fields import columns, folded
+from nnclib.models.hydrothermal._tables import KINDS, CaseError, Table
 
 
 def read_case(folder: StrPath) -> Case:
-    """Read a case folder. Whatever is wrong or ambiguous raises ``InputError`` with its place."""
-    folder = Path(folder)
-    if folder.name.casefold() == SETTINGS_FILE and folder.is_file():
-        folder = folder.parent
-    files = _find_files(folder)
-    settings = read_settings(files[SETTINGS_FILE])
-    locale = Locale(settings.pop("encoding", None), settings.pop("decimal", None))
-    drafts: dict[str, list[Draft]] = {title: [] for title in KINDS}
-    if (grid := settings.pop("grid", None)) is not None:
-        found = read_grid(folder / grid.replace("\\", "/"), settings.get("base_mva"))
-        drafts["buses"], drafts["lines"], settings["base_mva"] = found
-    for title in KINDS:
-        if title in files:
-            reservoirs = [draft.name() for draft in drafts["reservoirs"]]
-            _merge(drafts[title], read_table(files[title], title, locale, reservoirs))
-        if title in ("periods", "buses") and not drafts[title]:
-            raise InputError(
-                f"{folder / title}.csv: every case needs this table, with a row or more"
-            )
-    n_periods = len(drafts["periods"])
-    try:
-        check_size(n_periods, sum(len(drafts[title]) for title in KINDS if series_fields(title)))
-    except ValueError as error:
-        raise InputError(f"{folder}: {error}") from None
-    for stem, (title, name) in _SERIES.items():
-        if stem in files:
-            read_series(files[stem], title, name, drafts[title], n_periods, locale)
+    """Read a case folder, or an Excel workbook with a sheet for each table.
+
+    Whatever is wrong or ambiguous raises ``InputError`` with its place. Whatever is ignored or
+    guessed gives a ``UserWarning``.
+    """
+    path = Path(folder)
+    if path.name.casefold() == SETTINGS_FILE and path.is_file():
+        path = path.parent
+    files = find_tables(path)
+    settings = read_settings(files[SETTINGS]) if SETTINGS in files else {}
+    drafts = _read_drafts(path, files, settings)
     settings |= {title: [_record(title, draft) for draft in drafts[title]] for title in KINDS}
     try:
-        return Case(**{"name": folder.resolve().name, **settings})
+        return Case(**{"name": path.stem if is_workbook(path) else path.resolve().name, **settings})
     except CaseError as error:
         raise _locate(error, drafts[error.table][error.row]) from None
     except (ValueError, TypeError) as error:
-        raise InputError(f"{files[SETTINGS_FILE]}: {error}") from None
+        raise InputError(f"{files.get(SETTINGS, path)}: {error}") from None
 
 
-def _find_files(folder: Path) -> dict[str, Path]:
-    """The tables by name. A stray one is refused: if misnamed, its data would silently vanish."""
+def _read_drafts(
+    path: Path, files: dict[str, Source], settings: dict[str, Any]
+) -> dict[str, list[Draft]]:
+    """Every record. The reader's own ``settings`` are taken out, and what it learns is put in."""
+    labels = {
+        key: settings[f"{key}_unit"] for key in ("volume", "flow") if f"{key}_unit" in settings
+    }
+    units = Units(settings.get("currency"), **labels)
+    locale = Locale(settings.pop("encoding", None), settings.pop("decimal", None), units)
+    drafts: dict[str, list[Draft]] = {title: [] for title in KINDS}
+    if (grid := settings.pop("grid", None)) is not None:
+        folder = path.parent if is_workbook(path) else path
+        found = read_grid(folder / grid.replace("\\", "/"), settings.get("base_mva"))
+        drafts["buses"], drafts["lines"], settings["base_mva"] = found
+    for title in KINDS:
+        if title == "periods" and title in files:
+            drafts[title] = read_periods(files[title], locale)
+        elif title in files:
+            reservoirs = [draft.name() for draft in drafts["reservoirs"]]
+            _merge(drafts[title], read_table(files[title], title, locale, reservoirs))
+        if title in ("periods", "buses") and not drafts[title]:
+            place = f"{path}, sheet {title}" if is_workbook(path) else f"{path / title}.csv"
+            raise InputError(f"{place}: every case needs this table, with a row or more")
     try:
-        paths = sorted(path for path in folder.iterdir() if not path.name.startswith((".", "~")))
-    except OSError as error:
-        raise InputError(f"{folder}: cannot be read as a case folder ({error.strerror})") from None
-    files = {key: path for path in paths if (key := path.name.casefold()) == SETTINGS_FILE}
-    if not files:
-        raise InputError(f"{folder}: this is not a case folder, as it has no {SETTINGS_FILE}")
-    for path in paths:
-        stem, ending = path.stem.casefold(), path.suffix.casefold()
-        is_known = stem in KINDS or stem in _SERIES
-        if is_known and ending in _ENDINGS:
-            if files.setdefault(stem, path) != path:
-                raise InputError(f"{path}: the same table is also in {files[stem].name}")
-        elif ending == ".csv" or (stem.endswith(".csv") and ending == ".txt"):
-            known = [f"{name}.csv" for name in (*KINDS, *_SERIES)]
-            longer = [name for name in known if name.endswith(f"_{stem}.csv")]
-            hint = f"; did you mean {longer[0]!r}?" if longer else suggestion(path.name, known)
-            advice = "Rename it, or move it to a subfolder"
-            raise InputError(f"{path}: no table has this name{hint or '.'} {advice}")
-    for path in paths:
-        stem = path.stem.casefold()
-        is_workbook = path.suffix.casefold() in (".xlsx", ".xls", ".ods")
-        if is_workbook and (stem in KINDS or stem in _SERIES) and stem not in files:
-            raise InputError(f"{path}: workbooks are not read; save this table as {stem}.csv")
-    return files
+        n_records = sum(len(drafts[title]) for title in KINDS if series_fields(title))
+        check_size(len(drafts["periods"]), n_records)
+    except ValueError as error:
+        raise InputError(f"{path}: {error}") from None
+    for stem, source in sorted(files.items(), key=lambda each: each[0]):
+        if stem in SERIES:
+            read_series(source, *SERIES[stem], drafts, locale)
+        elif stem in CURVES:
+            read_curves(source, stem, drafts, locale)
+    if units.currency:
+        settings["currency"] = units.currency
+    return drafts
 
 
 def _merge(drafts: list[Draft], more: Sequence[Draft]) -> None:
@@ -104,27 +104,36 @@ def _record(title: str, draft: Draft) -> Any:
 
 def _locate(error: CaseError, draft: Draft) -> InputError:
     for name in error.fields:
-        if name in draft.series and error.period is not None:
+        if name in draft.series:
             path, rows = draft.series[name]
-            return InputError(f"{path}, row {rows[error.period]}: {error}")
+            return InputError(f"{path}, row {rows[error.period or 0]}: {error}")
     return InputError(f"{draft.place}: {error.cause}")
 
 
 def write_case(case: Case, folder: StrPath) -> None:
-    """Write a case into a folder that holds no case and no table yet.
+    """Write a case into a folder that holds no case and no table yet, or a new ``.xlsx`` file.
 
     ``case.toml`` is written last, so a folder that has it is complete.
     """
-    folder = Path(folder)
+    folder, tables = Path(folder), dict[str, list[Sequence[Any]]]()
+    for title in KINDS:
+        if records := getattr(case, title):
+            for stem, by_column in _sheets(Table(title, records, len(case.periods))):
+                cells = (map(_cell, values) for values in by_column.values())
+                tables[stem] = [[*by_column], *zip(*cells, strict=True)]
+    if is_workbook(folder) and folder.suffix.casefold() == WORKBOOKS[0]:
+        if folder.exists():
+            raise InputError(f"{folder}: it already exists; choose a new name")
+        prepare_output(folder.parent, [], [])
+        settings = [("setting", "value"), *settings_of(case).items()]
+        write_workbook(folder, {SETTINGS: settings, **tables})
+        return
     prepare_output(folder, [], [])
     for path in sorted(folder.iterdir()):
         if path.name.casefold() == SETTINGS_FILE or path.suffix.casefold() == ".csv":
             raise InputError(f"{folder}: it already holds {path.name}; choose a new folder")
-    for table in case._tables:
-        if len(table):
-            for stem, by_column in _sheets(table):
-                rows = zip(*(map(_cell, values) for values in by_column.values()), strict=True)
-                write_table(folder / f"{stem}.csv", [*by_column], rows)
+    for stem, (header, *rows) in tables.items():
+        write_table(folder / f"{stem}.csv", header, rows)
     write_atomically(folder / SETTINGS_FILE, settings_text(case))
 
 
@@ -139,6 +148,12 @@ def _sheets(table: Table) -> Iterator[tuple[str, dict[str, Sequence[Any]]]]:
         if column.kind == "Polynomial":
             for power in range(max(map(len, values))):
                 main[f"{name}_{power}"] = [v[power] if power < len(v) else None for v in values]
+        elif column.kind == "Points":
+            points = [(k, *point) for k, v in zip(table.names, values, strict=True) for point in v]
+            yield (
+                f"{name}s",
+                dict(zip(CURVES[f"{name}s"][1:], zip(*points, strict=True), strict=True)),
+            )
         elif column.kind == "Weights":
             main |= {key: [each.get(key) for each in values] for one in values for key in one}
         else:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nnclib.io._results import load_with_notes, save_with_notes
 from nnclib.io._text import (
@@ -17,27 +18,33 @@ from nnclib.io._text import (
     write_table,
 )
 from nnclib.io.hydrothermal._settings import SETTINGS_FILE
-from nnclib.io.hydrothermal._summary import injections, stack, summarize
+from nnclib.io.hydrothermal._summary import injections, period_labels, stack, summarize
 from nnclib.models._rows import Floats
 from nnclib.models.hydrothermal import Case, HydrothermalModel, Schedule
+from nnclib.models.hydrothermal._cautions import unit_of
 from nnclib.models.hydrothermal._tables import Table
 from nnclib.solvers import Result, WarmStart
 
 SUMMARY, RESULT, REPORT = "summary.json", "result.npz", "report.html"
 HEADERS = {
     "dispatch.csv": "kind name bus mw",
-    "volumes.csv": "reservoir volume inflow discharge spill",
+    "volumes.csv": "reservoir volume inflow discharge spill level",
+    "plant_output.csv": "plant reservoir discharge mw",
     "water_transfers.csv": "kind name flow",
     "flows.csv": "line from_bus to_bus mw congestion_price",
     "reserves.csv": "kind name up_mw down_mw",
-    "reserve_prices.csv": "direction required_mw price",
+    "reserve_prices.csv": "direction required_mw price zone",
     "bus_prices.csv": "bus load_mw price",
     "water_values.csv": "reservoir water_value",
+    "trades.csv": "market bus price sold_mw revenue",
+    "battery_use.csv": "battery charge_mw discharge_mw energy_mwh",
+    "curtailment.csv": "renewable available_mw curtailed_mw",
+    "violations.csv": "limit name unit amount",
 }
-"""The columns of each table, after ``period``."""
+"""The columns of each table, between ``period`` and ``label``."""
 
-Part = tuple[Sequence[Sequence[str]], Sequence[Floats]]
-"""Some rows of a table: the text cells of each item, and arrays of periods by items."""
+Part = tuple[Sequence[Sequence[str]], Sequence[NDArray[Any]]]
+"""Some rows of a table: the first cells of each item, and arrays of periods by items."""
 
 
 def prepare_results(folder: Path, inputs: Iterable[Path] = ()) -> None:
@@ -59,7 +66,10 @@ def write_results(model: HydrothermalModel, schedule: Schedule, folder: StrPath)
         (folder / name).unlink(missing_ok=True)
     save_with_notes(schedule.result, folder / RESULT, model.layout)
     for name, parts in _tables(case, schedule).items():
-        write_table(folder / name, ["period", *HEADERS[name].split()], _rows(case, parts))
+        rows = _rows(case, parts)
+        if name == "violations.csv":
+            rows = (row for row in rows if row[-2])
+        write_table(folder / name, ["period", *HEADERS[name].split(), "label"], rows)
     write_atomically(folder / SUMMARY, json_text(summarize(case, schedule)))
     names = [*HEADERS, RESULT, SUMMARY]
     if find_spec("matplotlib") is not None:
@@ -91,11 +101,11 @@ def read_warm_start(
 
 
 def _rows(case: Case, parts: Sequence[Part]) -> Iterator[list[Any]]:
-    for period in range(len(case.periods)):
+    for period, label in enumerate(period_labels(case)):
         for texts, arrays in parts:
             numbers = zip(*(array[period].tolist() for array in arrays), strict=True)
             for text, values in zip(texts, numbers, strict=True):
-                yield [period + 1, *text, *values]
+                yield [period + 1, *text, *values, label]
 
 
 def _tables(case: Case, schedule: Schedule) -> Mapping[str, Sequence[Part]]:
@@ -112,23 +122,28 @@ def _tables(case: Case, schedule: Schedule) -> Mapping[str, Sequence[Part]]:
         return [*zip(*first, table.names, *ends, strict=True)]
 
     sources = {"thermal": tables.thermal, "hydro": plants, "renewable": tables.renewables}
+    sources |= {"pump": pumps, "battery": tables.batteries, "market": tables.markets}
     dispatch: list[Part] = [
-        (texts(table, kind, "bus"), [power[kind]])
-        for kind, table in (sources | {"pump": pumps}).items()
+        (texts(table, kind, "bus"), [power[kind]]) for kind, table in sources.items()
     ]
     may_shed = np.flatnonzero(np.isfinite(buses["deficit_cost"]).any(axis=0))
     names = [("deficit", buses.names[bus], buses.names[bus]) for bus in may_shed]
     dispatch.append((names, [power["deficit"][:, may_shed]]))
-    discharge = np.zeros((len(case.periods), len(lakes)))
-    discharge[:, plants.find("reservoir", lakes)] = array("discharge")
+    unknown = np.full(len(case.periods), np.nan)
+    level = stack(case, {name: schedule.level.get(name, unknown) for name in lakes.names})
+    water = [array("volume"), lakes["inflow"], tables.by_reservoir(array("discharge"))]
+    units = [
+        (name, lakes.names[lake]) for name, lake in zip(plants.names, tables.site, strict=True)
+    ]
+    markets, zones, sale = tables.markets, tables.reserve_zones, array("sale")
+    zone_names = np.tile(np.array(zones.names, str), (len(case.periods), 1))
     ends = "from_bus", "to_bus"
     branches = texts(tables.lines, None, *ends) + texts(tables.links, None, *ends)
     required = np.column_stack([tables.periods["reserve_up"], tables.periods["reserve_down"]])
     return {
         "dispatch.csv": dispatch,
-        "volumes.csv": [
-            (texts(lakes), [array("volume"), lakes["inflow"], discharge, array("spill")])
-        ],
+        "volumes.csv": [(texts(lakes), [*water, array("spill"), level])],
+        "plant_output.csv": [(units, [array("discharge"), power["hydro"]])],
         "water_transfers.csv": [
             (texts(tables.bypasses, "bypass"), [array("bypass")]),
             (texts(pumps, "pump"), [array("pumping")]),
@@ -136,9 +151,37 @@ def _tables(case: Case, schedule: Schedule) -> Mapping[str, Sequence[Part]]:
         "flows.csv": [(branches, [array("flow"), array("congestion_price")])],
         "reserves.csv": [
             (texts(tables.thermal, "thermal"), [array("reserve_up"), array("reserve_down")]),
-            (texts(plants, "hydro"), [array("hydro_reserve_up"), power["hydro"]]),
+            (texts(plants, "hydro"), [array("hydro_reserve_up"), array("hydro_reserve_down")]),
         ],
-        "reserve_prices.csv": [([["up"], ["down"]], [required, array("reserve_price")])],
+        "reserve_prices.csv": [
+            ([["up"], ["down"]], [required, array("reserve_price"), np.full(required.shape, "")]),
+            *(
+                (
+                    [[way]] * len(zones),
+                    [zones[f"reserve_{way}"], array(f"zone_price_{way}"), zone_names],
+                )
+                for way in ("up", "down")
+            ),
+        ],
         "bus_prices.csv": [(texts(buses), [tables.load, array("price")])],
         "water_values.csv": [(texts(lakes), [array("water_value")])],
+        "trades.csv": [
+            (
+                texts(markets, None, "bus"),
+                [markets["price"], sale, sale * markets["price"] * tables.hours],
+            )
+        ],
+        "battery_use.csv": [
+            (
+                texts(tables.batteries),
+                [array(f"battery_{f}") for f in ("charge", "discharge", "energy")],
+            )
+        ],
+        "curtailment.csv": [
+            (texts(tables.renewables), [tables.renewables["power"], array("curtailment")])
+        ],
+        "violations.csv": [
+            ([(limit, name, unit_of(case, limit)) for name in misses], [stack(case, misses)])
+            for limit, misses in schedule.violations.items()
+        ],
     }

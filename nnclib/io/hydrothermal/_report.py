@@ -12,7 +12,8 @@ from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 
 from nnclib.io.hydrothermal._charts import CHARTS, PALETTE
-from nnclib.io.hydrothermal._summary import facts
+from nnclib.io.hydrothermal._reservoirs import reservoir_list
+from nnclib.io.hydrothermal._summary import facts, headline
 from nnclib.models.hydrothermal import Case, Schedule
 
 _STYLE: dict[Any, Any] = {
@@ -52,16 +53,37 @@ section {{ break-inside: avoid; }}
 section p {{ font-size: .85rem; }}
 img {{ width: 100%; }}
 .warning {{ background: #fdecea; border-left: 4px solid #b3261e; padding: .6rem 1rem; }}
+.caution {{ background: #fff6e0; border-left: 4px solid #e69f00; padding: .4rem 1rem;
+  margin: 0 0 .6rem; }}
+#figures {{ display: flex; flex-wrap: wrap; gap: .5rem 3rem; margin: 0 0 1rem; color: #595959; }}
+#figures strong {{ display: block; font-size: 1.45rem; color: #222; }}
+#reservoirs {{ margin-top: 1.5rem; break-inside: auto; }}
+summary, header {{ display: grid; grid-template-columns: 2.2fr repeat(5, 1fr); gap: .5rem;
+  text-align: right; padding: .2rem 0; font-variant-numeric: tabular-nums; }}
+header {{ position: sticky; top: 0; background: #fff; color: #595959; font-size: .85rem; }}
+summary {{ cursor: pointer; border-top: 1px solid #e4e4e4; }}
+summary:hover {{ background: #f3f7fa; }}
+summary :first-child {{ text-align: left; }}
+summary :first-child::before {{ content: "\\25B8  "; }}
+[open] summary :first-child::before {{ content: "\\25BE  "; }}
+details div {{ display: grid; gap: 1rem; padding: .3rem 0 1rem;
+  grid-template-columns: repeat(auto-fill, minmax(min(100%, 300px), 1fr)); }}
+figure {{ margin: 0; font-size: .85rem; }}
+figure span {{ white-space: nowrap; margin-right: .5rem; font-size: .75rem; }}
+figure b {{ display: inline-block; width: .6rem; height: .6rem; margin-right: .25rem; }}
+svg {{ font-size: 10px; text-anchor: middle; stroke-width: 1.3; }}
 </style>
 </head>
 <body>
 <h1>{title}</h1>
-{warning}<dl>
+{warning}<div id="figures">{figures}</div>
+{cautions}<dl>
 {facts}
 </dl>
 <main>
 {sections}
 </main>
+{reservoirs}
 </body>
 </html>
 """
@@ -73,14 +95,20 @@ _WARNING = (
 
 def report(case: Case, schedule: Schedule) -> str:
     """The page."""
-    lines = facts(case, schedule).items()
+    figures, lines = headline(case, schedule), facts(case, schedule).items()
     with mpl.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         sections = "\n".join(_sections(case, schedule))
     return _PAGE.format(
         title=escape(case.name),
         warning="" if schedule.result.success else _WARNING,
+        figures="".join(
+            f"<div>{name}<strong>{amount:,.0f} {escape(case.currency)}</strong></div>"
+            for name, amount in figures.items()
+        ),
+        cautions="".join(f'<p class="caution">{escape(text)}</p>\n' for text in schedule.warnings),
         facts="\n".join(f"<dt>{label}</dt><dd>{escape(text)}</dd>" for label, text in lines),
+        reservoirs=reservoir_list(case, schedule),
         sections=sections,
     )
 

@@ -3,16 +3,21 @@
 import csv
 import io
 import re
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Container, Iterable, Iterator
+from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
 
 from nnclib.io._lines import quoted
 from nnclib.io._text import InputError, read_text
+from nnclib.io.hydrothermal._headings import Units, heading, split_unit
+from nnclib.io.hydrothermal._workbook import Number, Tab
 from nnclib.models.hydrothermal._checks import MAX_RECORDS
-from nnclib.models.hydrothermal._records import clean
+from nnclib.models.hydrothermal._fields import clean
 
+Source = Path | Tab
+
+ENCODING_REMEDY = 'Set encoding = "cp1252", or the right one, in case.toml'
 MAX_TABLE_BYTES = 1 << 28
 MAX_LINES = 2 * MAX_RECORDS
 LINES_BEFORE_HEADER = 50
@@ -31,49 +36,82 @@ _WRITTEN_WITH = {
     for mark, others in _GROUPING.items()
 }
 _COMMENT = re.compile(r"#(?!\d)")  # a unit may be called #2
-_SWITCHES = {"true": 1.0, "yes": 1.0, "on": 1.0, "false": 0.0, "no": 0.0, "off": 0.0}
+_SWITCH_FIELDS = "committed", "spill_raises_tailrace"
+# What spreadsheets write for TRUE and FALSE in the languages of Europe, and plain yes and no.
+_TRUE = (
+    "true yes on verdadeiro verdadero vrai wahr vero waar sann sant sand tosi prawda pravda igaz "
+    "adevărat doğru истина істина αληθές sim sí sì si oui ja tak"
+)
+_FALSE = (
+    "false no off falso faux falsch onwaar usann falskt falsk epätosi fałsz nepravda hamis fals "
+    "yanliş yanl\u0131ş ложь хибність ψευδές não non nein nei nej nee nie"
+)
+_SWITCHES = dict.fromkeys(_TRUE.casefold().split(), 1.0) | dict.fromkeys(
+    _FALSE.casefold().split(), 0.0
+)
 
 
 @dataclass(frozen=True)
 class Locale:
-    """What a file cannot always show: its code page, and its decimal mark."""
+    """What a file cannot always show: its code page, its decimal mark and its units."""
 
     encoding: str | None = None
     decimal: str | None = None
-
-
-def heading(cell: str) -> str:
-    """The form in which column names are compared."""
-    return re.sub(r"[ _-]+", "_", cell.casefold())
+    units: Units = field(default_factory=Units)
 
 
 def _tidy(cell: str) -> str:
+    if isinstance(cell, Number):
+        return cell
     cell = " ".join(cell.split()) if cell.isascii() else clean(cell.translate(_INVISIBLE))
     # This apostrophe is how a name that looks like a formula is kept as text.
     return cell[1:] if cell.startswith(("'=", "'+", "'-", "'@")) else cell
 
 
+def _is_in(cell: str, known: Container[str]) -> bool:
+    return heading(cell) in known or heading(split_unit(cell)[0]) in known
+
+
 class Sheet:
     """A header, and rows of tidy cells, each under the number that a spreadsheet shows for it.
 
-    The header is the line with the most cells that ``is_known`` accepts, which also settles the
-    delimiter. Titles above it, empty rows and columns, and ``#`` comments are dropped.
+    The header is the line with the most cells that are ``known``, or failing that ``also_known``,
+    which also settles the delimiter. Titles above it, empty rows and columns, and ``#`` comments
+    are dropped. A first column with no heading, a data frame's index, is kept under ``""``.
     """
 
-    def __init__(self, path: Path, is_known: Callable[[str], bool], locale: Locale) -> None:
-        self.path, self._locale, self._decimal = path, locale, locale.decimal
-        text = read_text(path, max_bytes=MAX_TABLE_BYTES, encoding=locale.encoding)
-        if (count := text.count("\n")) > MAX_LINES:
-            raise InputError(f"{path}: {count:,} lines is over the limit of {MAX_LINES:,}")
+    def __init__(
+        self, source: Source, known: Container[str], locale: Locale, also_known: Container[str] = ()
+    ) -> None:
+        self.source, self._locale, self._decimal = source, locale, locale.decimal
         self.rows: dict[int, list[str]] = {}
-        self.header_row, self._delimiter = self._find_header(text, is_known)
-        self._split(text)
+        if isinstance(source, Tab):
+            grid, self._delimiter = [[*map(_tidy, cells)] for cells in source.rows()], ""
+            filled = ((row, "", cells) for row, cells in enumerate(grid, 1) if any(cells))
+            self._find_header([*islice(filled, LINES_BEFORE_HEADER)], known, also_known)
+            self._split(iter(grid[self.header_row - 1 :]))
+            return
+        text = read_text(
+            source, max_bytes=MAX_TABLE_BYTES, encoding=locale.encoding, remedy=ENCODING_REMEDY
+        )
+        if (count := text.count("\n")) > MAX_LINES:
+            raise InputError(f"{source}: {count:,} lines is over the limit of {MAX_LINES:,}")
+        lines = ((n, line) for n, line in enumerate(io.StringIO(text), 1) if line.strip(" ,;\t\n"))
+        top = [
+            (row, delimiter, next(self._cells([line[:100_000]], row, delimiter)))
+            for row, line in islice(lines, LINES_BEFORE_HEADER)
+            for delimiter in _DELIMITERS
+            if delimiter in line or delimiter == ","
+        ]
+        self._find_header(top, known, also_known)
+        rest = islice(io.StringIO(text), self.header_row - 1, None)
+        self._split(self._cells(rest, self.header_row, self._delimiter))
 
     def error(self, row: int, cause: str) -> InputError:
         """The error for a row."""
-        return InputError(f"{self.path}, row {row}: {cause}")
+        return InputError(f"{self.source}, row {row}: {cause}")
 
-    def _cells(self, lines: Iterable[str], first: int, delimiter: str) -> Iterable[list[str]]:
+    def _cells(self, lines: Iterable[str], first: int, delimiter: str) -> Iterator[list[str]]:
         row = first
         try:
             for cells in csv.reader(lines, delimiter=delimiter, skipinitialspace=True):
@@ -84,42 +122,38 @@ class Sheet:
                 row, "a cell is far too long; is a quotation mark left open?"
             ) from None
 
-    def _find_header(self, text: str, is_known: Callable[[str], bool]) -> tuple[int, str]:
-        filled = ((n, line) for n, line in enumerate(io.StringIO(text), 1) if line.strip(" ,;\t\n"))
-        top = [(row, line[:100_000]) for row, line in islice(filled, LINES_BEFORE_HEADER)]
+    def _find_header(self, top: list[tuple[int, str, list[str]]], *knowns: Container[str]) -> None:
+        """``top`` has the first rows, each split in every way that it could be."""
         if not top:
-            raise InputError(f"{self.path}: the file is empty; give it a header, or delete it")
-        best, found = (0, 0), (0, "")
-        for row, line in top:
-            for delimiter in _DELIMITERS:
-                if delimiter in line or delimiter == ",":
-                    (cells,) = self._cells([line], row, delimiter)
-                    score = sum(is_known(heading(c)) for c in cells), sum(map(bool, cells))
-                    if score[0] and score > best:
-                        best, found = score, (row, delimiter)
-        if not found[0]:
-            raise self.error(top[0][0], f"{quoted(top[0][1])} is not this table's header")
-        for row, line in top:
-            if row >= found[0]:
+            raise InputError(f"{self.source}: the file is empty; give it a header, or delete it")
+        for known in knowns:
+            scores = [
+                (sum(_is_in(cell, known) for cell in cells), sum(map(bool, cells)))
+                for _, _, cells in top
+            ]
+            if (best := max(scores))[0]:
                 break
-            (cells,) = self._cells([line], row, found[1])
-            if sum(map(bool, cells)) > max(1, best[1] / 2) and any(map(_DIGITS.fullmatch, cells)):
-                raise self.error(row, f"this looks like data, but the header is in row {found[0]}")
-        return found
+        else:
+            raise self.error(top[0][0], f"{quoted(','.join(top[0][2]))} is not this table's header")
+        self.header_row, self._delimiter, _ = top[scores.index(best)]
+        for row, delimiter, cells in top:
+            is_wide = delimiter == self._delimiter and sum(map(bool, cells)) > max(1, best[1] / 2)
+            if row < self.header_row and is_wide and any(map(_DIGITS.fullmatch, cells)):
+                cause = f"this looks like data, but the header is in row {self.header_row}"
+                raise self.error(row, cause)
 
-    def _split(self, text: str) -> None:
-        lines = islice(io.StringIO(text), self.header_row - 1, None)
-        rows = iter(self._cells(lines, self.header_row, self._delimiter))
+    def _split(self, rows: Iterator[list[str]]) -> None:
         header = next(rows)
         used = [column for column, name in enumerate(header) if name]
-        self.header = [header[column] for column in used]
-        again = [*map(str.casefold, header)]
+        n_named, again = len(used), [*map(str.casefold, header)]
+        if has_index := used[0] > 0:
+            used.insert(0, used[0] - 1)
         for row, cells in enumerate(rows, self.header_row + 1):
             n_filled = len(cells) - cells.count("")
             if not n_filled or [*map(str.casefold, cells)] == again:
                 continue
             if _COMMENT.match(cells[0]):
-                if n_filled == 1 or len(cells) < len(used):
+                if n_filled == 1 or len(cells) < n_named:
                     continue
                 raise self.error(row, "is this row a comment or data? Delete it, or its #")
             if len(cells) <= used[-1]:
@@ -130,12 +164,17 @@ class Sheet:
                 stray = next(c for n, c in enumerate(cells) if c and n not in used)
                 hint = "; is a comma in a number or a name splitting it?" * (self._delimiter == ",")
                 raise self.error(row, f"{quoted(stray)} is under no column name{hint}")
+        self.header = [header[column] for column in used]
+        if has_index and not any(cells[0] for cells in self.rows.values()):
+            for cells in self.header, *self.rows.values():
+                del cells[0]
 
     def settle_decimal(self, columns: Iterable[int]) -> None:
         """Take the decimal mark from the first number in these columns that leaves no doubt."""
         columns, has_comma = list(columns), False
         for cells in self.rows.values():
-            for cell in (cells[column].lstrip("\u2212") for column in columns):
+            written = (cells[n] for n in columns if not isinstance(cells[n], Number))
+            for cell in (each.lstrip("\u2212").rstrip("% ") for each in written):
                 last = max(cell.rfind("."), cell.rfind(","))
                 if last >= 0 and _DIGITS.fullmatch(cell):
                     has_comma |= "," in cell
@@ -145,13 +184,26 @@ class Sheet:
         if self._delimiter == "," and not has_comma:
             self._decimal = "."
 
-    def number(self, row: int, column: str, cell: str, *, is_switch: bool = False) -> float:
-        """The value of a cell that is not empty. A switch may also be a word such as ``yes``."""
-        text = cell.replace("\u2212", "-")
-        if _WHOLE.fullmatch(text):
-            return float(text)
-        if is_switch and cell.casefold() in _SWITCHES:
+    def check_unit(self, cell: str, name: str, unit: str | None) -> None:
+        """Refuse a heading whose unit is not that of the field ``name``."""
+        if unit and (fault := self._locale.units.fault(name, unit)):
+            raise self.error(self.header_row, f"{quoted(cell)} {fault}")
+
+    def value(self, row: int, name: str, cell: str, unit: str | None, label: str = "") -> float:
+        """The value of a field. A switch may be a word such as ``yes``, and a share in per cent."""
+        if name in _SWITCH_FIELDS and cell.casefold() in _SWITCHES:
             return _SWITCHES[cell.casefold()]
+        is_share = name.startswith("efficiency") or name == "load_factor"
+        if cell.endswith("%") and (is_share or name == "loss_pct"):
+            cell, unit = type(cell)(cell[:-1].rstrip()), "%"
+        number = self.number(row, label or name, cell)
+        return float(f"{number / 100:.15g}") if is_share and unit == "%" else number
+
+    def number(self, row: int, column: str, cell: str) -> float:
+        """The value of a cell that is not empty."""
+        text = cell.replace("\u2212", "-")
+        if _WHOLE.fullmatch(text) or (isinstance(cell, Number) and "%" not in cell):
+            return float(text)
         if self._decimal is None and _EITHER_WAY.fullmatch(text):
             raise self.error(
                 row,

@@ -4,22 +4,26 @@ from nnclib.models.hydrothermal._case import Case
 from nnclib.models.hydrothermal._examples import example, generate
 from nnclib.models.hydrothermal._model import HydrothermalModel
 from nnclib.models.hydrothermal._records import (
+    Battery,
     Bus,
     Bypass,
     Cut,
     Line,
     Link,
+    Market,
     PastRelease,
     Period,
     Plant,
     Pump,
     Renewable,
+    ReserveZone,
     Reservoir,
     ThermalUnit,
 )
 from nnclib.models.hydrothermal._schedule import Schedule
 
 __all__ = [
+    "Battery",
     "Bus",
     "Bypass",
     "Case",
@@ -27,11 +31,13 @@ __all__ = [
     "HydrothermalModel",
     "Line",
     "Link",
+    "Market",
     "PastRelease",
     "Period",
     "Plant",
     "Pump",
     "Renewable",
+    "ReserveZone",
     "Reservoir",
     "Schedule",
     "ThermalUnit",

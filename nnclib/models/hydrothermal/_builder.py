@@ -17,7 +17,16 @@ from nnclib.solvers import Quadratic
 
 def take(values: ArrayLike, index: Ints, missing: float = 0.0) -> Floats:
     """``values[index]``, with ``missing`` where the index is ``NONE``."""
-    return np.append(values, missing)[index]
+    padded = np.concatenate([np.ravel(values), [missing]]) if index.size else np.empty(0)
+    return padded[index]
+
+
+def _stacked(shape: tuple[int, ...], *arrays: ArrayLike, dtype: type = float) -> Any:
+    """A flat row for each array, broadcast to ``shape``. Quicker than ``broadcast_arrays``."""
+    stack: Any = np.empty((len(arrays), *shape), dtype)
+    for row, array in enumerate(arrays):
+        stack[row] = array
+    return stack.reshape(len(arrays), -1)
 
 
 class Block(NamedTuple):
@@ -44,15 +53,16 @@ class Numbering:
 
     def add(self, kind: str, items: Sequence[str], where: ArrayLike, *values: ArrayLike) -> Ints:
         """Number the places at which ``where`` holds, in the shape of all the arguments."""
-        wanted, *arrays = np.broadcast_arrays(where, *values)
-        places, count = np.full(wanted.shape, NONE), int(np.count_nonzero(wanted))
-        if count:
-            places[wanted] = np.arange(self.size, self.size + count)
+        places = np.full(np.broadcast(where, *values).shape, NONE)
+        if places.size and np.count_nonzero(where):
+            arrays = _stacked(places.shape, where, *values)
+            cells = np.flatnonzero(arrays[0])
+            places.flat[cells] = np.arange(self.size, self.size + len(cells))
             self.blocks.append(Block(kind, items, places))
             self._starts.append(self.size)
-            self._cells.append(np.flatnonzero(wanted))
-            self._values.append(np.array([array[wanted] for array in arrays], dtype=float))
-            self.size += count
+            self._cells.append(cells)
+            self._values.append(arrays[1:].take(cells, axis=1))
+            self.size += len(cells)
         return places
 
     def values(self) -> Floats:
@@ -79,9 +89,10 @@ class Entries:
 
     def add(self, row: ArrayLike, value: ArrayLike, column: ArrayLike = 0) -> None:
         """Add terms, in the shape of all the arguments."""
-        arrays = np.broadcast_arrays(row, column, value)
-        is_kept = (arrays[0] != NONE) & (arrays[1] != NONE) & (arrays[2] != 0)
-        self._parts.append([array[is_kept] for array in arrays])
+        is_kept = np.not_equal(row, NONE) & np.not_equal(column, NONE) & np.not_equal(value, 0)
+        if len(kept := np.flatnonzero(is_kept)):
+            places = _stacked(is_kept.shape, row, column, dtype=int).take(kept, axis=1)
+            self._parts.append([*places, _stacked(is_kept.shape, value)[0, kept]])
 
     def triplets(self) -> list[Any]:
         """The rows, columns and values."""

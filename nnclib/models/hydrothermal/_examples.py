@@ -11,6 +11,8 @@ from nnclib.models._rows import Floats, Ints
 from nnclib.models.hydrothermal._cascade import cascade
 from nnclib.models.hydrothermal._case import Case
 from nnclib.models.hydrothermal._checks import check_size
+from nnclib.models.hydrothermal._curve_checks import WATER_WEIGHT
+from nnclib.models.hydrothermal._producer import producer
 from nnclib.models.hydrothermal._records import (
     Bus,
     Line,
@@ -23,21 +25,21 @@ from nnclib.models.hydrothermal._records import (
 
 # The reservoirs and hours of the paper's Table 2, whose cases all have 4 units, 6 lines, 5 buses.
 _GENERATED = {"A24": (3, 24), "B24": (6, 24), "B48": (6, 48)}
-EXAMPLES = ("cascade", *_GENERATED)
+EXAMPLES = ("cascade", "producer", *_GENERATED)
 
-_WATER_WEIGHT = 0.00981
-"""MW from 1 m3/s falling 1 m."""
 _RIVER_LENGTH = 3
 
 
 def example(name: str) -> Case:
-    """The case ``cascade``, ``A24``, ``B24`` or ``B48``.
+    """The case ``cascade``, ``producer``, ``A24``, ``B24`` or ``B48``.
 
-    The last three have the sizes of the paper's cases, but generated data: the paper's own is
-    not available.
+    The producer is generated. The last three have the sizes of the paper's cases, but generated
+    data: the paper's own is not available.
     """
     if name == "cascade":
         return cascade()
+    if name == "producer":
+        return producer()
     if name not in _GENERATED:
         raise ValueError(f"there is no example {name!r}; choose from {', '.join(EXAMPLES)}")
     reservoirs, hours = _GENERATED[name]
@@ -163,7 +165,7 @@ def _rivers(
                 reservoir=name,
                 bus=f"B{bus + 1}",
                 q_max=q_max,
-                productivity=_WATER_WEIGHT,
+                productivity=WATER_WEIGHT,
                 forebay=forebay,
                 tailrace=tailrace,
                 efficiency=efficiency,
@@ -172,7 +174,7 @@ def _rivers(
         if travel:
             history.append(PastRelease(source=name, start_h=-travel, end_h=0, flow=steady))
         head = np.polyval(forebay[::-1], volume) - np.polyval(tailrace[::-1], steady)
-        power.append(_WATER_WEIGHT * np.polyval(efficiency[::-1], steady) * steady * head)
+        power.append(WATER_WEIGHT * np.polyval(efficiency[::-1], steady) * steady * head)
     return lakes, plants, history, np.array(power)
 
 

@@ -1,10 +1,11 @@
 """The power of hydro plants, and its exact derivatives."""
 
 import numpy as np
-from numpy.polynomial.polynomial import polyder
+from numpy.polynomial.polynomial import polyder, polyval
 
 from nnclib.models._rows import Floats, Ints
-from nnclib.models.hydrothermal._tables import Table
+from nnclib.models.hydrothermal._curves import Curves
+from nnclib.models.hydrothermal._tables import Tables
 
 DISCHARGE, VOLUME, SPILL = range(3)
 SECOND = {
@@ -18,13 +19,16 @@ SECOND = {
 
 
 class Production:
-    """``P = a(q) (F(v) - T(q + r s)) + b(q) + c(v) + m q v`` for a list of plants, with repeats.
+    """``P = a(q) (F(v) - T(q + s)) + b(q) + c(v) + m q v`` for a list of plants, with repeats.
 
-    Every plant's function has this form, in five polynomials that are evaluated together. Each
-    method takes the three rows q, v and s, with a column for each entry of the list.
+    Every plant's function has this form, in five polynomials that are evaluated together, and
+    then amended by any tabulated curves. Each method takes the three rows q, v and s, with a
+    column for each entry of the list. s is all else that raises the tailrace: spill, and the
+    discharge of other units.
     """
 
-    def __init__(self, plants: Table, plant: Ints) -> None:
+    def __init__(self, tables: Tables, plant: Ints) -> None:
+        plants, lakes, site = tables.plants, tables.reservoirs, tables.site
         efficiency, forebay, tailrace = (plants[f] for f in ("efficiency", "forebay", "tailrace"))
         turbine = plants["productivity"] * efficiency
         size = len(turbine)
@@ -32,15 +36,29 @@ class Production:
         a, b, c, f, t = terms.transpose(1, 0, 2)
         a[1 : size + 1] = turbine * (1 - plants["loss_pct"] / 100)
         b[:3] = plants["c_0"], plants["c_q"], plants["c_qq"]
-        b[1 : size + 1] -= turbine * plants["loss_m"]
-        b[3 : size + 3] -= turbine * plants["loss_quadratic"]
+        losses = turbine * (plants["efficiency_curve"] == 0)
+        b[1 : size + 1] -= losses * plants["loss_m"]
+        b[3 : size + 3] -= losses * plants["loss_quadratic"]
         c[1:3] = plants["c_v"], plants["c_vv"]
         f[: len(forebay)], t[: len(tailrace)] = forebay, tailrace
         terms = terms[: np.flatnonzero(terms.any(axis=(1, 2))).max(initial=0) + 1]
         self._terms = [polyder(terms, order).take(plant, axis=2) for order in range(3)]
         self._m = plants["c_vq"][plant]
-        self.feels_spill = (plants["spill_raises_tailrace"] * tailrace[1:].any(axis=0))[plant]
-        self.feels_volume = np.vstack([c, f[1:], plants["c_vq"]]).take(plant, axis=1).any(axis=0)
+        self._forebay = Curves(lakes, "forebay_curve", site[plant])
+        self._tailrace = Curves(lakes, "tailrace_curve", site[plant])
+        self._efficiency = Curves(plants, "efficiency_curve", plant)
+        self._losses = -plants["productivity"] * [plants["loss_m"], plants["loss_quadratic"]]
+        self._losses = self._losses[:, plant[self._efficiency.cells]]
+        forebay_curve, tailrace_curve = (
+            lakes[field][site] * plants["productivity"] > 0
+            for field in ("forebay_curve", "tailrace_curve")
+        )
+        has_backwater = tailrace[1:].any(axis=0) | tailrace_curve
+        self.by_spill = (plants["spill_raises_tailrace"] * has_backwater)[plant]
+        self.by_others = (has_backwater & (np.bincount(site)[site] > 1))[plant]
+        self.feels_spill = np.maximum(self.by_spill, self.by_others)
+        by_volume = np.vstack([c, f[1:], plants["c_vq"], forebay_curve])
+        self.feels_volume = np.count_nonzero(by_volume, axis=0)[plant] > 0
 
     def _polynomials(self, point: Floats, n_orders: int) -> list[Floats]:
         """The rows a, b, c, F and T, then their derivatives."""
@@ -53,7 +71,29 @@ class Production:
                 total *= at
                 total += term
             results.append(total)
+        for row, curves in (3, self._forebay), (4, self._tailrace):
+            if len(curves.cells):
+                for total, level in zip(results, curves(at[row]), strict=False):
+                    total[row, curves.cells] += level
+        if len(self._efficiency.cells):
+            self._apply_efficiency(results, point[DISCHARGE])
         return results
+
+    def _apply_efficiency(self, results: list[Floats], discharge: Floats) -> None:
+        """Multiply a, and the head losses in b, by a tabulated efficiency: Leibniz's rule."""
+        cells, (fixed, rising) = self._efficiency.cells, self._losses
+        q, (e, e1, e2) = discharge[cells], self._efficiency(discharge)
+        a, a1 = results[0][0, cells], self._terms[1][0, 0, cells]
+        loss, loss1, loss2 = (
+            q * (fixed + rising * q * q),
+            fixed + 3 * rising * q * q,
+            6 * rising * q,
+        )
+        of_a = a * e, a1 * e + a * e1, 2 * a1 * e1 + a * e2
+        of_b = loss * e, loss1 * e + loss * e1, loss2 * e + 2 * loss1 * e1 + loss * e2
+        for total, new_a, more_b in zip(results, of_a, of_b, strict=False):
+            total[0, cells] = new_a
+            total[1, cells] += more_b
 
     def value(self, point: Floats) -> Floats:
         """The MW."""
@@ -76,3 +116,38 @@ class Production:
         return np.array(
             [twice_by_discharge, a1 * f1 + self._m, r * (cross + bend), a * f2 + c2, r * bend]
         )
+
+
+class Level:
+    """The forebay level of a list of reservoirs, times ``sign``, with the methods of a production.
+
+    It comes from the reservoir's curve, or else from its first plant's polynomial.
+    """
+
+    def __init__(self, tables: Tables, lake: Ints, sign: Floats | float = 1.0) -> None:
+        forebay = tables.plants["forebay"]
+        terms = np.zeros((len(forebay), len(tables.reservoirs)))
+        givers = np.flatnonzero(forebay.any(axis=0))
+        sites, first = np.unique(tables.site[givers], return_index=True)
+        terms[:, sites] = forebay[:, givers[first]]
+        self._terms, self._sign = terms[:, lake], sign
+        self._curves = Curves(tables.reservoirs, "forebay_curve", lake)
+
+    def _derivative(self, point: Floats, order: int) -> Floats:
+        level = polyval(point[VOLUME], polyder(self._terms, order), tensor=False)
+        if len(self._curves.cells):
+            level[self._curves.cells] += self._curves(point[VOLUME])[order]
+        return self._sign * level
+
+    def value(self, point: Floats) -> Floats:
+        """The level in m."""
+        return self._derivative(point, 0)
+
+    def gradient(self, point: Floats) -> Floats:
+        """The derivatives in q, v and s."""
+        return np.outer(np.arange(3) == VOLUME, self._derivative(point, 1))
+
+    def hessian(self, point: Floats) -> Floats:
+        """The second derivatives, in the order of ``SECOND``."""
+        is_volume = np.arange(len(SECOND)) == SECOND[VOLUME, VOLUME]
+        return np.outer(is_volume, self._derivative(point, 2))

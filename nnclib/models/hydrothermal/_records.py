@@ -7,103 +7,10 @@ stands for a field's default, and so for no limit.
 
 from __future__ import annotations
 
-import unicodedata
-from collections.abc import Mapping, Sequence
-from dataclasses import MISSING, dataclass, fields
-from functools import cache
+from dataclasses import dataclass
 from math import inf
-from numbers import Integral, Real
-from typing import Any, NamedTuple, TypeAlias
 
-import numpy as np
-
-from nnclib.models._rows import Floats
-
-Series: TypeAlias = float | Sequence[float] | Floats
-Polynomial: TypeAlias = Sequence[float]
-"""Coefficients, from the constant term up."""
-Weights: TypeAlias = Mapping[str, float]
-
-
-class Column(NamedTuple):
-    """A field of a record: its type without ``| None``, and its default or ``MISSING``."""
-
-    kind: str
-    default: Any
-
-    @property
-    def is_required(self) -> bool:
-        """Whether it has no default."""
-        return self.default is MISSING
-
-
-@cache
-def columns(record: type) -> dict[str, Column]:
-    """The fields of a type of record. The checks and the file format both follow from these."""
-    return {f.name: Column(str(f.type).removesuffix(" | None"), f.default) for f in fields(record)}
-
-
-def clean(text: str) -> str:
-    """Text with single spaces and composed accents."""
-    return unicodedata.normalize("NFC", " ".join(text.split()))
-
-
-def folded(name: str) -> str:
-    """The form in which names are compared."""
-    return clean(name).casefold()
-
-
-def _number(value: Any) -> float:
-    if not isinstance(value, float | Real | np.bool_):
-        raise TypeError
-    return float(value)
-
-
-def _text(value: Any) -> str:
-    if not isinstance(value, str | Integral):
-        raise TypeError
-    return clean(str(value))
-
-
-def _flag(value: Any) -> bool:
-    return bool([False, True].index(value))
-
-
-def _numbers(value: Any) -> tuple[float, ...]:
-    array = np.asarray(value)
-    if array.ndim != 1 or array.dtype.kind not in "biuf":
-        raise TypeError
-    return tuple(array.astype(float).tolist())
-
-
-_KINDS: dict[str, tuple[Any, str]] = {
-    "str": (_text, "text"),
-    "float": (_number, "a number"),
-    "bool": (_flag, "true or false"),
-    "Series": (lambda v: _numbers(v) if np.ndim(v) else _number(v), "a number, or one a period"),
-    "Polynomial": (_numbers, "a list of coefficients"),
-    "Weights": (lambda v: {_text(k): _number(v[k]) for k in v}, "a number for each name"),
-}
-
-
-@dataclass(frozen=True, kw_only=True)
-class Record:
-    """Copies its fields into plain values. ``Case`` checks what they say."""
-
-    def __post_init__(self) -> None:
-        record: type = type(self)
-        for name, column in columns(record).items():
-            value = getattr(self, name)
-            if value is column.default or column.kind not in _KINDS:
-                continue
-            convert, wanted = _KINDS[column.kind]
-            try:
-                is_default = value is None and not column.is_required
-                object.__setattr__(self, name, column.default if is_default else convert(value))
-            except (TypeError, ValueError, IndexError, OverflowError):
-                raise TypeError(
-                    f"{type(self).__name__}'s {name} is {value!r:.60}, but must be {wanted}"
-                ) from None
+from nnclib.models.hydrothermal._fields import Points, Polynomial, Record, Series, Weights
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -111,7 +18,8 @@ class Period(Record):
     """A step of the horizon, with what the whole system needs in it.
 
     ``load_factor`` multiplies every bus's load. The two spinning reserves are in MW, and
-    ``loss_price`` is the cost of a MWh lost in the lines. ``label`` names it in messages.
+    ``loss_price`` is the cost of a MWh lost in the lines. ``label``, such as a timestamp, names
+    it in messages and results.
     """
 
     hours: float = 1.0
@@ -129,6 +37,52 @@ class Bus(Record):
     name: str
     load: Series = 0.0
     deficit_cost: Series = inf
+    reserve_zone: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReserveZone(Record):
+    """Spinning reserve, in MW, that the units and plants at some buses must hold.
+
+    Those are the buses that give it as their ``reserve_zone``, and a bus of the same name. With
+    a ``reserve_penalty``, the cost of a missing MW for an hour, the zone may fall short.
+    """
+
+    name: str
+    reserve_up: Series = 0.0
+    reserve_down: Series = 0.0
+    reserve_penalty: Series = inf
+
+
+@dataclass(frozen=True, kw_only=True)
+class Market(Record):
+    """Buys and sells at a ``price`` per MWh that the schedule does not move.
+
+    ``buy_max`` and ``sell_max`` are the most MW that the system may buy from it and sell to it.
+    """
+
+    name: str
+    bus: str | None = None
+    price: Series
+    buy_max: Series = inf
+    sell_max: Series = inf
+
+
+@dataclass(frozen=True, kw_only=True)
+class Battery(Record):
+    """Charges or discharges at up to ``p_max`` MW. Energies are in MWh that it can give back.
+
+    ``efficiency`` is that of the round trip, and is applied on charging.
+    """
+
+    name: str
+    bus: str | None = None
+    p_max: Series
+    energy_max: Series
+    energy_min: Series = 0.0
+    energy_initial: float = 0.0
+    energy_final_min: float = 0.0
+    efficiency: float = 1.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -169,6 +123,9 @@ class ThermalUnit(Record):
     Where ``committed`` is 0 it gives nothing and costs nothing. Ramps are in MW per hour. They
     hold between two committed periods, and from ``p_initial`` if that is given. ``bus`` may be
     left out, here and elsewhere, when the case has only one.
+
+    ``cost_curve`` adds a convex piecewise-linear cost through points of (MW, cost an hour). Its
+    first and last slopes continue beyond them.
     """
 
     name: str
@@ -178,6 +135,7 @@ class ThermalUnit(Record):
     cost_fixed: Series = 0.0
     cost_linear: Series = 0.0
     cost_quadratic: Series = 0.0
+    cost_curve: Points = ()
     committed: Series = 1.0
     ramp_up: Series = inf
     ramp_down: Series = inf
@@ -188,11 +146,12 @@ class ThermalUnit(Record):
 
 @dataclass(frozen=True, kw_only=True)
 class Renewable(Record):
-    """Generation that is given, not scheduled."""
+    """Generation that is given. It may be curtailed only at a ``curtailment_cost`` per MWh."""
 
     name: str
     bus: str | None = None
     power: Series
+    curtailment_cost: Series = inf
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -202,6 +161,14 @@ class Reservoir(Record):
     Volume limits hold at the end of each period. ``v_final`` fixes the last volume, and
     ``v_final_min`` is a floor under it. ``water_value`` is the worth of a unit of volume left at
     the end, here or on its way here. ``spill_cost`` is also per unit of volume.
+
+    ``forebay_curve`` has points of (volume, level in m), and ``tailrace_curve`` of (outflow,
+    level in m). They take the place of its plants' polynomials. Ramps are in flow, or in m, per
+    hour. The first outflow ramps from ``outflow_initial``, or else from the end of ``history``.
+
+    A limit with a penalty is soft. The penalty is per unit of volume and hour for ``v_min`` and
+    ``v_max``, per unit of volume for the end and for outflows, and per unit of flow or per m by
+    which a step exceeds its ramp.
     """
 
     name: str
@@ -218,31 +185,56 @@ class Reservoir(Record):
     spill_cost: Series = 0.0
     outflow_min: Series = 0.0
     outflow_max: Series = inf
+    forebay_curve: Points = ()
+    tailrace_curve: Points = ()
+    outflow_ramp_up: Series = inf
+    outflow_ramp_down: Series = inf
+    outflow_initial: float | None = None
+    level_ramp_up: Series = inf
+    level_ramp_down: Series = inf
+    v_min_penalty: Series = inf
+    v_max_penalty: Series = inf
+    v_final_penalty: float = inf
+    outflow_min_penalty: Series = inf
+    outflow_max_penalty: Series = inf
+    outflow_ramp_penalty: Series = inf
+    level_ramp_penalty: Series = inf
 
 
 @dataclass(frozen=True, kw_only=True)
 class Plant(Record):
-    """The turbines of a reservoir. With discharge q, spill s and volume v, they give::
+    """A plant or one unit. With discharge q, and its reservoir's volume v, spill s and total
+    discharge Q, it gives::
 
-        gross = forebay(v) - tailrace(q + s if spill_raises_tailrace else q)
+        gross = forebay(v) - tailrace(Q + s if spill_raises_tailrace else Q)
         head  = gross (1 - loss_pct / 100) - loss_m - loss_quadratic q^2
         P     = productivity efficiency(q) q head
                 + c_vv v^2 + c_qq q^2 + c_vq v q + c_v v + c_q q + c_0
 
-    Most plants use only the first line of P or only the second. In a period with a ``q_max``
-    of 0 the plant is out of service.
+    Most plants use only the first line of P or only the second. ``efficiency_curve`` has points
+    of (q, efficiency), in place of the polynomial.
+
+    ``name`` is by default the reservoir's. A unit with no forebay or tailrace has that of the
+    first one on its reservoir that gives it. Where ``committed`` or ``q_max`` is 0 it is out of
+    service. ``q_min_running`` and ``p_min_running`` are not enforced: a unit that runs below them
+    is reported.
     """
 
+    name: str | None = None
     reservoir: str
     bus: str | None = None
+    committed: Series = 1.0
     q_min: Series = 0.0
     q_max: Series = inf
     p_min: Series = -inf
     p_max: Series = inf
+    q_min_running: float = 0.0
+    p_min_running: float = 0.0
     productivity: float = 0.0
     forebay: Polynomial = ()
     tailrace: Polynomial = ()
     efficiency: Polynomial = (1.0,)
+    efficiency_curve: Points = ()
     loss_pct: float = 0.0
     loss_m: float = 0.0
     loss_quadratic: float = 0.0

@@ -8,7 +8,7 @@ import numpy as np
 
 from nnclib.models._rows import Flags, Floats, Ints, RowError
 from nnclib.models.hydrothermal import _records as records
-from nnclib.models.hydrothermal._records import columns, folded
+from nnclib.models.hydrothermal._fields import columns, folded
 
 NONE = -1
 """The index of what is not there. As a node, it is the outside."""
@@ -24,13 +24,16 @@ class Kind(NamedTuple):
 
 KINDS = {
     "periods": Kind(records.Period, "period", None),
+    "reserve_zones": Kind(records.ReserveZone, "reserve zone"),
     "buses": Kind(records.Bus, "bus"),
     "lines": Kind(records.Line, "line"),
     "links": Kind(records.Link, "link"),
     "thermal": Kind(records.ThermalUnit, "thermal unit"),
     "renewables": Kind(records.Renewable, "renewable"),
+    "markets": Kind(records.Market, "market"),
+    "batteries": Kind(records.Battery, "battery"),
     "reservoirs": Kind(records.Reservoir, "reservoir"),
-    "plants": Kind(records.Plant, "plant", "reservoir"),
+    "plants": Kind(records.Plant, "plant"),
     "bypasses": Kind(records.Bypass, "bypass"),
     "pumps": Kind(records.Pump, "pump"),
     "history": Kind(records.PastRelease, "past release", None),
@@ -50,14 +53,21 @@ class CaseError(RowError):
 
 
 class Table:
-    """The records of one kind. ``table[field]`` is periods by records for a series."""
+    """The records of one kind.
+
+    ``table[field]`` is periods by records for a series, powers by records for a polynomial, and
+    the number of points for a curve.
+    """
 
     def __init__(self, title: str, rows: Sequence[Any], n_periods: int) -> None:
         self.title, self.kind, self.rows, self.n_periods = title, KINDS[title], rows, n_periods
         self.columns = columns(self.kind.record)
         key = self.kind.key
         self.names: list[str] = self.values(key) if key else [str(n + 1) for n in range(len(rows))]
+        if title == "plants":
+            self.names = [row.name or row.reservoir for row in rows]
         self._arrays: dict[str, Floats] = {}
+        self._found: dict[str, Ints] = {}
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -78,6 +88,8 @@ class Table:
             for row, value in enumerate(values):
                 array[: len(value), row] = value
             return array
+        if kind == "Points":
+            return np.array([*map(len, values)], dtype=float)
         if kind != "Series":
             return np.array(values, dtype=float)
         if not any(isinstance(value, tuple) for value in values):
@@ -96,6 +108,11 @@ class Table:
 
     def find(self, field: str, target: "Table") -> Ints:
         """The row of ``target`` that each record's field names, or ``NONE`` where it is empty."""
+        if field not in self._found:
+            self._found[field] = self._find(field, target)
+        return self._found[field]
+
+    def _find(self, field: str, target: "Table") -> Ints:
         found = np.full(len(self), NONE)
         for row, name in enumerate(self.values(field)):
             if name is not None:
@@ -113,9 +130,10 @@ class Table:
             raise self.error(row, f"{field} {name!r:.60} is not a known {target.kind.noun}{hint}")
         return found
 
-    def error(self, row: int, cause: str) -> CaseError:
+    def error(self, row: int, cause: str, *fields: str) -> CaseError:
         """The error for one record."""
         error = CaseError(self.title, row, cause)
+        error.fields = fields
         error.subject = f"{self.kind.noun} {self.names[row]:.60}"
         return error
 
@@ -137,11 +155,14 @@ class Tables(NamedTuple):
     """Every table of a case."""
 
     periods: Table
+    reserve_zones: Table
     buses: Table
     lines: Table
     links: Table
     thermal: Table
     renewables: Table
+    markets: Table
+    batteries: Table
     reservoirs: Table
     plants: Table
     bypasses: Table
@@ -158,6 +179,39 @@ class Tables(NamedTuple):
     def load(self) -> Floats:
         """The MW at each bus in each period."""
         return self.buses["load"] * self.periods["load_factor"][:, None]
+
+    @property
+    def site(self) -> Ints:
+        """The reservoir of each plant."""
+        return self.plants.find("reservoir", self.reservoirs)
+
+    @property
+    def is_running(self) -> Flags:
+        """Whether each plant is in service in each period."""
+        return (self.plants["q_max"] > 0) & (self.plants["committed"] == 1)
+
+    @property
+    def zone(self) -> Ints:
+        """The reserve zone of each bus, or ``NONE``."""
+        zone = self.buses.find("reserve_zone", self.reserve_zones).copy()
+        for name, row in self.reserve_zones.position.items():
+            if (bus := self.buses.position.get(name)) is not None and zone[bus] == NONE:
+                zone[bus] = row
+        return zone
+
+    def holds_reserve(self, way: str, table: Table) -> Flags:
+        """Whether each record's ``up`` or ``down`` reserve counts towards some requirement."""
+        is_held = (self.periods[f"reserve_{way}"][:, None] > 0).repeat(len(table), axis=1)
+        if len(self.reserve_zones):
+            zone = self.zone[table.find("bus", self.buses)]
+            is_held |= (self.reserve_zones[f"reserve_{way}"][:, zone] > 0) & (zone != NONE)
+        return is_held
+
+    def by_reservoir(self, values: Floats) -> Floats:
+        """The sums over each reservoir's plants, from an array of periods by plants."""
+        total = np.zeros((len(values), len(self.reservoirs)))
+        np.add.at(total.T, self.site, values.T)
+        return total
 
     def period_name(self, first: int, last: int | None = None) -> str:
         """What messages call a period, or a run of them, counted from 0."""

@@ -13,6 +13,7 @@ class Thermal:
     A unit that holds reserve is the paper's figure 2: a node supplied with ``p_max - p_min``,
     from which the down reserve and the down gap run to the bus, and the up reserve and the up
     gap to the outside. The bus receives ``p_min`` directly. Any other unit is one arc.
+    A piecewise-linear cost is a bundle of parallel arcs on the way to the bus.
     """
 
     def __init__(self, builder: Builder, tables: Tables, buses: Ints) -> None:
@@ -23,7 +24,7 @@ class Thermal:
         # A cap that the node already implies is left off, as it would only be degenerate.
         up, down = (
             np.where(
-                (tables.periods[f"reserve_{way}"][:, None] > 0) & (span > 0),
+                tables.holds_reserve(way, units) & (span > 0),
                 np.where(units[f"reserve_{way}_max"] < span, units[f"reserve_{way}_max"], np.inf),
                 0.0,
             )
@@ -33,12 +34,15 @@ class Thermal:
         self._floor = np.where(holds_reserve, self._low, 0.0)
         has_node = holds_reserve & np.isfinite(span)
         node = builder.nodes.add("the range of unit {}", names, has_node, span)
+        self._curves = {row: np.array(c).T for row, c in enumerate(units.values("cost_curve")) if c}
         bus = buses[:, units.find("bus", tables.buses)]
+        if self._curves:
+            bus = self._add_segments(builder, bus)
         builder.supply.add(bus, self._floor)
 
         curvature = 2 * units["cost_quadratic"] * self._hours
         slope = units["cost_linear"] * self._hours + curvature * self._floor
-        builder.constant += self.cost(self._floor)
+        builder.constant += self._polynomial_cost(self._floor)
         bounds = self._low - self._floor, np.where(holds_reserve, np.inf, self._high)
         gap = builder.add_arcs("the output of unit {}", names, (node, bus), *bounds, slope)
         self.down = builder.add_arcs(
@@ -50,6 +54,23 @@ class Thermal:
         self._output = np.array([gap, self.down])
         builder.curvature.add(self._output[:, None], curvature, self._output)
         self._add_ramps(builder)
+
+    def _add_segments(self, builder: Builder, bus: Ints) -> Ints:
+        """The node that each unit's output enters. Convexity fills the segments in order."""
+        units, hours = self._units, self._hours
+        is_priced = self._is_on & (units["cost_curve"] > 0)
+        node = builder.nodes.add("the cost curve of unit {}", units.names, is_priced, 0.0)
+        width, slope = np.zeros((2, int(units["cost_curve"].max()) - 1, len(units)))
+        for row, (power, cost) in self._curves.items():
+            width[: len(power) - 1, row] = np.diff([0.0, *power[1:-1], np.inf])
+            slope[: len(power) - 1, row] = np.diff(cost) / np.diff(power)
+        builder.constant += self._curve_cost(np.zeros(bus.shape))
+        for number in range(len(width)):
+            kind, room = f"cost segment {number + 1} of unit {{}}", width[number]
+            low = np.where(is_priced & (number == 0), -np.inf, 0.0)  # the unit has its own floor
+            high = np.where(is_priced, room, 0.0)
+            builder.add_arcs(kind, units.names, (node, bus), low, high, slope[number] * hours)
+        return np.where(is_priced, node, bus)
 
     def _add_ramps(self, builder: Builder) -> None:
         units, hours = self._units, self._hours
@@ -85,6 +106,16 @@ class Thermal:
 
     def cost(self, power: Floats) -> float:
         """The cost of these outputs over the horizon."""
+        return self._polynomial_cost(power) + self._curve_cost(power)
+
+    def _curve_cost(self, power: Floats) -> float:
+        total = 0.0
+        for row, (x, y) in self._curves.items():
+            rate = (y[:-1] + np.diff(y) / np.diff(x) * (power[:, [row]] - x[:-1])).max(axis=1)
+            total += float(rate @ (self._is_on[:, row] * self._hours[:, 0]))
+        return total
+
+    def _polynomial_cost(self, power: Floats) -> float:
         units = self._units
         rate = units["cost_fixed"] + power * (
             units["cost_linear"] + power * units["cost_quadratic"]

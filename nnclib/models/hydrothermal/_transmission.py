@@ -1,13 +1,12 @@
 """The buses, with their loads and deficits, and the lines and links between them."""
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from nnclib.models._grid import Grid
 from nnclib.models._rows import Flags, Floats, Ints
 from nnclib.models.hydrothermal._builder import Builder, take
 from nnclib.models.hydrothermal._case import Case
+from nnclib.models.hydrothermal._degeneracy import Optimum, components, price_steps
 from nnclib.models.hydrothermal._tables import NONE
 from nnclib.network import Network
 
@@ -71,24 +70,31 @@ class Transmission:
             "deficit": float((self._deficit_cost * take(x, self.deficit)).sum()),
         }
 
-    def prices(self, network: Network, node_prices: Floats) -> Floats:
-        """The cost of one more MWh of load, or NaN where nothing could serve it."""
-        price = 0.0 - node_prices[self.buses] / self._tables.hours
-        price[~self._is_served(network)] = np.inf
+    def prices(self, optimum: Optimum) -> Floats:
+        """The cost of one more MWh of load, or NaN where nothing could serve it.
+
+        At a bus whose sources are all at their limits, it is the solver's price of the last MWh.
+        """
+        is_served = self._is_served(optimum.problem.network)
+        last = np.where(is_served, 0.0 - optimum.result.node_prices[self.buses], np.inf)
+        step = np.zeros(last.shape)
+        step[is_served] = price_steps(optimum, self.buses[is_served])
         # More load also raises the cap on the deficit, which the node's price does not see.
         shed = np.where(self._tables.load >= 0, self._tables.buses["deficit_cost"], np.inf)
-        price = np.minimum(price, shed)
+        price = np.minimum((last + step) / self._tables.hours, shed)
+        price = np.where(np.isinf(price), last / self._tables.hours, price)
         return np.where(np.isinf(price), np.nan, price)
 
     def _is_served(self, network: Network) -> Flags:
         """Whether any arc enters each bus's island."""
         size = self.buses.shape[1]
-        joins = sp.coo_array((np.ones(len(self.names)), self._ends), (size, size))
-        count, island = connected_components(joins, directed=False)
+        count, island = components(size, *self._ends)
         is_source = np.ones(network.n_arcs + 1, bool)
         is_source[self.flow] = False
         fed: Ints = network.head[is_source[:-1]]
-        period, bus = np.nonzero(np.isin(self.buses, fed))
+        period, bus = np.nonzero(
+            np.bincount(fed + 1, minlength=network.n_nodes + 1)[self.buses + 1]
+        )
         is_served = np.zeros((len(self.buses), count), bool)
         is_served[period, island[bus]] = True
         return is_served[:, island]

@@ -10,8 +10,8 @@ import numpy as np
 from nnclib.models._rows import Flags, Floats, Ints
 from nnclib.models.hydrothermal._builder import Builder, take
 from nnclib.models.hydrothermal._case import Case
-from nnclib.models.hydrothermal._records import folded
-from nnclib.models.hydrothermal._tables import NONE, Table
+from nnclib.models.hydrothermal._fields import folded
+from nnclib.models.hydrothermal._tables import NONE, Table, Tables
 
 # An overlap shorter than this share of a release comes from rounding in the sums of hours.
 SLIVER = 1e-7
@@ -36,11 +36,39 @@ def arrivals(clock: Floats, start: Floats, end: Floats) -> list[tuple[Ints, Floa
     return pieces
 
 
+def hard(table: Table, field: str, loose: float, limit: str | None = None) -> Floats:
+    """A field, with ``loose`` in its place wherever a penalty makes the limit soft."""
+    return np.where(np.isinf(table[f"{limit or field}_penalty"]), table[field], loose)
+
+
+def add_totals(
+    builder: Builder, tables: Tables, kind: str, ends: tuple[Ints, Ints], low: Floats, high: Floats
+) -> tuple[Ints, Ints]:
+    """An arc for each plant between two nodes of its reservoir, and one for each reservoir's sum.
+
+    Several units meet in a node first, so that their tailrace depends on one arc and not on all.
+    """
+    site, names, (tail, head) = tables.site, tables.reservoirs.names, ends
+    is_shared = np.bincount(site, minlength=len(names)) > 1
+    if not is_shared.any():
+        meeting = total = np.full(tail.shape, NONE)
+    else:
+        is_open, summed = is_shared & (tables.by_reservoir(high) > 0), kind.format("all at {}")
+        meeting, room = builder.nodes.add(summed, names, is_open, 0.0), np.where(is_open, np.inf, 0)
+        total = builder.add_arcs(summed, names, (meeting, head), -room, room)
+    ends = tail[:, site], np.where(is_shared, meeting, head)[:, site]
+    arcs = builder.add_arcs(kind, tables.plants.names, ends, low, high)
+    is_alone = ~is_shared[site]
+    total[:, site[is_alone]] = arcs[:, is_alone]
+    return arcs, total
+
+
 class Water:
     """Adds the hydro network to a builder, and remembers where each part went."""
 
     def __init__(self, builder: Builder, case: Case) -> None:
         self._builder, self._tables = builder, case._tables
+        self._per_hour = case.volume_per_flow_hour
         reservoirs, hours = self._tables.reservoirs, self._tables.hours
         self.typical_hours = float(np.median(hours))
         self.unit = case.volume_per_flow_hour * self.typical_hours
@@ -57,19 +85,23 @@ class Water:
         is_valued = (reservoirs["water_value"] != 0) | self._cut_values().any(axis=0)
         ends = builder.nodes.add("the water left for {}", reservoirs.names, is_valued, 0.0)
         self._nodes = np.pad(np.vstack([self.lakes, ends]), ((0, 0), (0, 1)), constant_values=NONE)
+        self.floor = self._hard_floor()
+        """The volume that each reservoir cannot be below at the end of each period."""
         self.storage = self._add_storage()
-        self.discharge, self.spill = self._add_rivers()
+        self.discharge, self.turbined, self.spill = self._add_rivers()
+        """``discharge`` is by plant, and ``turbined`` is its sum by reservoir."""
         self.bypass = self._add_conduits(self._tables.bypasses)
         self.pump = self._add_conduits(self._tables.pumps)
         self._add_future(ends)
         self.node_numbers = range(first_node, builder.nodes.size)
 
     def volume_limits(self) -> tuple[Floats, Floats]:
-        """The least and most in each reservoir at the end of each period."""
+        """The hard limits on each reservoir at the end of each period."""
         reservoirs = self._tables.reservoirs
-        low, high = reservoirs["v_min"].copy(), reservoirs["v_max"].copy()
-        low[-1] = np.fmax(np.maximum(low[-1], reservoirs["v_final_min"]), reservoirs["v_final"])
-        high[-1] = np.fmin(high[-1], reservoirs["v_final"])
+        low, high = self.floor.copy(), hard(reservoirs, "v_max", np.inf)
+        final, least = (hard(reservoirs, f, np.nan, "v_final") for f in ("v_final", "v_final_min"))
+        low[-1] = np.fmax(np.fmax(low[-1], least), final)
+        high[-1] = np.fmin(high[-1], final)
         return low, high
 
     def flow(self, x: Floats, arcs: Ints) -> Floats:
@@ -96,24 +128,41 @@ class Water:
             cost += (self._cut_levels() - self._cut_values() @ gain).max()
         return float(cost)
 
+    def _hard_floor(self) -> Floats:
+        """``v_min``, except that a lake that starts below it has the time that it needs to refill.
+
+        Until then it keeps all of its own inflow but what its minimum flows take.
+        """
+        tables, reservoirs = self._tables, self._tables.reservoirs
+        floor = hard(reservoirs, "v_min", 0.0)
+        if (is_low := reservoirs["v_initial"] < floor[0]).any():
+            turbines = tables.by_reservoir(tables.plants["q_min"] * tables.is_running)
+            kept = reservoirs["inflow"] - np.maximum(reservoirs["outflow_min"], turbines)
+            for table in tables.bypasses, tables.pumps:
+                np.subtract.at(kept.T, table.find("from_reservoir", reservoirs), table["q_min"].T)
+            reach = reservoirs["v_initial"] + self._per_hour * np.cumsum(kept * tables.hours, 0)
+            is_refilling = is_low & np.logical_and.accumulate(reach < floor)
+            floor = np.where(is_refilling, np.maximum(reach, 0.0), floor)
+        return floor
+
     def _add_storage(self) -> Ints:
         reservoirs = self._tables.reservoirs
         low, high = ((each - reservoirs["v_initial"]) / self.unit for each in self.volume_limits())
         ends = self.lakes, self._nodes[1:, :-1]
         return self._builder.add_arcs("the volume of {}", reservoirs.names, ends, low, high)
 
-    def _add_rivers(self) -> tuple[Ints, Ints]:
+    def _add_rivers(self) -> tuple[Ints, Ints, Ints]:
         reservoirs, plants = self._tables.reservoirs, self._tables.plants
-        limits = reservoirs["outflow_min"], reservoirs["outflow_max"]
+        limits = hard(reservoirs, "outflow_min", 0.0), hard(reservoirs, "outflow_max", np.inf)
         target = reservoirs.find("downstream", reservoirs)
         river, late = self._add_routes("the outflow of {}", reservoirs, target, *limits)
-        site = plants.find("reservoir", reservoirs)
-        discharge = self._builder.add_arcs(
+        bounds = np.where(self._tables.is_running, [plants["q_min"], plants["q_max"]], 0.0)
+        discharge, turbined = add_totals(
+            self._builder,
+            self._tables,
             "the discharge of {}",
-            plants.names,
-            (self.lakes[:, site], river[:, site]),
-            plants["q_min"] * self.per_flow,
-            plants["q_max"] * self.per_flow,
+            (self.lakes, river),
+            *bounds * self.per_flow,
         )
         spill = self._builder.add_arcs(
             "the spill of {}",
@@ -123,11 +172,13 @@ class Water:
             reservoirs["spill_max"] * self.per_flow,
             reservoirs["spill_cost"] * self.unit,
         )
-        self._late += [(discharge, target[site], late[:, site]), (spill, target, late)]
-        return discharge, spill
+        self._late += [(turbined, target, late), (spill, target, late)]
+        return discharge, turbined, spill
 
     def _add_conduits(self, table: Table) -> Ints:
         reservoirs, noun = self._tables.reservoirs, table.kind.noun
+        if not len(table):
+            return self.lakes[:, :0]
         target = table.find("to_reservoir", reservoirs)
         heads, late = self._add_routes(f"the water leaving {noun} {{}}", table, target)
         ends = self.lakes[:, table.find("from_reservoir", reservoirs)], heads
@@ -175,6 +226,8 @@ class Water:
         """What earlier releases bring each reservoir in each period, and then after the end."""
         tables, history = self._tables, self._tables.history
         total = np.zeros((len(self._clock) + 1, len(tables.reservoirs) + 1))
+        if not len(history):
+            return total[:-1, :-1]
         routes: dict[str, tuple[int, float]] = {}
         for table, field in (
             (tables.reservoirs, "downstream"),

@@ -1,0 +1,107 @@
+"""Tabulated curves as cubic splines with two continuous derivatives and the table's own shape."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import nnls
+
+from nnclib.models._rows import Floats, Ints
+from nnclib.models.hydrothermal._tables import Table, Tables
+
+FITTED = {
+    "forebay_curve": "reservoirs",
+    "tailrace_curve": "reservoirs",
+    "efficiency_curve": "plants",
+}
+MOST_INTERVALS = 40
+"""A longer table is fitted by least squares, with knots at this many of its intervals."""
+PIECES_PER_INTERVAL = 3
+"""Enough for a spline to pass a step in the table without overshooting it."""
+STIFFNESS = 0.02
+"""The weight of bending against missing a point. A sheer step is missed by 0.5% of its height."""
+
+
+class Spline(NamedTuple):
+    """Piece i is ``sum(terms[k, i] * (x - origin[i]) ** k)``. The first and last are lines."""
+
+    origin: Floats
+    terms: Floats
+    error: float
+    """The most by which it misses a point."""
+
+
+@lru_cache(maxsize=4096)
+def fit(points: tuple[tuple[float, float], ...], is_efficiency: bool) -> Spline:
+    """A shape-constrained smoothing spline.
+
+    A spline rises wherever its B-spline coefficients do. So their steps get the signs of the
+    table's steps, and nonnegative least squares finds their sizes.
+    """
+    from scipy.interpolate import BSpline
+
+    x, y = np.transpose(points)
+    count = min(len(x) - 1, MOST_INTERVALS)
+    chosen = x[np.linspace(0, len(x) - 1, count + 1).round().astype(int)]
+    knots = np.interp(
+        np.linspace(0, count, PIECES_PER_INTERVAL * count + 1), range(count + 1), chosen
+    )
+    padded, size = np.pad(knots, 3, "edge"), len(knots) + 2
+    greville = (padded[1:-3] + padded[2:-2] + padded[3:-1]) / 3
+    steps = np.tri(size, size - 1, -1)
+    for end, inner in (0, 1), (-1, -2):  # one slope for both, so that it ends as a straight line
+        steps[:, inner] += steps[:, end] * np.diff(greville)[end] / np.diff(greville)[inner]
+    steps = steps[:, 1:-1] * np.sign(np.diff(np.interp(greville[1:-1], x, y)))
+    basis = BSpline(padded, steps, 3)
+    values, stiffness = basis(x), STIFFNESS * np.gradient(knots) ** 2
+    matrix = np.vstack([values - values.mean(axis=0), stiffness[:, None] * basis(knots, 2)])
+    rises = nnls(matrix, np.append(y - y.mean(), 0 * knots), maxiter=30 * size)[0]
+    spline = BSpline(padded, steps @ rises + (y - values @ rises).mean(), 3)
+    if is_efficiency and x[0] > 0 and spline(x[0]) < x[0] * spline(x[0], 1):
+        return fit(((0.0, 0.0), *points), True)  # the line before the table would go negative
+    origin = np.append(knots[0], knots)
+    terms = np.array([spline(origin, order) / scale for order, scale in enumerate((1, 1, 2, 6))])
+    terms[2:, [0, -1]] = 0.0
+    return Spline(origin, terms, float(np.abs(spline(x) - y).max()))
+
+
+def fit_errors(tables: Tables) -> dict[str, dict[str, float]]:
+    """For each kind of curve in a case, each record's largest miss."""
+    errors: dict[str, dict[str, float]] = {}
+    for field, title in FITTED.items():
+        table = getattr(tables, title)
+        for name, points in zip(table.names, table.values(field), strict=True):
+            if points:
+                errors.setdefault(field, {})[name] = fit(points, title == "plants").error
+    return errors
+
+
+class Curves:
+    """The curves in one field of a list of records, with repeats, evaluated together.
+
+    ``cells`` has the entries of the list that have a curve.
+    """
+
+    def __init__(self, table: Table, field: str, record: Ints) -> None:
+        self.cells = np.flatnonzero(table[field][record])
+        if not len(self.cells):
+            return
+        rows, self._curve = np.unique(record[self.cells], return_inverse=True)
+        splines = [fit(getattr(table.rows[row], field), table.title == "plants") for row in rows]
+        self._origin = np.concatenate([spline.origin for spline in splines])
+        self._terms = np.hstack([spline.terms for spline in splines])
+        # Complex numbers sort by curve and then by x, so one search finds every cell's piece.
+        self._starts = np.zeros(len(self._origin), complex)
+        self._starts.real = np.repeat(range(len(rows)), [len(each.origin) for each in splines])
+        self._starts.imag = np.concatenate([[-np.inf, *each.origin[1:]] for each in splines])
+
+    def __call__(self, at: Floats) -> tuple[Floats, Floats, Floats]:
+        """The value and two derivatives for ``cells``, from an argument for the whole list."""
+        x = at[self.cells]
+        piece = np.searchsorted(self._starts, self._curve + 1j * np.nan_to_num(x), "right") - 1
+        (c0, c1, c2, c3), d = self._terms[:, piece], x - self._origin[piece]
+        return (
+            c0 + d * (c1 + d * (c2 + d * c3)),
+            c1 + d * (2 * c2 + 3 * d * c3),
+            2 * c2 + 6 * d * c3,
+        )
