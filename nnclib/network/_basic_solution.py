@@ -24,6 +24,8 @@ BOUND_TOLERANCE = 1e-10
 FLOW_NOISE = 1e-14
 # nor a reduced cost below this share of its terms.
 PRICE_NOISE = 1e-14
+# However it is tightened, the tolerance stays above the last digit of the largest flow.
+LAST_DIGIT = 2e-16
 # Curvature this far below its terms is rounding: the direction is flat.
 FLAT = 1e-13
 # A reduced cost is divided by its scale, which therefore stays above this.
@@ -80,6 +82,7 @@ class BasicSolution(Block):
     """How far past a bound a variable may be, in the units of ``x``."""
     _flow_unit: float
     _bound_tolerance: float
+    _flow_noise: float
     _work: Floats
     _residual: Floats
 
@@ -101,6 +104,7 @@ class BasicSolution(Block):
             basis=basis,
             hessian=SparseRows.allocate(size, size, 0),
             product=SparseVector(size),
+            _flow_noise=FLOW_NOISE,
             _bound_tolerance=bound_tolerance,
             **{name: np.zeros(size) for name in _BY_VARIABLE},
             **{name: np.zeros(n_equations) for name in ("rhs", "prices", "_residual")},
@@ -137,12 +141,20 @@ class BasicSolution(Block):
             raise TypeError(f"terms must be a list of matrices, not {type(terms).__name__}")
         self._bind(hessian=add_matrices(terms, len(self.x)))
 
+    def tighten(self, factor: float) -> None:
+        """Multiply ``tolerance`` by a factor between 0 and 1, as far as rounding allows."""
+        if not 0.0 < factor <= 1.0:
+            raise ValueError(f"factor is {factor}, but must be above 0 and at most 1")
+        noise = max(factor * self._flow_noise, LAST_DIGIT)
+        self._bind(_bound_tolerance=factor * self._bound_tolerance, _flow_noise=noise)
+        self.update_scales()
+
     @kernel
     def update_scales(self) -> None:
         """Fit ``flow_size`` and ``tolerance`` to the current point, in O(arcs)."""
         flows = self.x[: self.basis.n_arcs]
         self.flow_size = max(self._flow_unit, typical_magnitude(flows))
-        noise = FLOW_NOISE * largest_magnitude(flows)
+        noise = self._flow_noise * largest_magnitude(flows)
         self.tolerance = max(self._bound_tolerance * self.flow_size, noise)
 
     @kernel

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from nnclib._jit.kernel import finish_compiling
 from nnclib.solvers._evaluation.functions import Functions
+from nnclib.solvers._evaluation.scaled import in_own_units
 from nnclib.solvers._monitor import Monitor
 from nnclib.solvers._options import Options
 from nnclib.solvers._problem import Problem
@@ -32,8 +33,10 @@ def solve_with(
         raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
     with np.errstate(all="ignore"):  # trial points may overflow, and that is handled
         monitor, guess = Monitor(options), Guess.at(problem.network, x0, warm_start)
-        functions = Functions(problem, guess.x, monitor.poll)
+        user = Functions(problem, guess.x, monitor.poll)
+        functions = in_own_units(user)
         guess.complete(functions, warm_start)
+        monitor.unit = functions.unit
         qp = ActiveSetQP(functions, options, monitor, guess.order)
         tally, x = qp.tally, qp.workspace.x
         monitor.minor_iterations = lambda: tally.iterations
@@ -44,6 +47,7 @@ def solve_with(
             return _result(qp, monitor, end, guess.structure)
         finally:  # break the reference cycles, so that the next solve reuses this memory
             del monitor.current_x, monitor.best, functions.start
+            vars(user).pop("start", None)
 
 
 def _run(
@@ -70,15 +74,17 @@ def _result(qp: ActiveSetQP, monitor: Monitor, end: Termination, structure: str)
     is_basic[best.basic] = True
     rows = functions.split(is_basic[qp.workspace.slacks])
     return Result(
-        x=best.point.x.copy(),
+        x=best.point.unscaled.x.copy(),
         fun=best.point.fun,
         status=end.status,
         message=end.message,
-        node_prices=best.node_prices,
-        constraint_prices=functions.split(best.row_prices),
-        reduced_costs=best.reduced_costs,
-        primal_residual=best.primal_residual,
-        dual_residual=best.dual_residual,
+        node_prices=best.node_prices / functions.node_unit,
+        constraint_prices=functions.split(best.checked.row_prices),
+        reduced_costs=np.where(
+            functions.unknown_slopes(best.checked.row_prices), np.nan, best.checked.reduced_costs
+        ),
+        primal_residual=best.checked.primal,
+        dual_residual=best.checked.dual,
         major_iterations=monitor.major_iterations,
         minor_iterations=qp.tally.iterations,
         barrier_iterations=monitor.barrier_iterations,

@@ -1,9 +1,24 @@
 """Step 2c of PLA: whether to move to a subproblem's solution, and with what new estimates."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from nnclib._checks import Floats
+
+# A step must achieve this share of the decrease that it promised (Armijo's condition).
+SUFFICIENT_DECREASE = 1e-4
+# A step for feasibility must end within this share of the funnel, which then narrows to the
+# midpoint between its old width and the new violation.
+SUFFICIENT_FEASIBILITY, NARROWING = 0.99, 0.5
+# A step that lowers the merit function may raise the objective only this far inside the funnel.
+WELL_INSIDE = 0.1
+# Newton's basin is taken to begin at this KKT residual, and a step in it to cut that by this.
+BASIN, CONTRACTION = 0.1, 0.5
+# A rejection multiplies rho by the first, within these limits. An acceptance divides it.
+PENALTY_FACTOR, LEAST_PENALTY, MOST_PENALTY = 10.0, 1e-2, 1e6
+# The radius becomes these multiples of a rejected and of an accepted step, up to the last.
+SHRINKING, GROWTH, LARGEST_RADIUS = 0.4, 2.0, 100.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +45,8 @@ class Trial:
     ``decrease`` is the fall in the objective and ``predicted`` that in the merit function, both
     in units of a typical cost times a typical flow. The violations are norms over the nonlinear
     rows, in typical flows. ``step`` is measured as the radius is. ``error`` is the larger KKT
-    residual at the solution, with the subproblem's ``multipliers``.
+    residual at the solution, with the subproblem's ``multipliers``. ``explained`` is the largest
+    rise in the objective that its slopes at the start of the step could account for.
     """
 
     multipliers: Floats
@@ -40,6 +56,7 @@ class Trial:
     violation: float
     step: float
     error: float
+    explained: float = math.inf
 
 
 UpdateRule = Callable[[Estimates, Trial], tuple[bool, Estimates]]
@@ -48,32 +65,41 @@ UpdateRule = Callable[[Estimates, Trial], tuple[bool, Estimates]]
 def funnel_update(estimates: Estimates, trial: Trial) -> tuple[bool, Estimates]:
     """The default rule: ``(accept, new estimates)``.
 
-    A step that promises a fall in the objective must deliver some of it. Any other must narrow
-    the funnel around the feasible set (Gould and Toint, 2010), as must one that lowered the merit
-    function, and missed only by the price of a small violation. A step that halves the least KKT
-    residual passes regardless, which keeps convergence quadratic. Success takes the subproblem's
-    multipliers and relaxes rho and the radius; failure tightens both.
+    This is the trust-funnel of Gould and Toint (2010), in the form that Kiessling, Leyffer and
+    Vanaret (2024) prove convergent. No accepted point lies outside the funnel. A step that
+    promises a fall in the objective must deliver some of it, and any other narrows the funnel.
+    So either the violation goes to 0, or from some point on the objective falls at every step.
+
+    Two more kinds of step keep convergence quadratic, and leave that argument whole. One lowers
+    the merit function and misses only by the price of a small violation; it halves the funnel.
+    The other halves the least KKT residual so far. No step passes whose rise in the objective
+    shows that its model has failed.
     """
     funnel = estimates.funnel
-    if not trial.violation <= funnel:
+    if not (trial.violation <= funnel and -trial.decrease <= trial.explained):
         accept = False
-    elif trial.error <= 0.5 * estimates.best_error:
+    elif trial.error <= CONTRACTION * min(estimates.best_error, BASIN):
         accept = True
-    elif trial.predicted >= trial.old_violation**2:
-        accept = trial.decrease >= 1e-4 * trial.predicted
-        is_near = trial.violation <= 0.1 * funnel and trial.violation**2 <= trial.predicted
+    elif trial.predicted >= trial.old_violation**2:  # the switching condition
+        accept = trial.decrease >= SUFFICIENT_DECREASE * trial.predicted
+        is_near = trial.violation <= WELL_INSIDE * funnel and trial.violation**2 <= trial.predicted
         if is_near and not accept:
-            accept, funnel = True, 0.5 * funnel
-    elif accept := trial.violation <= 0.99 * funnel:
-        funnel = 0.5 * (funnel + trial.violation)
+            accept, funnel = True, NARROWING * funnel
+    elif accept := trial.violation <= SUFFICIENT_FEASIBILITY * funnel:
+        funnel = narrowed(funnel, trial.violation)
     if not accept:
-        penalty = min(max(10 * estimates.penalty, 1e-2), 1e6)
-        radius = 0.4 * min(trial.step, estimates.radius)
+        penalty = min(max(PENALTY_FACTOR * estimates.penalty, LEAST_PENALTY), MOST_PENALTY)
+        radius = SHRINKING * min(trial.step, estimates.radius)
         return False, replace(estimates, penalty=penalty, radius=radius)
     return True, Estimates(
         multipliers=trial.multipliers,
-        penalty=0.1 * estimates.penalty,
-        radius=max(estimates.radius, min(2 * trial.step, 100.0)),
+        penalty=estimates.penalty / PENALTY_FACTOR,
+        radius=max(estimates.radius, min(GROWTH * trial.step, LARGEST_RADIUS)),
         funnel=funnel,
         best_error=min(estimates.best_error, trial.error),
     )
+
+
+def narrowed(funnel: float, violation: float) -> float:
+    """The funnel after a step for feasibility, or a restoration phase, has reached a violation."""
+    return violation + NARROWING * (funnel - violation)

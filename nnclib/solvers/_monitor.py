@@ -9,7 +9,7 @@ import numpy as np
 
 from nnclib._checks import Floats
 from nnclib._jit.kernel import compile_seconds
-from nnclib.solvers._kkt.residuals import Iterate
+from nnclib.solvers._kkt.residuals import ACCEPTABLE, Iterate
 from nnclib.solvers._options import Options
 from nnclib.solvers._result import Progress, Status
 from nnclib.solvers._termination import Stop, Termination
@@ -32,6 +32,7 @@ class Monitor:
         self.is_armed = False
         self.minor_iterations: Callable[[], int] = int
         self.current_x: Callable[[], Floats] = lambda: np.empty(0)
+        self.unit: Floats | float = 1.0  # what turns the solver's points into the user's
         self._last_line = 0.0
 
     @property
@@ -80,12 +81,14 @@ class Monitor:
         if self.best is None or self._rank(iterate) <= self._rank(self.best):
             self.best = iterate
 
-    def _rank(self, iterate: Iterate) -> tuple[bool, float, float]:
-        """Optimal points come first, then the more feasible, then the cheaper."""
+    def _rank(self, iterate: Iterate) -> tuple[int, float, float]:
+        """Optimal points come first, then the nearly so, the more feasible, and the cheaper."""
         tol, fun = self._options.tol, iterate.point.fun
-        if iterate.kkt_error <= tol:
-            return False, 0.0, 0.0
-        return True, max(iterate.primal_residual, tol), fun if np.isfinite(fun) else np.inf
+        if iterate.is_optimal:
+            return 0, 0.0, 0.0
+        if iterate.kkt_error <= ACCEPTABLE * tol:
+            return 1, max(iterate.kkt_error, tol), 0.0
+        return 2, max(iterate.primal_residual, tol), fun if np.isfinite(fun) else np.inf
 
     def log(self, stage: str, fun: float, primal: float, dual: float, x: Floats) -> None:
         """Record a line, and show it to the user."""
@@ -110,7 +113,7 @@ class Monitor:
         if self._options.callback is None:
             return
         try:
-            answer = self._options.callback(replace(line, x=x.copy()))
+            answer = self._options.callback(replace(line, x=x * self.unit))
         except StopIteration:
             answer = True
         if answer is True or answer is np.True_:

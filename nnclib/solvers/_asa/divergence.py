@@ -1,28 +1,39 @@
 """Noticing that descent has no end."""
 
+from nnclib._checks import Floats
 from nnclib.linalg import largest_magnitude
 from nnclib.solvers._evaluation.functions import Point
-from nnclib.solvers._kkt.certificates import conclude, explain_unboundedness
+from nnclib.solvers._kkt.certificates import conclude
+from nnclib.solvers._kkt.rays import prove_unboundedness
 from nnclib.solvers._monitor import Monitor
 from nnclib.solvers._qp.program import ActiveSetQP
 from nnclib.solvers._termination import Termination
 
-# Flows that grow to this many times their first size, the objective still falling, never stop.
-DIVERGED = 1e12
+# Once flows have grown to this many times their first size, the way there is tried as a ray.
+DIVERGED = 1e8
+# Past this many times, the solve is given up, since their squares would soon overflow.
+HOPELESS = 1e100
+ENDLESS = "The flows grow without limit, but along no straight ray that could be checked"
 
 
 def divergence(qp: ActiveSetQP, monitor: Monitor, first: Point, point: Point) -> Termination | None:
-    """The end of the solve, if descent has led from ``first`` to flows beyond all reason."""
-    size = max(qp.functions.domain.flow_unit, largest_magnitude(first.x))
-    if largest_magnitude(point.x) <= DIVERGED * size:
+    """The end of the solve, if descent from ``first`` has led along a ray or beyond all reason."""
+    growth = largest_magnitude(point.x) / max(qp.functions.flow_unit, largest_magnitude(first.x))
+    if growth <= DIVERGED:
         return None
-    # So far out, a quadratic's value is all rounding, but its slope at the start is not.
-    is_quadratic = qp.functions.quadratic is not None
-    has_fallen = point.fun < first.fun or (
-        is_quadratic and first.gradient @ (point.x - first.x) < 0
+    if end := follow_ray(qp, monitor, (first, point), point.x - first.x):
+        return end
+    return (
+        conclude(monitor.best or qp.assess(point), qp.tol, ENDLESS) if growth > HOPELESS else None
     )
-    if (end := qp.assess(point)).nonlinear_residual > qp.tol or not has_fallen:
-        return conclude(monitor.best or end, qp.tol, "The flows grow without limit")
-    start = qp.assess(first)
-    monitor.best = start if start.primal_residual <= qp.tol else end
-    return explain_unboundedness(qp.functions, point.x - first.x)
+
+
+def follow_ray(
+    qp: ActiveSetQP, monitor: Monitor, origins: tuple[Point, ...], direction: Floats
+) -> Termination | None:
+    """``unbounded``, with the first of these points from which the direction proves it."""
+    for origin in origins:
+        if end := prove_unboundedness(origin, direction, qp.tol):
+            monitor.best = qp.assess_unpriced(origin)
+            return end
+    return None

@@ -18,9 +18,14 @@ def feasible_point(qp: ActiveSetQP, monitor: Monitor) -> Point | Termination:
     """Run phase 1 under the bounds in force, or end with the reason why it cannot succeed."""
     if not qp.restore_feasibility():
         monitor.best = best = qp.assess_unpriced(qp.point())
-        proof = prove_infeasibility(qp.functions, qp.linearized_at.jacobian, *smallest_conflict(qp))
-        obstacle = "Phase 1 found no feasible point, and no proof that there is none"
-        return proof or conclude(best, qp.tol, obstacle)
+        with qp.temporary_bounds():
+            weights = smallest_conflict(qp)
+        if proof := prove_infeasibility(qp.functions, qp.linearized_at.jacobian, *weights):
+            return proof
+        if best.checked.primal > qp.tol:
+            obstacle = "Phase 1 found no feasible point, and no proof that there is none"
+            return conclude(best, qp.tol, obstacle)
+        qp.forgive_infeasibility()  # what is lacking is the rounding of the data
     point = qp.point()
     if point.is_finite and not qp.functions.domain.singular.any():
         return point

@@ -2,15 +2,17 @@
 
 from numpy.typing import ArrayLike
 
-from nnclib.solvers._asa.divergence import divergence
+from nnclib.solvers._asa.divergence import divergence, follow_ray
 from nnclib.solvers._asa.feasibility import feasible_point
 from nnclib.solvers._asa.loop import ReducedGradientLoop
 from nnclib.solvers._asa.merit import PlainObjective
-from nnclib.solvers._asa.saddles import leave_saddle
+from nnclib.solvers._asa.saddles import SaddleTest
 from nnclib.solvers._driver import solve_with
-from nnclib.solvers._kkt.certificates import conclude, explain_unboundedness
+from nnclib.solvers._evaluation.functions import Point
+from nnclib.solvers._kkt.certificates import conclude
+from nnclib.solvers._kkt.residuals import Iterate
 from nnclib.solvers._monitor import Monitor
-from nnclib.solvers._options import Direction, Options
+from nnclib.solvers._options import Options
 from nnclib.solvers._problem import Problem
 from nnclib.solvers._qp.program import ActiveSetQP
 from nnclib.solvers._result import Result, WarmStart
@@ -19,6 +21,12 @@ from nnclib.solvers._termination import Termination
 
 # An active set solves a quadratic program exactly, so it is solved to here whatever tol is.
 EXACT = 1e-10
+# Other functions are solved to this share of tol, which leaves a margin for the final check.
+MARGIN = 0.3
+# Many steps leave their rounding in the rows. Above this share of tol, phase 1 removes it.
+DRIFT = 1e-3
+# The default limit on line searches is the first, plus the second for each variable.
+LEAST_ITERATIONS, ITERATIONS_PER_VARIABLE = 1000, 100
 
 
 class ActiveSetSolver:
@@ -47,38 +55,48 @@ class ActiveSetSolver:
 
     def _algorithm(self, qp: ActiveSetQP, monitor: Monitor, start: Start) -> Termination:
         objective, loop = PlainObjective(qp), ReducedGradientLoop(qp, monitor, self.options, start)
-        tol, is_quasi = self.options.tol, self.options.direction == Direction.QUASI_NEWTON
-        target = min(EXACT, tol) if objective.is_quadratic else 0.3 * tol
-        may_be_saddle = not (
-            start.is_curvature_checked or (is_quasi and not objective.is_quadratic)
-        )
+        saddles, tol = SaddleTest(qp, monitor, start.is_curvature_checked), self.options.tol
+        target = min(EXACT, tol) if objective.is_quadratic else MARGIN * tol
+        most = LEAST_ITERATIONS + ITERATIONS_PER_VARIABLE * len(qp.workspace.x)
+        if start.optimum:
+            monitor.record(start.optimum)
+            if not saddles.escape(start.optimum):
+                return conclude(start.optimum, tol)
         monitor.stage = "ASA"
-        # Step 1: a feasible point. The start has left a basis.
-        first = point = feasible_point(qp, monitor)
-        for _ in range(3):
-            if isinstance(first, Termination):
-                return first
-            if isinstance(point, Termination):
-                return point
-            # Step 2.
-            loop.begin(objective, point, target)
-            while True:
-                monitor.record(iterate := qp.assess(point := loop.point))
-                if end := divergence(qp, monitor, first, point):
-                    return end
-                if loop.residual <= target and iterate.dual_residual <= tol:
-                    break
-                if end := monitor.begin_major_iteration(1000 + 100 * len(qp.workspace.x)):
-                    return end
-                if loop.is_stuck:
-                    break
-                loop.step()
-                if loop.has_ray:
-                    return explain_unboundedness(qp.functions, qp.tally.ray)
-            if (monitor.best or iterate).primal_residual > 1e-3 * tol:  # steps have left rounding
-                point = feasible_point(qp, monitor)
-            elif may_be_saddle and leave_saddle(qp, objective, point):
-                point, may_be_saddle = qp.point(), False
-            else:
-                break
-        return conclude(monitor.best or iterate, tol)
+
+        # Step 1: a feasible point, the basis that the start has left, and their prices.
+        if isinstance(first := feasible_point(qp, monitor), Termination):
+            return first
+        loop.begin(objective, first, target)
+
+        # Step 2: while some reduced cost pays, find a direction and search along it.
+        while True:
+            monitor.record(iterate := qp.assess(loop.point))
+            if end := divergence(qp, monitor, first, loop.point):
+                return end
+            if loop.is_stuck or (loop.residual <= target and self._is_stationary(iterate)):
+                restart = self._restart(qp, monitor, saddles, iterate)
+                if not isinstance(restart, Point):
+                    return restart or conclude(monitor.best or iterate, tol)
+                loop.begin(objective, restart, target)
+                continue
+            if end := monitor.begin_major_iteration(most):
+                return end
+            loop.step()
+            if loop.has_ray:
+                end = follow_ray(qp, monitor, (loop.point, qp.point()), qp.tally.ray)
+                return end or conclude(iterate, tol, "A ray of descent did not pass its check")
+
+    def _is_stationary(self, iterate: Iterate) -> bool:
+        return iterate.dual_residual <= iterate.tol and iterate.checked.dual <= iterate.tol
+
+    def _restart(
+        self, qp: ActiveSetQP, monitor: Monitor, saddles: SaddleTest, iterate: Iterate
+    ) -> Point | Termination | None:
+        """Where to go on from, if a stationary point is not quite feasible or is no minimum."""
+        is_off = iterate.primal_residual > DRIFT * qp.tol or iterate.checked.primal > DRIFT * qp.tol
+        is_refused = iterate.kkt_error <= qp.tol and not iterate.is_optimal
+        if (is_off or is_refused) and qp.tighten(is_needed=not iterate.is_optimal):
+            qp.workspace.reset_bounds(qp.functions)
+            return feasible_point(qp, monitor)
+        return saddles.escape(iterate) if iterate.is_acceptable else None

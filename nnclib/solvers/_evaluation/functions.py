@@ -7,10 +7,10 @@ import numpy as np
 from scipy.optimize import LinearConstraint
 from scipy.sparse.linalg import LinearOperator
 
-from nnclib._checks import Floats, as_floats, as_numbers, require_ordered
+from nnclib._checks import Flags, Floats, as_floats, as_numbers, require_ordered
 from nnclib.linalg import SparseRows, require_finite, stack_rows
 from nnclib.solvers._evaluation.callbacks import Domain, SmoothFunction
-from nnclib.solvers._evaluation.scales import flow_unit
+from nnclib.solvers._evaluation.units import flow_unit
 from nnclib.solvers._problem import Objective, Problem, Quadratic
 from nnclib.solvers._result import Evaluations
 
@@ -28,7 +28,9 @@ class Functions:
         problem._check()
         network, objective = problem.network, problem.objective
         self.problem, self.domain = problem, Domain(network.lower, network.upper, poll)
-        self.network, self.unit = network, np.ones(network.n_arcs)
+        self.network = network
+        # What a 1 on each arc, and in each node's supply, is in the user's units.
+        self.unit, self.node_unit = np.ones(network.n_arcs), np.ones(network.n_nodes)
         self.quadratic = objective if isinstance(objective, Quadratic) else None
         self.objective = None
         if isinstance(objective, Objective):
@@ -69,12 +71,7 @@ class Functions:
         self.is_nonlinear = np.zeros(len(self.lower), bool)
         for _, span in self.nonlinear:
             self.is_nonlinear[span] = True
-        linear = [
-            (part, self.lower[span], self.upper[span])
-            for part, span in zip(self.parts, self.spans, strict=True)
-            if isinstance(part, SparseRows)
-        ]
-        self.domain.flow_unit = flow_unit(network, linear)
+        self.domain.flow_unit = self.flow_unit = flow_unit(network, *self.linear_rows())
         self.has_callbacks = bool(self.nonlinear or self.objective)
 
     def _weighted_hessian(self, objective: Objective) -> Any:
@@ -101,6 +98,12 @@ class Functions:
         lower, upper = self.domain.lower, self.domain.upper
         return Point(self, np.minimum(np.maximum(x[: len(lower)], lower), upper))
 
+    def linear_rows(self) -> tuple[SparseRows, Floats, Floats]:
+        """The linear side rows, and their bounds."""
+        parts = [part for part in self.parts if isinstance(part, SparseRows)]
+        rows = ~self.is_nonlinear
+        return stack_rows(parts, self.network.n_arcs), self.lower[rows], self.upper[rows]
+
     def split(self, by_row: Any) -> tuple[Any, ...]:
         """One array for each constraint object."""
         return tuple(by_row[span].copy() for span in self.spans)
@@ -120,6 +123,12 @@ class Functions:
                 row = int(bad.argmax() if bad.any() else np.isfinite(sums).argmin())
                 culprit = ("" if bad.any() else "the gradient of ") + self.row_name(row)
         return f"{culprit} is not finite at the start, nor near it: give an x0 at which it is"
+
+    def unknown_slopes(self, row_prices: Floats) -> Flags:
+        """The fixed variables whose reduced costs need a slope that could not be found."""
+        parts = [part for part, span in self.nonlinear if row_prices[span].any()]
+        parts += [self.objective] if self.objective else []
+        return np.any([np.zeros(len(self.unit), bool), *(p.unknown_slopes for p in parts)], axis=0)
 
     def gradient_error(self, point: "Point") -> Floats | float:
         """The rounding in each entry of a gradient that comes from differences."""
@@ -176,49 +185,54 @@ class Point:
     """Arc flows ``x``, with each function evaluated when first asked for."""
 
     def __init__(self, functions: Functions, x: Floats) -> None:
-        self._functions, self.x = functions, x
+        self.functions, self.x = functions, x
+
+    @property
+    def unscaled(self) -> "Point":
+        """The same point in the user's units."""
+        return self
 
     @lazy
     def fun(self) -> float:
         """The objective."""
-        if (quadratic := self._functions.quadratic) is not None:
+        if (quadratic := self.functions.quadratic) is not None:
             return quadratic.constant + 0.5 * float((quadratic.cost + self.gradient) @ self.x)
-        assert self._functions.objective is not None
-        return self._functions.objective.value(self.x).item()
+        assert self.functions.objective is not None
+        return self.functions.objective.value(self.x).item()
 
     @lazy
     def gradient(self) -> Floats:
         """The objective's gradient."""
-        if (quadratic := self._functions.quadratic) is not None:
+        if (quadratic := self.functions.quadratic) is not None:
             return quadratic.jac(self.x)
-        assert self._functions.objective is not None
-        return self._functions.objective.gradient(self.x)
+        assert self.functions.objective is not None
+        return self.functions.objective.gradient(self.x)
 
     @lazy
     def activity(self) -> Floats:
         """The value of each side row."""
-        return np.concatenate([[], *[_activity(part, self.x) for part in self._functions.parts]])
+        return np.concatenate([[], *[_activity(part, self.x) for part in self.functions.parts]])
 
     @lazy
     def jacobian(self) -> SparseRows:
         """The derivatives of all side rows."""
         blocks = [
             part if isinstance(part, SparseRows) else part.jacobian(self.x)
-            for part in self._functions.parts
+            for part in self.functions.parts
         ]
         return stack_rows(blocks, len(self.x))
 
     @lazy
     def violation(self) -> Floats:
         """How far each nonlinear row is above (positive) or below its bounds; 0 for the linear."""
-        functions = self._functions
+        functions = self.functions
         allowed = np.minimum(np.maximum(self.activity, functions.lower), functions.upper)
         return np.where(functions.is_nonlinear, self.activity - allowed, 0.0)
 
     @lazy
     def is_finite(self) -> bool:
         """Whether every function and first derivative has a finite value."""
-        rows = bool(self._functions.nonlinear)
+        rows = bool(self.functions.nonlinear)
         return bool(
             np.isfinite(self.fun)
             and (not rows or np.isfinite(self.activity).all())

@@ -6,13 +6,10 @@ import numpy as np
 
 from nnclib._checks import Floats, Ints
 from nnclib._jit.kernel import FloatsOut, kernel
+from nnclib.solvers._evaluation.units import DUST, LOST_SHARE
 
 # No reduced cost is judged against less than this share of a typical slope.
 FLOOR_SHARE = 1e-2
-# A slope below this share of the largest in its block is what rounding left of zero.
-LOST_SLOPE = 1e-13
-# In the user's units, a number this small is what rounding left of a difference of plain ones.
-DUST = 1e-15
 # Rounding leaves each price uncertain by this share of the slopes that it is made from.
 PRICE_NOISE = 1e-14
 
@@ -38,10 +35,12 @@ class CostScales(NamedTuple):
         return cls(slope, floors, floors, PRICE_NOISE * slope, np.zeros(size, np.int64))
 
     @classmethod
-    def of(cls, own: Floats, noise: Floats, unit: Floats, block: Ints) -> "CostScales":
-        """From each arc's own slope, the rounding in it, and a slope of 1 in the user's units."""
-        slope, floor, attainable, lost, *work = np.zeros((7, len(block)))
-        _fill(own, noise, unit, block, slope, floor, attainable, lost, *work)
+    def of(
+        cls, own: Floats, noise: Floats, size: Floats, unit: Floats, block: Ints
+    ) -> "CostScales":
+        """From each arc's own slope, the rounding in that, its size, and the user's unit."""
+        slope, floor, attainable, lost, *work = np.zeros((8, len(block)))
+        _fill(own, noise, size, unit, block, slope, floor, attainable, lost, *work)
         return cls(slope, floor, attainable, lost, block)
 
 
@@ -49,6 +48,7 @@ class CostScales(NamedTuple):
 def _fill(
     own: Floats,
     own_noise: Floats,
+    size: Floats,
     unit: Floats,
     block: Ints,
     slope: FloatsOut,
@@ -58,6 +58,7 @@ def _fill(
     largest: FloatsOut,
     count: FloatsOut,
     least_unit: FloatsOut,
+    block_size: FloatsOut,
 ) -> None:
     """A block's slope is the geometric mean of its members' own, taken on their exponents."""
     overall, bits = 0.0, own.view(np.int64)
@@ -66,11 +67,13 @@ def _fill(
             largest[block[j]], overall = max(largest[block[j]], own[j]), max(overall, own[j])
         least_unit[block[j]] = min(least_unit[block[j]] or np.inf, unit[j])
     for j in range(len(own)):
-        lost = max(LOST_SLOPE * largest[block[j]], min(LOST_SLOPE * overall, DUST * unit[j]))
+        lost = max(LOST_SHARE * largest[block[j]], min(LOST_SHARE * overall, DUST * unit[j]))
+        noise[j] = own_noise[j] + (own[j] if own[j] <= lost else 0.0)
         if lost < own[j] < np.inf:
             floor[j] = own[j]
             slope[block[j]] += bits[j] >> 40
             count[block[j]] += 1.0
+            block_size[block[j]] = max(block_size[block[j]], size[j])
     for j in range(len(block)):  # a block's label is its first member
         if block[j] != j:
             slope[j] = slope[block[j]]
@@ -79,5 +82,6 @@ def _fill(
         else:
             slope[j] = max(overall, 1e-280) if overall else 1.0
         floor[j] = FLOOR_SHARE * min(floor[j] or np.inf, slope[j])
-        noise[j] = PRICE_NOISE / FLOOR_SHARE * floor[j] + (own_noise[j] if j < len(own) else 0.0)
+        if j < len(own) and size[j] > block_size[block[j]] > 0.0:  # its moves are longer
+            floor[j] *= block_size[block[j]] / size[j]
         attainable[j] = min(floor[j], unit[j] if j < len(own) else least_unit[block[j]] or np.inf)

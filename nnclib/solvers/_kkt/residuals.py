@@ -1,18 +1,26 @@
-"""The KKT conditions, recomputed from the user's own unscaled data and from no basis."""
+"""How far an iterate is from the KKT conditions, by the solver's own scales.
+
+The final check takes the user's 1 as a floor, which says nothing about a problem in tiny units.
+These measures depend on no unit, and an optimum must satisfy both.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from nnclib._checks import Flags, Floats, Ints
-from nnclib._jit.kernel import FloatsOut, kernel
-from nnclib.linalg import SparseRows, largest_magnitude
-from nnclib.solvers._evaluation.functions import Functions, Point
+from nnclib._checks import Floats, Ints
+from nnclib.linalg import largest_magnitude
+from nnclib.solvers._evaluation.functions import Point, lazy
+from nnclib.solvers._kkt.check import KKTResiduals, check_kkt
+from nnclib.solvers._kkt.cost_scales import PRICE_NOISE, CostScales
+from nnclib.solvers._kkt.terms import active_prices, cost_terms, row_terms, usable, worst_ratio
 
 # A nonlinear row is judged against its own terms, down to this share of a typical flow.
 NONLINEAR_FLOOR = 1e-3
-# A reduced cost is rounding below this share of the largest price.
-KKT_NOISE = 3e-14
+# A variable's size is its range, but no less than this share of its value, which rounding blurs.
+RESOLUTION = 1e-6
+# A solve that can get no further may end with this many times tol, if the final check passes.
+ACCEPTABLE = 1e3
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +35,7 @@ class Iterate:
     nonlinear_residual: float
     dual_residual: float
     basic: Ints
+    tol: float
 
     @property
     def primal_residual(self) -> float:
@@ -38,159 +47,65 @@ class Iterate:
         """The larger residual."""
         return max(self.primal_residual, self.dual_residual)
 
+    @lazy
+    def checked(self) -> KKTResiduals:
+        """What the final check finds."""
+        node_prices = self.node_prices / self.point.functions.node_unit
+        return check_kkt(self.point.unscaled, node_prices, self.row_prices, self.tol)
+
+    @property
+    def is_acceptable(self) -> bool:
+        """Whether it may be called optimal, once no step improves on it."""
+        return self.kkt_error <= ACCEPTABLE * self.tol and max(self.checked[:2]) <= self.tol
+
+    @property
+    def is_optimal(self) -> bool:
+        """Whether the solve may end here."""
+        return self.kkt_error <= self.tol and self.is_acceptable
+
 
 def primal_residuals(
-    functions: Functions, point: Point, flow_size: float, row_floor: Floats
-) -> tuple[float, float]:
-    """The linear and nonlinear residuals of ``assess``, which need no prices and no objective."""
-    prices = np.zeros(functions.problem.network.n_nodes + 1), np.zeros(len(row_floor))
-    ignored = np.zeros(len(point.x))
-    found = _check_constraints(
-        functions, point, *prices, flow_size, row_floor, 0.0, ignored, ignored
-    )
-    return found[:2]
+    point: Point, flow_size: float, row_floor: Floats
+) -> tuple[float, float, Floats]:
+    """The worst linear and nonlinear relative violations, and the scale of each side row."""
+    functions, nodes = point.functions, point.functions.network.n_nodes
+    value = np.abs(point.x)
+    limit = np.maximum(functions.domain.width, RESOLUTION * value)
+    violation, scale = row_terms(point, np.minimum(np.maximum(value, flow_size), limit))
+    scale[:nodes][scale[:nodes] == 0.0] = flow_size
+    if not functions.nonlinear:
+        return _worst(violation, scale), 0.0, scale[nodes:]
+    size = np.minimum(np.maximum(value, NONLINEAR_FLOOR * flow_size), limit)
+    rows = nodes + np.flatnonzero(functions.is_nonlinear)
+    scale[rows] = np.maximum(row_terms(point, size)[1][nodes:], row_floor)[functions.is_nonlinear]
+    nonlinear, violation[rows] = _worst(violation[rows], scale[rows]), 0.0
+    return _worst(violation, scale), nonlinear, scale[nodes:]
 
 
-def _check_constraints(
-    functions: Functions,
-    point: Point,
-    potential: Floats,
-    row_prices: Floats,
-    flow_size: float,
-    row_floor: Floats,
-    nearness: float,
-    reduced: Floats,
-    size: Floats,
-) -> tuple[float, float, float]:
-    network = functions.problem.network
-    outflow, largest = np.zeros((2, len(potential)))
-    arcs = network.tail, network.head, network.supply, point.x
-    balance = _check_network(*arcs, potential, flow_size, outflow, largest, reduced, size)
-    rows = point.jacobian, point.activity, functions.lower, functions.upper, functions.is_nonlinear
-    linear, nonlinear, largest_price = _check_rows(
-        *rows, point.x, row_prices, row_floor, flow_size, nearness, reduced, size
-    )
-    return max(balance, linear), nonlinear, largest_price
+def _worst(violation: Floats, scale: Floats) -> float:
+    """A row with no slope is as far off as a row can be, which counts as 1."""
+    return worst_ratio(violation, np.maximum(scale, violation))
 
 
 def assess(
-    functions: Functions,
     point: Point,
     node_prices: Floats,
     row_prices: Floats,
-    flow_size: float,
-    cost_floor: Floats,
-    noise: Floats,
-    row_floor: Floats,
-    nearness: float,
     basic: Ints,
-) -> Iterate:
-    """Measure each residual against the terms that make it up.
-
-    A variable within ``nearness`` of its size from a bound, or a row that near, is on it.
-    """
-    network, x, gradient = functions.problem.network, point.x, point.gradient
-    reduced, size = gradient.copy(), np.abs(gradient)
-    potential = np.concatenate([node_prices, [0.0]])  # the outside comes last, as node -1
-    linear, nonlinear, _ = _check_constraints(
-        functions, point, potential, row_prices, flow_size, row_floor, nearness, reduced, size
-    )
-    floor, noise = cost_floor, noise + KKT_NOISE * size
-    np.maximum(np.minimum(size, largest_magnitude(gradient), out=size), floor, out=size)
-    dual = _check_costs(x, network.lower, network.upper, reduced, size, flow_size, nearness, noise)
-    dual = dual if point.is_finite else np.inf
-    return Iterate(point, node_prices, row_prices, reduced, linear, nonlinear, dual, basic)
-
-
-@kernel
-def _check_costs(
-    x: Floats,
-    lower: Floats,
-    upper: Floats,
-    reduced: Floats,
-    size: Floats,
     flow_size: float,
-    nearness: float,
-    noise: Floats,
-) -> float:
-    """Return the worst relative reduced cost of an arc that has room to exploit it."""
-    worst = 0.0
-    for arc in range(len(x)):
-        if not abs(reduced[arc]) - noise[arc] <= worst * size[arc]:
-            room = x[arc] - lower[arc] if reduced[arc] > 0.0 else upper[arc] - x[arc]
-            if not abs(reduced[arc]) < np.inf:
-                return np.inf
-            if room > nearness * min(max(abs(x[arc]), 1e-3 * flow_size), flow_size):
-                worst = (abs(reduced[arc]) - noise[arc]) / size[arc]
-    return worst
-
-
-@kernel
-def _check_network(
-    tail: Ints,
-    head: Ints,
-    supply: Floats,
-    x: Floats,
-    potential: Floats,
-    flow_size: float,
-    outflow: FloatsOut,
-    largest: FloatsOut,
-    reduced: FloatsOut,
-    size: FloatsOut,
-) -> float:
-    """Return the worst imbalance, and take the node prices out of ``reduced``."""
-    for arc in range(len(x)):
-        if tail[arc] != head[arc]:
-            for node, sign in (tail[arc], 1.0), (head[arc], -1.0):
-                outflow[node] += sign * x[arc]
-                largest[node] = max(largest[node], abs(x[arc]))
-                reduced[arc] -= sign * potential[node]
-        size[arc] += abs(potential[tail[arc]]) + abs(potential[head[arc]])
-    worst = 0.0
-    for node in range(len(supply)):
-        error = abs(outflow[node] - supply[node]) / max(largest[node], abs(supply[node]), flow_size)
-        worst = max(worst, error) if error < np.inf else np.inf
-    return worst
-
-
-@kernel
-def _check_rows(
-    jacobian: SparseRows,
-    activity: Floats,
-    lower: Floats,
-    upper: Floats,
-    is_nonlinear: Flags,
-    x: Floats,
-    prices: FloatsOut,
     row_floor: Floats,
-    flow_size: float,
-    nearness: float,
-    reduced: FloatsOut,
-    size: FloatsOut,
-) -> tuple[float, float, float]:
-    """Return the worst linear and nonlinear violations and the largest price, as on an arc.
-
-    The price of a row that is off the bound it belongs to becomes 0, so that whatever it was
-    balancing shows in ``reduced``.
-    """
-    linear = nonlinear = largest = 0.0
-    for row in range(jacobian.n_rows):
-        least = flow_size * (NONLINEAR_FLOOR if is_nonlinear[row] else 1.0)
-        scale = max(abs(activity[row]), row_floor[row])
-        for at in range(jacobian.start[row], jacobian.start[row + 1]):
-            scale = max(scale, abs(jacobian.value[at]) * max(abs(x[jacobian.index[at]]), least))
-        excess = max(lower[row] - activity[row], activity[row] - upper[row], 0.0)
-        error = excess / max(scale, excess, 1e-300) if abs(activity[row]) < np.inf else np.inf
-        if is_nonlinear[row]:
-            nonlinear = max(nonlinear, error)
-        else:
-            linear = max(linear, error)
-        gap = activity[row] - lower[row] if prices[row] > 0.0 else upper[row] - activity[row]
-        if gap > nearness * scale and lower[row] < upper[row]:
-            prices[row] = 0.0
-        for at in range(jacobian.start[row], jacobian.start[row + 1] if prices[row] else 0):
-            term = prices[row] * jacobian.value[at]
-            reduced[jacobian.index[at]] -= term
-            size[jacobian.index[at]] += abs(term)
-            largest = max(largest, abs(term))
-    return linear, nonlinear, largest
+    costs: CostScales,
+    tol: float,
+) -> Iterate:
+    """Measure each residual against the terms that make it up, or the floor where those vanish."""
+    linear, nonlinear, row_scale = primal_residuals(point, flow_size, row_floor)
+    row_prices = active_prices(point, row_prices, tol * row_scale)
+    reduced, terms, level = cost_terms(point, node_prices, row_prices)
+    size = np.clip(np.abs(point.x), NONLINEAR_FLOOR * flow_size, flow_size)
+    excess = usable(point, reduced, tol * np.minimum(size, point.functions.domain.width))
+    excess -= costs.noise[: len(terms)] + PRICE_NOISE * (level + terms)
+    # Multipliers that grow and cancel must not excuse everything.
+    scale = np.minimum(terms, largest_magnitude(point.gradient))
+    dual = worst_ratio(excess, np.maximum(scale, costs.floor[: len(terms)]))
+    dual = dual if point.is_finite else np.inf
+    return Iterate(point, node_prices, row_prices, reduced, linear, nonlinear, dual, basic, tol)

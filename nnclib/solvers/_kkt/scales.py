@@ -6,21 +6,29 @@ import numpy as np
 
 from nnclib._checks import Floats, Ints
 from nnclib._jit.kernel import FloatsOut, kernel
-from nnclib.linalg import SparseRows, row_maxima
+from nnclib.linalg import SparseRows, largest_magnitude, row_maxima
 from nnclib.solvers._evaluation.blocks import find_blocks
 from nnclib.solvers._evaluation.differences import EPSILON, inward_steps
 from nnclib.solvers._evaluation.functions import Functions, Point, lazy
-from nnclib.solvers._kkt.cost_scales import CostScales
+from nnclib.solvers._kkt.cost_scales import FLOOR_SHARE, CostScales
 from nnclib.solvers._kkt.residuals import NONLINEAR_FLOOR
 
 # After this many major iterations, a row's gradient is suspected of vanishing at the solution.
 SLOW_ITERATIONS = 8
 # How far off a probe is, as a share of each variable's size.
 PROBE_DISTANCE = 1e-2
+# A probe serves within this share of each variable's size ...
+NEARBY = 0.1
+# ... unless, after so many uses, a slope has fallen to this share, as an exponential's does.
+FRESH_USES, FLATTENED = 8, 1e-3
 # A variable's size counts up to this in the user's units: a large value may be a far origin.
 LARGEST_REACH = 100.0
+# Where the objective only flattens out, this share of a slope met on the way is still its scale.
+REMEMBERED_SHARE = 1e-2
 # A slope is uncertain by its change when each variable moves by this share of its value.
 ROUNDING_MOVE = 4 * EPSILON
+# That change is measured over this longer move.
+MEASURED_MOVE = 1e-11
 
 
 class GradientScale:
@@ -28,7 +36,7 @@ class GradientScale:
 
     def __init__(self, functions: Functions, point: Point) -> None:
         domain, x = functions.domain, point.x
-        self._x, self._size = x, domain.size(x)
+        self._point, self._x, self._size, self._uses = point, x, domain.size(x), 0
         self.reach = np.minimum(
             self._size, np.maximum(LARGEST_REACH / functions.unit, 1e-6 * np.abs(x))
         )
@@ -37,9 +45,14 @@ class GradientScale:
         # Neither is the point itself, where a slope may be all but infinite.
         self._nearby, self._further = functions.at(x + steps), functions.at(x + 1.9 * steps)
 
-    def is_near(self, point: Point) -> bool:
-        """Whether these scales also hold at another point."""
-        return bool((np.abs(point.x - self._x) <= 0.1 * self._size).all())
+    def holds_at(self, point: Point) -> bool:
+        """Whether these scales also serve at another point."""
+        if not (np.abs(point.x - self._x) <= NEARBY * self._size).all():
+            return False
+        self._uses += 1
+        if self._uses <= FRESH_USES or point.functions.quadratic is not None:
+            return True
+        return not (np.abs(point.gradient) < FLATTENED * np.abs(self._point.gradient)).any()
 
     @lazy
     def slope(self) -> Floats:
@@ -67,29 +80,43 @@ class Floors:
         self.floors_rows_from = SLOW_ITERATIONS
         self._probe: GradientScale | None = None
         self._costs: tuple[Point, CostScales] | None = None
+        self._steepest = np.zeros(functions.network.n_arcs)
         self._n_entries, self._labels = -1, np.empty(0, np.int64)
 
     def cost_scales(self, point: Point) -> CostScales:
         """The scales of the reduced costs near this point."""
         if self._costs is None or self._costs[0] is not point:
-            own, noise = self._own_slopes(point)
-            self._costs = point, CostScales.of(own, noise, self._functions.unit, self._block(point))
+            functions = self._functions
+            size = np.minimum(functions.domain.size(point.x), functions.domain.width)
+            own, noise = self._own_slopes(point, size)
+            self._costs = point, CostScales.of(own, noise, size, functions.unit, self._block(point))
+            if functions.objective is not None and functions.objective.is_differenced:
+                resolved = functions.gradient_error(point) / self._tol
+                for floor in self._costs[1].floor, self._costs[1].attainable:
+                    np.maximum(floor[: len(size)], resolved, out=floor[: len(size)])
         return self._costs[1]
 
-    def _own_slopes(self, point: Point) -> tuple[Floats, Floats]:
+    def _own_slopes(self, point: Point, size: Floats) -> tuple[Floats, Floats]:
         """Each variable's slope or, if larger, its change over its size; and the rounding in it."""
         functions, own, x = self._functions, np.abs(point.gradient), np.abs(point.x)
         if functions.quadratic is not None:
             change, noise = np.zeros((2, len(x)))
             for hessian in functions.objective_hessian(point.x):
-                reach = np.minimum(functions.domain.size(x), LARGEST_REACH / functions.unit)
+                reach = np.minimum(size, LARGEST_REACH / functions.unit)
                 _absolute_products(hessian, reach, x, change, noise)
             return np.maximum(own, change), ROUNDING_MOVE * noise
         probe = self._probe_near(point)
         # Beside a singular bound the slope is all but infinite, and says nothing of the rest.
         own = np.maximum(np.fmin(own, probe.slope), probe.curvature_slope)
-        noise = ROUNDING_MOVE * probe.curvature_slope * x / probe.reach
-        return own, noise + functions.gradient_error(point)
+        self._steepest = np.fmax(self._steepest, np.minimum(own, functions.unit) * size)
+        own = np.maximum(own, REMEMBERED_SHARE * self._steepest / size)
+        noise = ROUNDING_MOVE * probe.curvature_slope * largest_magnitude(x / probe.reach)
+        least = np.maximum(np.abs(point.gradient), np.minimum(FLOOR_SHARE * own, functions.unit))
+        if (noise > FLOOR_SHARE * self._tol * least).any():  # it matters, so it is measured here
+            moves = MEASURED_MOVE * point.x * (1 + 0.3 * np.sin(np.arange(len(x))))
+            change = np.abs(functions.at(point.x + moves).gradient - point.gradient)
+            noise = np.fmin(noise, ROUNDING_MOVE / MEASURED_MOVE * change)
+        return own, noise
 
     def _block(self, point: Point) -> Ints:
         """The blocks, which are found again only when the Jacobian has gained entries."""
@@ -100,7 +127,7 @@ class Floors:
         return self._labels
 
     def _probe_near(self, point: Point) -> GradientScale:
-        if self._probe is None or not self._probe.is_near(point):
+        if self._probe is None or not self._probe.holds_at(point):
             self._probe = GradientScale(self._functions, point)
         return self._probe
 

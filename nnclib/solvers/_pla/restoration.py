@@ -5,7 +5,8 @@ from nnclib.solvers._asa.feasibility import feasible_point
 from nnclib.solvers._asa.loop import ReducedGradientLoop
 from nnclib.solvers._asa.merit import Violation
 from nnclib.solvers._evaluation.functions import Point
-from nnclib.solvers._kkt.certificates import conclude, explain_local_infeasibility
+from nnclib.solvers._kkt.certificates import conclude
+from nnclib.solvers._kkt.explanations import explain_local_infeasibility
 from nnclib.solvers._monitor import Monitor
 from nnclib.solvers._pla.subproblem import violation_of
 from nnclib.solvers._qp.moves import perturb_point
@@ -13,7 +14,7 @@ from nnclib.solvers._qp.program import ActiveSetQP
 from nnclib.solvers._termination import Termination
 
 # The elastic phase ends once it has cut the violation to this share.
-ENOUGH = 0.3
+ENOUGH = 0.9
 # Where the violation has no slope, points this far off are tried before giving up.
 SHAKES = (1e-2, 0.3, 1.0)
 

@@ -8,13 +8,13 @@ from numpy.typing import ArrayLike
 from nnclib.solvers._asa.divergence import divergence
 from nnclib.solvers._asa.feasibility import feasible_point
 from nnclib.solvers._asa.loop import ReducedGradientLoop
-from nnclib.solvers._asa.saddles import leave_saddle
+from nnclib.solvers._asa.saddles import SaddleTest
 from nnclib.solvers._driver import solve_with
 from nnclib.solvers._evaluation.functions import Point
-from nnclib.solvers._funnel import Estimates
+from nnclib.solvers._funnel import Estimates, narrowed
 from nnclib.solvers._kkt.certificates import conclude
 from nnclib.solvers._monitor import Monitor
-from nnclib.solvers._options import Direction, Options
+from nnclib.solvers._options import Options
 from nnclib.solvers._pla.restoration import Restoration
 from nnclib.solvers._pla.subproblem import Subproblem, violation_of
 from nnclib.solvers._problem import Problem
@@ -60,6 +60,11 @@ class ProjectedLagrangianSolver:
     def _algorithm(self, qp: ActiveSetQP, monitor: Monitor, start: Start) -> Termination:
         options, workspace, tol = self.options, qp.workspace, self.options.tol
         asa = ReducedGradientLoop(qp, monitor, options, start)
+        saddles = SaddleTest(qp, monitor, start.is_curvature_checked)
+        if start.optimum:
+            monitor.record(start.optimum)
+            if not saddles.escape(start.optimum):
+                return conclude(start.optimum, tol)
         # Step 1.
         if isinstance(first := self._first_point(qp, monitor, start), Termination):
             return first
@@ -69,9 +74,6 @@ class ProjectedLagrangianSolver:
         multipliers = start.multipliers * qp.functions.is_nonlinear
         estimates = Estimates(multipliers, FIRST_PENALTY, start.radius, funnel, np.inf)
         error, feasible_for, idle = 1.0, 0, 0
-        may_be_saddle = not (
-            start.is_curvature_checked or options.direction == Direction.QUASI_NEWTON
-        )
         monitor.stage = "PLA"
         while estimates.radius > SHORTEST_STEP and idle < IDLE_ITERATIONS:
             if end := monitor.begin_major_iteration(MOST_ITERATIONS):
@@ -92,7 +94,10 @@ class ProjectedLagrangianSolver:
                 if isinstance(restored, Termination):
                     return restored
                 point = restored
-                estimates = replace(estimates, radius=max(2 * estimates.radius, 1e-6))
+                funnel = narrowed(estimates.funnel, violation_of(point, weights))
+                estimates = replace(
+                    estimates, radius=max(2 * estimates.radius, 1e-6), funnel=funnel
+                )
                 continue
 
             # Step 2c.
@@ -109,9 +114,12 @@ class ProjectedLagrangianSolver:
             if end := divergence(qp, monitor, first, point):
                 return end
             if error <= tol and (feasible_for > 1 or solution.nonlinear_residual <= POLISH * tol):
-                if not (may_be_saddle and leave_saddle(qp, subproblem.merit, point)):
+                if not solution.is_optimal:
+                    qp.tighten()
+                    continue
+                if not (escaped := saddles.escape(solution)):
                     break
-                point, error, may_be_saddle = qp.point(), 1.0, False
+                point, error = escaped, 1.0
         return conclude(monitor.best or qp.assess(qp.point()), tol)
 
     def _is_stationary(self, qp: ActiveSetQP, monitor: Monitor, point: Point) -> bool:

@@ -17,6 +17,8 @@ RESTORATION_REACH = 30.0
 # A restoration within these shares of the variables' sizes is followed by Taylor's series. After
 # a shorter one from a point that passes the KKT check, it is likely to be final, so is evaluated.
 EXTRAPOLATED = 1e-7, 1.0
+# A rise in the objective of over this many times its first-order terms shows a failed model.
+EXPLAINED = 10.0
 
 
 def violation_of(point: Point, weights: Floats) -> float:
@@ -37,9 +39,8 @@ class Subproblem:
             weights,
             estimates.radius,
         )
-        self._objective_scale = (
-            typical_magnitude(qp.floors.cost_scales(origin).slope) * qp.workspace.flow_size
-        )
+        self._slope = qp.floors.cost_scales(origin).slope
+        self._objective_scale = (typical_magnitude(self._slope) or 1.0) * qp.workspace.flow_size
         rho = estimates.penalty if merit == Merit.AUGMENTED else 0.0
         penalty = rho * self._objective_scale * weights**2
         self.merit = ModifiedLagrangian(qp, origin, estimates.multipliers, penalty)
@@ -83,7 +84,13 @@ class Subproblem:
             violation=violation_of(point, self._weights) if point.is_finite else np.inf,
             step=max(self._distance(self._restored, point), restoration),
             error=solution.kkt_error,
+            explained=EXPLAINED * self._first_order_change(point) / self._objective_scale,
         )
+
+    def _first_order_change(self, point: Point) -> float:
+        origin = self._origin
+        slope = np.abs(origin.gradient) + self._slope[: len(origin.x)]
+        return float(slope @ np.abs(point.x - origin.x))
 
     def _distance(self, one: Point, other: Point) -> float:
         return largest_magnitude((one.x - other.x) / self._size)

@@ -19,6 +19,8 @@ from nnclib.solvers._qp.workspace import Workspace
 
 # Phase 1 forgives an infeasibility of this share of tol, in typical flows.
 FORGIVEN = 0.2
+# A small row beside large flows may need less. The tolerances then shrink by this, so many times.
+TIGHTENING, MOST_TIGHTENINGS = 1e-3, 4
 # A move of this share of the bound tolerance is not worth evaluating the functions again.
 UNMOVED = 1e-2
 # Below this KKT error, the Jacobian changes too little to spoil the basis's conditioning.
@@ -40,6 +42,7 @@ class ActiveSetQP:
         self.loop = ActiveSetLoop(self.workspace, self.kkt, monitor.poll)
         self.tally = self.loop.tally
         self.floors = Floors(functions, options.tol, lambda: monitor.major_iterations)
+        self._forgiven, self._tightenings = FORGIVEN * options.tol, 0
         self.linearized_at = self._point = functions.start
 
     def point(self, known: Point | None = None) -> Point:
@@ -105,24 +108,34 @@ class ActiveSetQP:
     def restore_feasibility(self) -> bool:
         """Phase 1. On failure, the workspace's prices are Farkas weights."""
         with self._monitor.during("phase 1"):
-            return self.loop.phase_one.restore_feasibility(FORGIVEN * self.tol)
+            return self.loop.phase_one.restore_feasibility(self._forgiven)
+
+    def forgive_infeasibility(self) -> None:
+        """Phase 1, after which the bounds give way to whatever it cannot mend."""
+        self.loop.phase_one.restore_feasibility(np.inf)
+
+    def tighten(self, *, is_needed: bool = True) -> bool:
+        """Whether to try phase 1 once more. It will allow less infeasibility, if that is needed."""
+        self._tightenings += 1
+        if not is_needed:
+            return self._tightenings == 1
+        self._forgiven *= TIGHTENING
+        self.workspace.tighten(TIGHTENING)
+        return self._tightenings <= MOST_TIGHTENINGS
 
     def assess(self, point: Point, prices: Floats | None = None) -> Iterate:
         """A point with its KKT residuals, by default for the workspace's prices."""
         workspace, n_nodes = self.workspace, self.workspace.basis.n_nodes
         prices = workspace.prices if prices is None else prices
-        scales = self.floors.cost_scales(point)
         return assess(
-            self.functions,
             point,
             prices[:n_nodes].copy(),
             prices[n_nodes:] * workspace.row_scale,
-            workspace.flow_size,
-            scales.attainable[: len(point.x)],
-            scales.noise[: len(point.x)],
-            self.floors.row_floor(point, workspace.flow_size),
-            self.tol,
             workspace.basis.basic_variables(),
+            workspace.flow_size,
+            self.floors.row_floor(point, workspace.flow_size),
+            self.floors.cost_scales(point),
+            self.tol,
         )
 
     def assess_unpriced(self, point: Point) -> Iterate:
@@ -133,4 +146,4 @@ class ActiveSetQP:
         """The worst relative violations of the linear and of the nonlinear constraints."""
         flow_size = self.workspace.flow_size
         floor = self.floors.row_floor(point, flow_size)
-        return primal_residuals(self.functions, point, flow_size, floor)
+        return primal_residuals(point, flow_size, floor)[:2]

@@ -10,6 +10,7 @@ from nnclib.linalg import (
     Factorization,
     SparseRows,
     row_maxima,
+    typical_magnitude,
 )
 from nnclib.network import BasicSolution, NullSpace, PartitionedBasis
 from nnclib.solvers._evaluation.functions import Functions, Point
@@ -17,6 +18,10 @@ from nnclib.solvers._kkt.cost_scales import PRICE_NOISE, CostScales
 
 # How far past a bound a variable may be, in typical flows. The ratio test spends this on pivots.
 BOUND_TOLERANCE = 1e-10
+# It is also at most this share of tol.
+TOL_SHARE = 1e-3
+# Flows of over this many typical ranges are far from the origin rather than large.
+WIDEST_FLOW = 100.0
 # When a basis is chosen, a row is better left to its slack than solved with a pivot below this.
 POOR_PIVOT = 1e-6
 
@@ -43,8 +48,8 @@ class Workspace(BasicSolution):
             lower=np.concatenate([network.lower, rest]),
             upper=np.concatenate([network.upper, rest]),
             rhs=np.concatenate([network.supply, rest[:n_rows]]),
-            flow_unit=float(functions.domain.flow_unit),
-            bound_tolerance=min(BOUND_TOLERANCE, 1e-3 * tol),
+            flow_unit=functions.flow_unit,
+            bound_tolerance=min(BOUND_TOLERANCE, TOL_SHARE * tol) * _range_share(functions),
         )
         self._bind(
             null_space=NullSpace(basis),
@@ -98,6 +103,7 @@ class Workspace(BasicSolution):
         arcs, slacks, domain = slice(self.basis.n_arcs), self.slacks, functions.domain
         self.lower[arcs], self.lower[slacks] = domain.lower, functions.lower * self.row_scale
         self.upper[arcs], self.upper[slacks] = domain.upper, functions.upper * self.row_scale
+        self.lower[slacks.stop :] = self.upper[slacks.stop :] = 0.0
 
     @kernel
     def apply_trust_region(self, center: Floats, size: Floats, radius: float) -> None:
@@ -179,3 +185,11 @@ class Workspace(BasicSolution):
             found[count] = j
             count += inside and not self.basis.is_basic(j)
         return count
+
+
+def _range_share(functions: Functions) -> float:
+    """The share of a typical flow that is free to vary, if most variables have a range."""
+    width = functions.domain.width
+    if 2 * np.isfinite(width).sum() <= len(width):
+        return 1.0
+    return min(WIDEST_FLOW * typical_magnitude(width) / functions.flow_unit, 1.0)

@@ -6,7 +6,6 @@ import numpy as np
 
 from nnclib.solvers._evaluation.differences import TooDenseError
 from nnclib.solvers._evaluation.functions import Point
-from nnclib.solvers._kkt.certificates import conclude
 from nnclib.solvers._monitor import Monitor
 from nnclib.solvers._options import Crash, Direction, Options
 from nnclib.solvers._qp.program import ActiveSetQP
@@ -33,16 +32,14 @@ def choose_start(
     """Give the QP its first point and basis, or end the solve if that already settles it."""
     if _suits_barrier(qp, options, guess) and (start := _try_barrier(qp, monitor, options, guess)):
         return start
-    point = _linearize_inside(qp)
+    point, optimum = _linearize_inside(qp), None
     if guess.x is None:
         network_crash(qp, monitor.poll, point)
     else:
         adopt_basis(qp, guess.basic)
-        if optimum := earlier_optimum(qp, guess):
-            monitor.record(optimum)
-            return conclude(optimum, options.tol)
+        optimum = earlier_optimum(qp, guess)
     multipliers = np.zeros(qp.workspace.basis.n_rows) if guess.prices is None else guess.prices
-    return Start(multipliers, is_near_solution=guess.is_warm, is_curvature_checked=guess.is_warm)
+    return Start(multipliers, is_near_solution=guess.is_warm, optimum=optimum)
 
 
 def _linearize_inside(qp: ActiveSetQP) -> Point:

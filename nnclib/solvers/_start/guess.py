@@ -51,7 +51,8 @@ class Guess:
         return cls(structure, as_floats("warm_start.x", warm_start.x, network.n_arcs))
 
     def complete(self, functions: Functions, warm_start: Result | WarmStart | None) -> None:
-        """Take the rest of a warm start, now that the rows are known."""
+        """Take the rest of a warm start, now that the rows and the units are known."""
+        self.x = None if self.x is None else self.x / functions.unit
         if warm_start is None:
             return
         self.is_warm = True
@@ -73,7 +74,7 @@ class Guess:
         if isinstance(warm_start, Result):
             self.order = warm_start._elimination_order
             if warm_start.success:
-                self.node_prices = as_floats(
+                self.node_prices = functions.node_unit * as_floats(
                     "warm_start.node_prices", warm_start.node_prices, network.n_nodes
                 )
 

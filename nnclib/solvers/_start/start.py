@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from nnclib._checks import Floats
+from nnclib.solvers._kkt.residuals import Iterate
 
 # The first and largest trust radius, in units of each variable's size.
 WIDEST_RADIUS = 10.0
@@ -16,3 +17,5 @@ class Start:
     radius: float = WIDEST_RADIUS
     is_near_solution: bool = False
     is_curvature_checked: bool = False
+    optimum: Iterate | None = None
+    """The starting point with prices that already satisfy the KKT conditions, if it has any."""

@@ -32,4 +32,4 @@ def earlier_optimum(qp: ActiveSetQP, guess: Guess) -> Iterate | None:
     if max(found.linear_residual, found.dual_residual) <= tol < found.nonlinear_residual:
         qp.floors.floors_rows_from = 0
         found = qp.assess(functions.start, prices)
-    return found if found.kkt_error <= tol else None
+    return found if found.is_optimal else None

@@ -1,0 +1,99 @@
+"""The user's functions, seen in the solver's units."""
+
+import copy
+
+from nnclib._checks import Floats
+from nnclib.linalg import SparseRows
+from nnclib.network import Network
+from nnclib.solvers._evaluation.callbacks import Domain
+from nnclib.solvers._evaluation.differences import survey
+from nnclib.solvers._evaluation.functions import Functions, Point, lazy
+from nnclib.solvers._evaluation.units import UnitFit, flow_unit
+
+
+def in_own_units(functions: Functions) -> Functions:
+    """The functions with each variable in a unit of its own; as they are if none needs one."""
+    fit, start, n_arcs = UnitFit(functions.network), functions.start, functions.network.n_arcs
+    # A nonlinear row's slopes are a last resort. They are taken beside the start, at which many
+    # vanish by accident.
+    rows, domain = functions.linear_rows(), functions.domain
+    if functions.nonlinear and not fit.is_anchored:
+        near = functions.at(survey(start.x, domain.lower, domain.upper, domain.size(start.x))[0])
+        rows = near.jacobian, functions.lower, functions.upper
+    units = fit.units(*rows, start.x)
+    if (units == 1.0).all():
+        return functions
+    return ScaledFunctions(functions, units[:n_arcs], units[n_arcs:])
+
+
+class ScaledFunctions(Functions):
+    """``x`` here is the user's over ``unit``. Units are powers of two, so nothing is rounded.
+
+    The objective and the side rows keep their values. The workspace scales the rows.
+    """
+
+    def __init__(self, user: Functions, unit: Floats, node_unit: Floats) -> None:
+        vars(self).update(vars(user))
+        given, self._user, self.unit, self.node_unit = user.network, user, unit, node_unit
+        self.network = network = Network(
+            given.tail, given.head, given.supply / node_unit, given.lower / unit, given.upper / unit
+        )
+        self.domain = Domain(network.lower, network.upper, user.domain.poll)
+        self.domain.singular = user.domain.singular
+        self.parts = [
+            part.scaled(None, unit) if isinstance(part, SparseRows) else part for part in user.parts
+        ]
+        self.domain.flow_unit = self.flow_unit = flow_unit(network, *self.linear_rows())
+        user.domain.flow_unit = self.flow_unit * unit
+        if user.quadratic is not None:
+            self.quadratic = copy.copy(user.quadratic)
+            self.quadratic.cost = user.quadratic.cost * unit
+            for hessian in user.objective_hessian(unit):
+                self.quadratic._hessian = hessian.scaled(unit, unit)
+        self.start = ScaledPoint(self, user.start.x / unit, user.start)
+
+    def at(self, x: Floats) -> Point:
+        inside = super().at(x).x
+        return ScaledPoint(self, inside, self._user.at(inside * self.unit))
+
+    def gradient_error(self, point: Point) -> Floats | float:
+        return self._user.gradient_error(point.unscaled) * self.unit
+
+    def objective_hessian(self, x: Floats) -> list[SparseRows]:
+        if self.quadratic is not None:
+            return super().objective_hessian(x)
+        return self._scaled(self._user.objective_hessian(x * self.unit))
+
+    def row_hessians(self, x: Floats, weights: Floats) -> list[SparseRows]:
+        return self._scaled(self._user.row_hessians(x * self.unit, weights))
+
+    def _scaled(self, hessians: list[SparseRows]) -> list[SparseRows]:
+        return [each.scaled(self.unit, self.unit) for each in hessians]
+
+
+class ScaledPoint(Point):
+    """A point that reads each value from its twin in the user's units."""
+
+    def __init__(self, functions: ScaledFunctions, x: Floats, unscaled: Point) -> None:
+        super().__init__(functions, x)
+        self._unscaled = unscaled
+
+    @property
+    def unscaled(self) -> Point:
+        return self._unscaled
+
+    @lazy
+    def fun(self) -> float:
+        return self._unscaled.fun
+
+    @lazy
+    def gradient(self) -> Floats:
+        return self._unscaled.gradient * self.functions.unit
+
+    @lazy
+    def activity(self) -> Floats:
+        return self._unscaled.activity
+
+    @lazy
+    def jacobian(self) -> SparseRows:
+        return self._unscaled.jacobian.scaled(None, self.functions.unit)
