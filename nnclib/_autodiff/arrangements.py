@@ -111,7 +111,7 @@ def _writing(function: Any, place: int) -> Rule:
 _MOVING = (
     "reshape ravel transpose swapaxes moveaxis squeeze expand_dims flip fliplr flipud roll rot90 "
     "tile repeat take take_along_axis compress delete broadcast_to copy diag diagonal diagflat "
-    "triu tril split array_split hsplit vsplit resize"
+    "triu tril split array_split hsplit vsplit resize matrix_transpose"
 )
 _JOINING = "concatenate stack hstack vstack dstack column_stack"
 _EACH = "atleast_1d atleast_2d atleast_3d broadcast_arrays meshgrid"

@@ -18,6 +18,8 @@ import scipy.special
 from nnclib._autodiff.traced import Recording, Traced, holds_traced
 
 _CREATING = "zeros", "ones", "empty", "full", "zeros_like", "ones_like", "empty_like", "full_like"
+# NumPy would make a list of traced scalars an array of objects for these, as for a ufunc.
+_REDUCING = "sum", "prod", "mean", "average", "max", "min", "amax", "amin", "var", "std"
 _CONVERTING = "array", "asarray", "asanyarray", "ascontiguousarray"
 _OPERATORS = [
     f"__{name}__"
@@ -51,6 +53,20 @@ class _Joiner:
         return Traced(self._graph, self._plain[nodes])
 
 
+class _TakingLists:
+    """A ufunc or a reduction, whose lists of traced scalars become traced arrays."""
+
+    def __init__(self, graph: Recording, plain: Any) -> None:
+        self._graph, self._plain = graph, plain
+
+    def __call__(self, *args: Any, **keywords: Any) -> Any:
+        arrays = (self._graph.operand(each) if holds_traced(each) else each for each in args)
+        return self._plain(*arrays, **keywords)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._plain, name)
+
+
 class _NumPy:
     """NumPy, but for the functions that make arrays."""
 
@@ -70,7 +86,9 @@ class _NumPy:
         return Traced.FUNCTIONS[name](self._graph, *args, **keywords)
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(np, name)
+        found = getattr(np, name)
+        takes_lists = isinstance(found, np.ufunc) or name in _REDUCING
+        return _TakingLists(self._graph, found) if takes_lists else found
 
 
 class _StandIn:
@@ -80,6 +98,8 @@ class _StandIn:
         vars(self).update(_original=original, _rebound=rebound)
 
     def __getattr__(self, name: str) -> Any:
+        if isinstance(found := getattr(type(self._original), name, None), property):
+            return self._rebound(found.fget)(self)
         return self._rebound(getattr(self._original, name))
 
     def __call__(self, *args: Any, **keywords: Any) -> Any:
@@ -90,9 +110,13 @@ class _StandIn:
         return type(self._original)
 
 
-def with_traced_constructors(function: Any, graph: Recording) -> Any:
-    """A copy of a callable, and of the Python functions that it names, that makes traced arrays."""
-    numpy = _NumPy(graph)
+def with_traced_constructors(function: Any, graph: Recording, traces_data: bool = False) -> Any:
+    """A copy of a callable, and of the Python functions that it names, that makes traced arrays.
+
+    With ``traces_data``, the arrays of floats that they name are traced copies too, so that
+    ``demand.copy()`` or a kept buffer can be assigned to.
+    """
+    numpy, graph.makes_arrays = _NumPy(graph), True
     twins = {name: twin for name, twin in vars(numpy).items() if hasattr(np, name)}
     # Each original is kept beside its twin, so that its id is not used again.
     known: dict[int, tuple[Any, Any]] = {
@@ -106,8 +130,14 @@ def with_traced_constructors(function: Any, graph: Recording) -> Any:
     def rebound(given: Any) -> Any:
         if id(given) in known:
             return known[id(given)][0]
+        if traces_data and type(given) is np.ndarray:
+            known[id(given)] = graph.assignable(given), given
+            return known[id(given)][0]
+        if type(given) is tuple:
+            return tuple(map(rebound, given))
         if isinstance(given, functools.partial):
-            return functools.partial(rebound(given.func), *given.args, **given.keywords)
+            keywords = {key: rebound(each) for key, each in given.keywords.items()}
+            return functools.partial(rebound(given.func), *rebound(given.args), **keywords)
         if isinstance(given, MethodType):
             return MethodType(rebound(given.__func__), rebound(given.__self__))
         if isinstance(given, FunctionType) and not _is_library(given.__module__):
@@ -120,8 +150,9 @@ def with_traced_constructors(function: Any, graph: Recording) -> Any:
     def copied(given: FunctionType) -> FunctionType:
         scope, old = dict(given.__globals__), given.__closure__ or ()
         cells = tuple(CellType() for _ in old)
-        twin = FunctionType(given.__code__, scope, given.__name__, given.__defaults__, cells)
+        twin = FunctionType(given.__code__, scope, given.__name__, None, cells)
         twin.__kwdefaults__, known[id(given)] = given.__kwdefaults__, (twin, given)
+        twin.__defaults__ = rebound(given.__defaults__)
         vars(twin).update(vars(given))
         scope.update({name: rebound(scope[name]) for name in scope.keys() & _names(given.__code__)})
         for cell, source in zip(cells, old, strict=True):
@@ -135,7 +166,7 @@ def with_traced_constructors(function: Any, graph: Recording) -> Any:
 def _special(graph: Recording, function: Any, *args: Any, **keywords: Any) -> Any:
     if not holds_traced(args):
         return function(*args, **keywords)
-    return Traced.FUNCTIONS[function.__name__](graph, *args, **keywords)
+    return graph.follow(function.__name__, Traced.FUNCTIONS[function.__name__], args, keywords)
 
 
 def _is_library(module: str | None) -> bool:

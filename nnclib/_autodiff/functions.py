@@ -155,6 +155,8 @@ FUNCTIONS = by_name(
         "outer": lambda graph, a, b: graph.operand(a).reshape(-1, 1) * graph.operand(b).ravel(),
         "tensordot": contractions.tensordot,
         "einsum": contractions.einsum,
+        "matmul": lambda _, a, b: np.matmul(a, b),
+        "vecdot": lambda _, a, b: np.vecdot(a, b),
         "convolve": contractions.convolve,
         "kron": _kron,
         "solve": _solve,

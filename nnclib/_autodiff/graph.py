@@ -141,9 +141,16 @@ class Graph:
         self.apply(LINEAR, 0.0, [outputs])
         op, count, child = (np.array(each) for each in (self._op, self._count, self._child))
         parameter, weight, size = np.array(self._parameter), np.array(self._weight), len(op)
+        start = starts(count)
+        # The square of a norm is a sum. Its root would make the Hessian dense, and NaN at zero.
+        squares = np.flatnonzero((op == POWER) & (parameter == 2))
+        roots = child[start[squares]]
+        undone = (op[roots] == POWER) & (parameter[roots] == 0.5)
+        squares, roots = squares[undone], roots[undone]
+        op[squares], parameter[squares], child[start[squares]] = LINEAR, 0.0, child[start[roots]]
         uses, owner, share = np.zeros(size, np.int64), np.empty(size, np.int64), np.zeros(size)
         uses[: FIRST_VARIABLE + self.n_variables] = uses[size - len(outputs) :] = 2
-        find_owners(op, starts(count), child, weight, uses, owner, share)
+        find_owners(op, start, child, weight, uses, owner, share)
         stays, needed = owner == np.arange(size), np.flatnonzero(uses)
         number = stays.cumsum() - 1
         parent = np.repeat(np.arange(size), count)

@@ -50,10 +50,18 @@ _max, _min = _reducing(_pairwise(np.maximum), -np.inf), _reducing(_pairwise(np.m
 
 
 def _mean(
-    graph: Recording, a: Any, axis: Any = None, dtype: Any = None, *, keepdims: bool = False
+    graph: Recording,
+    a: Any,
+    axis: Any = None,
+    dtype: Any = None,
+    *,
+    keepdims: bool = False,
+    where: Any = True,
 ) -> Traced:
-    total = _sum(graph, a, axis, keepdims=keepdims)
-    return total * (total.size / a.size)
+    total = _sum(graph, a, axis, keepdims=keepdims, where=where)
+    if where is True:
+        return total * (total.size / a.size)
+    return total / np.broadcast_to(where, a.shape).sum(axis, keepdims=keepdims)
 
 
 def _average(

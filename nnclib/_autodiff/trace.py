@@ -9,13 +9,14 @@ import numpy as np
 from nnclib._autodiff.constructors import with_traced_constructors
 from nnclib._autodiff.derivatives import Derivatives
 from nnclib._autodiff.graph import FIRST_VARIABLE, Expressions
-from nnclib._autodiff.traced import REWRITE, Recording, Refusal, Traced
+from nnclib._autodiff.traced import KEEP_TRACED, REWRITE, Recording, Refusal, Traced
 from nnclib._checks import Floats
 
 # A trace and its function add in different orders. This is far above that rounding.
 AGREEMENT = 1e-10
 
 _UNKNOWN = f"make arrays of traced values with np.stack or np.array(..., like=x), or {REWRITE}"
+_LIBRARIES = "numpy.", "scipy.", "pandas.", "nnclib._autodiff."
 
 
 class TraceError(TypeError, ValueError):
@@ -23,15 +24,21 @@ class TraceError(TypeError, ValueError):
 
 
 def trace(name: str, function: Callable[[Any], Any], n_variables: int) -> Expressions:
-    """The graph of a function of a vector, from one call of it, or two if it makes arrays."""
-    if isinstance(function, Expressions):
-        return function
+    """The graph of a function of a vector, from one call of it, or more if it fills arrays.
+
+    The second call traces the arrays that the function makes, and the third those that it names.
+    """
     try:
         return _record(name, function, Recording(n_variables))
     except TraceError:
         graph = Recording(n_variables)
-        graph.makes_arrays = True
-    return _record(name, with_traced_constructors(function, graph), graph)
+    try:
+        return _record(name, with_traced_constructors(function, graph), graph)
+    except TraceError:
+        if graph.refusal is None or KEEP_TRACED not in graph.refusal.args:
+            raise
+        graph = Recording(n_variables)
+    return _record(name, with_traced_constructors(function, graph, traces_data=True), graph)
 
 
 def _record(name: str, function: Callable[[Any], Any], graph: Recording) -> Expressions:
@@ -53,7 +60,7 @@ def _record(name: str, function: Callable[[Any], Any], graph: Recording) -> Expr
 def _place(error: BaseException) -> str:
     """The line of the user's code that was running."""
     for frame, number in reversed(list(traceback.walk_tb(error.__traceback__))):
-        if not frame.f_globals.get("__name__", "").startswith(("numpy.", "scipy.", __package__)):
+        if not frame.f_globals.get("__name__", "").startswith(_LIBRARIES):
             (entry,) = traceback.StackSummary.extract(iter([(frame, number)]))
             source = f" in `{entry.line}`" if entry.line else ""
             return f"{source} ({entry.filename}, line {number})"

@@ -1,5 +1,6 @@
 """The array that stands in for ``x`` while a function is traced."""
 
+import inspect
 import sys
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NoReturn
@@ -17,7 +18,7 @@ REWRITE = "write it with other operations, or give jac yourself, or leave jac ou
 USE_WHERE = "use np.where(condition, a, b), np.maximum or np.minimum"
 KEEP_TRACED = (
     "use NumPy's functions rather than float() or math's, and make an array that is assigned to "
-    "with np.zeros_like(x) or np.zeros(shape, like=x)"
+    "with np.zeros_like(x), np.zeros(shape, like=x) or np.array(data, like=x)"
 )
 
 
@@ -37,6 +38,18 @@ class Recording(Graph):
         """Stop the trace."""
         self.refusal = Refusal(operation, remedy)
         raise self.refusal
+
+    def follow(self, name: str, rule: Rule, args: Any, keywords: dict[str, Any]) -> Any:
+        """Apply the rule of a function, or name the arguments that it does not take."""
+        keywords = {key: each for key, each in keywords.items() if key != "out" or each is not None}
+        try:
+            return rule(self, *args, **keywords)
+        except TypeError:
+            try:
+                inspect.signature(rule).bind(self, *args, **keywords)
+            except TypeError as mismatch:
+                self.refuse(f"{name} with these arguments ({mismatch})")
+            raise
 
     def operand(self, given: Any) -> Any:
         """``given`` as a ``Traced`` if any of it is traced, and otherwise as floats."""
@@ -99,6 +112,7 @@ class Traced(NDArrayOperatorsMixin):
     """
 
     __slots__ = "graph", "is_flag", "nodes"
+    __pandas_priority__ = 5000  # above a DataFrame's, so that pandas leaves its operators to us
     UFUNCS: ClassVar[dict[str, Rule]] = {}
     FUNCTIONS: ClassVar[dict[str, Rule]] = {}
     """The rules, by NumPy's name for the operation. Each takes the graph first."""
@@ -113,13 +127,17 @@ class Traced(NDArrayOperatorsMixin):
         if method != "__call__":
             name = f"{name}.{method}"
             rule = self.FUNCTIONS.get(name) or graph.refuse(f"np.{name}")
-            result = rule(graph, *inputs, **keywords, **({} if where is True else {"where": where}))
+            keywords |= {} if where is True else {"where": where}
+            result = graph.follow(f"np.{name}", rule, inputs, keywords)
         else:
             if keywords.keys() - {"casting", "order", "subok"}:
                 graph.refuse(f"np.{name} with {', '.join(keywords)}")
             result = self._call(ufunc, inputs)
             if where is not True:
                 result = np.where(where, result, 0.0 if out is None else out)
+        is_shared = isinstance(out, np.ndarray) and (out is not inputs[0] or out.base is not None)
+        if is_shared and not graph.makes_arrays:
+            graph.refuse(f"np.{name} into a plain array", KEEP_TRACED)
         # A scalar, or a plain array on the left of +=, is replaced by the result.
         if type(out) is not Traced or not isinstance(out.nodes, np.ndarray):
             return result
@@ -135,7 +153,7 @@ class Traced(NDArrayOperatorsMixin):
             return self.UFUNCS["matmul"](graph, *inputs)
         if graph.makes_arrays and not holds_traced(inputs := [*map(graph.plain, inputs)]):
             return graph.assignable(ufunc(*inputs))
-        rule = self.UFUNCS.get(name) or graph.refuse(f"np.{name}")
+        rule = self.UFUNCS.get(name) or graph.refuse(f"np.{name}" if name in vars(np) else name)
         return rule(graph, *map(graph.operand, inputs))
 
     def __array_function__(self, function: Any, _: Any, args: Any, keywords: Any) -> Any:
@@ -143,7 +161,7 @@ class Traced(NDArrayOperatorsMixin):
         if function.__module__.startswith("numpy.polynomial"):
             name = f"polynomial.{name}"
         if rule := self.FUNCTIONS.get(name):
-            return rule(self.graph, *args, **keywords)
+            return self.graph.follow(f"np.{name}", rule, args, keywords)
         args = [*map(self.graph.plain, args)]
         keywords = {key: self.graph.plain(each) for key, each in keywords.items()}
         # A function that returns nothing would have changed only a copy.

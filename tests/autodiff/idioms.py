@@ -161,6 +161,21 @@ def sparse(a):
     return lambda x: np.hstack([(a @ x) ** 2, x[:4] @ a * x, a.dot(x**2)])
 
 
+def into_plain_views(x):
+    total, product = np.zeros(6), np.empty(6)
+    half = total[:3]
+    half += x[:3] ** 2
+    np.multiply(x, x[::-1], out=product)
+    return total + product
+
+
+def into_copies_of_data(x, base=C):
+    balance, scaled = base.copy(), -2 * C
+    balance[:2] -= x[:2] ** 2
+    scaled[3] = x[0] * x[1]
+    return M @ (balance * scaled)
+
+
 IDIOMS = {
     **{name: unary(getattr(np, name)) for name in UNARY.split()},
     **{f"signed {name}": unary(getattr(np, name), 4.0, -1.0) for name in SIGNED.split()},
@@ -272,5 +287,14 @@ IDIOMS = {
     "any and all": lambda x: np.any(x > 0.8) * x**2 + np.all(grid(x) > 0.3, axis=1).sum() * x,
     "remainders": lambda x: (5 * x) % (1 + x[::-1]) * x + 5 * x // 2,
     "logsumexp": lambda x: special.logsumexp(9 * x) * special.softmax(grid(x), axis=1),
+    "squared norm": lambda x: np.linalg.norm(M @ x - 1) ** 2 * np.sqrt(np.sqrt(x) ** 2) ** 2,
+    "lists of scalars": lambda x: np.mean([x[0] ** 2, x[1]]) * np.log([np.max([x[2], x[3]]), 2.0]),
+    "masked mean": lambda x: np.mean(grid(x) ** 2, 1, where=[True, False, True], out=None),
+    "truncation": lambda x: np.trunc(9 * x - 4) * x + np.fmod(9 * x - 4, 1 + x[::-1]) * x,
+    "losses": lambda x: special.huber(0.2, x - 0.5) * special.pseudo_huber(x[::-1], x),
+    "more logarithms": lambda x: special.xlog1py(x, x) * special.log_expit(x) * special.exp10(x),
+    "array API": lambda x: np.linalg.matmul(np.matrix_transpose(grid(x)), x[:2]),
+    "into plain views": into_plain_views,
+    "into data": into_copies_of_data,
     "constant": lambda x: np.array([1.0, 2.0]),
 }

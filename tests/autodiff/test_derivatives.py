@@ -115,6 +115,7 @@ def test_dense_gradients_fall_back_to_sweeps(monkeypatch):
     [
         (lambda x: np.abs(x) ** 2.852, 0, 0),
         (lambda x: np.abs(x) ** 2, 0, 2),
+        (lambda x: np.linalg.norm(x) ** 2, 0, 2),
         (lambda x: x * np.abs(x) ** 1.852, 0, 0),
         (lambda x: x**3 + x**1 + x**0, 1, 0),
         (lambda x: np.where(x > 1, np.log(x), x * x), 0, 2),

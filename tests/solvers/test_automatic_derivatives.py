@@ -77,6 +77,16 @@ def test_a_norm_in_a_constraint_may_start_at_its_apex():
     assert_allclose(solve(lambda x: 3 * x[0] - 4 * x[1], variables(2), disc).x, [-3, 4], atol=1e-5)
 
 
+def test_data_may_be_in_pandas():
+    weights = pytest.importorskip("pandas").Series([1.0, 2.0])
+    assert_allclose(solve(lambda x: np.sum(weights * x**2 - 4 * x), variables(2)).x, [2, 1])
+
+
+def test_a_mistake_in_the_function_is_not_blamed_on_the_trace():
+    with pytest.raises(IndexError):
+        solve(lambda x: x[2], variables(2))
+
+
 def test_a_dense_hessian_of_a_small_graph():
     target = np.linspace(0, 1, 250)
     result = solve(lambda x: 250 * np.var(x) + np.sum((x - target) ** 2), variables(250))
@@ -120,8 +130,8 @@ def swallowed(x):
         return x[0]
 
 
-def into_a_copy(x, base=np.ones(2)):  # noqa: B008
-    out = base.copy()
+def into_a_plain_array(x):
+    out = np.arange(2.0)
     out[0] = x[0]
     return out.sum()
 
@@ -133,12 +143,13 @@ def into_a_copy(x, base=np.ones(2)):  # noqa: B008
         (lambda x: max(x[0], 0.0), "a branch on a value", "np.maximum"),
         (swallowed, "a branch on a value", "np.where"),
         (lambda x: math.exp(x[0]), "a conversion to a plain float", "NumPy's functions"),
-        (into_a_copy, "a conversion to a plain float", "np.zeros_like"),
+        (into_a_plain_array, "a conversion to a plain float", "np.zeros_like"),
         (lambda x: x[x > 0].sum(), "a mask that depends on the values", "np.where"),
         (lambda x: np.sort(x)[0], "numpy.sort", "give jac"),
         (lambda x: x[x.argmax()], "the method argmax", "give jac"),
         (lambda x: special.gamma(x[0] + 9), "gamma", "give jac"),
         (lambda x: np.linalg.det(np.diag(x)), "numpy.linalg.det", "give jac"),
+        (lambda x: np.ediff1d(x, to_end=1).sum(), "np.ediff1d with these arguments", "give jac"),
         (lambda x: x.astype(int).sum(), "a conversion to int", "float64"),
     ],
 )

@@ -27,10 +27,6 @@ def _over(function: Any) -> Callable[..., Any]:
     return lambda *operands: functools.reduce(function, operands)
 
 
-def _whole_part(a: Any) -> Any:
-    return np.where(a >= 0, np.floor(a), np.ceil(a))
-
-
 def _piecewise(*operands: Any) -> Any:
     """Slopes and breakpoints by turns, then the argument. The value at 0 is 0."""
     *table, x = operands
@@ -71,7 +67,7 @@ _BINARY = {
     MINUS: np.subtract,
     TIMES: np.multiply,
     3: np.divide,
-    4: lambda a, b: a - b * _whole_part(a / b),
+    4: np.fmod,
     RAISE: np.power,
     6: lambda a, b: np.maximum(a - b, 0.0),
     20: np.logical_or,
@@ -83,7 +79,7 @@ _BINARY = {
     29: np.greater,
     30: np.not_equal,
     48: np.arctan2,
-    55: lambda a, b: _whole_part(a / b),
+    55: lambda a, b: np.trunc(a / b),
     73: lambda a, b: np.logical_not(np.logical_xor(a, b)),
     76: np.power,
     78: np.power,

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from nnclib._autodiff.derivatives import Derivatives
+from nnclib._autodiff.graph import Expressions
 from nnclib._autodiff.trace import require_agreement, trace
 from nnclib._checks import Flags, Floats, Ints, as_numbers
 from nnclib._jit.kernel import compile_seconds
@@ -164,18 +165,22 @@ class SmoothFunction:
 
     def _traced(self, x: Floats) -> Derivatives:
         """The derivatives of the trace at ``x``. The first call makes the trace, and checks it."""
-        domain = self.domain
         if self._derivatives is None:
-            derivatives = Derivatives(trace(self.name, self._fun, len(x)))
-            if derivatives.expressions is not self._fun:
-                point = survey(x, domain.lower, domain.upper, domain.size(x))[0]
-                if not np.isfinite(value := self._value(point)).all():
-                    require_agreement(self.name, derivatives, point, value)
-                    point, value = x, self._value(x)
-                require_agreement(self.name, derivatives, point, value)
-            self._derivatives = derivatives
-        self._derivatives.move_to(x, domain.beside)
+            is_graph = isinstance(self._fun, Expressions)
+            self._derivatives = Derivatives(self._fun) if is_graph else self._checked_trace(x)
+        self._derivatives.move_to(x, self.domain.beside)
         return self._derivatives
+
+    def _checked_trace(self, x: Floats) -> Derivatives:
+        domain = self.domain
+        point = survey(x, domain.lower, domain.upper, domain.size(x))[0]
+        # The plain call comes first, so that a mistake in the function raises its own error.
+        value = self._value(point)
+        derivatives = Derivatives(trace(self.name, self._fun, len(x)))
+        require_agreement(self.name, derivatives, point, value)
+        if not np.isfinite(value).all():
+            require_agreement(self.name, derivatives, x, self._value(x))
+        return derivatives
 
     def _differenced(self, x: Floats) -> Differences:
         if self._differences is None:
