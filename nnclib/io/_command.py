@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nnclib.io._dimacs import read_dimacs
-from nnclib.io._locked import kept_as, remove_outdated
+from nnclib.io._locked import kept_as, kept_entry, remove_outdated
 from nnclib.io._matpower import read_matpower
 from nnclib.io._recognition import Format
 from nnclib.io._results import load_result, save_result
@@ -168,8 +168,8 @@ def solve_task(
         for name, table in zip(task.tables, tables, strict=True):
             rows = zip(*(column.tolist() for column in table.values()), strict=True)
             write_table(out / name, list(table), rows)
-        write_atomically(out / SUMMARY, json_text(summary | _kept()))
-        summary |= _kept()
+        write_atomically(out / SUMMARY, json_text(summary | kept_entry()))
+        summary |= kept_entry()
         *names, last = (kept_as().get(name, name) for name in (*task.tables, SAVED_RESULT, SUMMARY))
         text += f"\nWrote {', '.join(names)} and {last} in {out}"
     return result, summary, text
@@ -187,10 +187,6 @@ def _readable(task: Task, result: Result, figures: dict[str, float]) -> str:
     lines = [f"{task.inputs[0].name} ({task.format.upper()}): {sizes}"]
     lines += [f"  {name:20}{value}" for name, value in rows.items()]
     return "\n".join(lines if result.success else [*lines, result.message])
-
-
-def _kept() -> dict[str, dict[str, str]]:
-    return {"kept_as": kept_as()} if kept_as() else {}
 
 
 def _ids(column: np.ndarray) -> np.ndarray:

@@ -29,6 +29,11 @@ def kept_as() -> dict[str, str]:
     return dict(_KEPT.get() or {})
 
 
+def kept_entry() -> dict[str, dict[str, str]]:
+    """What a JSON summary says of those files, if there are any."""
+    return {"kept_as": kept_as()} if kept_as() else {}
+
+
 def put_in_place(finished: Path, path: Path) -> None:
     """Rename a finished file to ``path``."""
     try:

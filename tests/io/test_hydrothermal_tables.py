@@ -12,6 +12,7 @@ from nnclib.cli import main
 from nnclib.io import InputError
 from nnclib.io.hydrothermal import _workbook, read_case, write_case
 from nnclib.models import hydrothermal as ht
+from tests.io.samples import MATPOWER
 from tests.io.test_hydrothermal_folder import EXPECTED, LOAD, THERMAL, read
 from tests.models.hydro_cases import edit, everything, operated
 
@@ -34,6 +35,7 @@ def load_at(times, heading="timestamp"):
         (ISO, "timestamp"),
         (ISO, "period"),
         (ISO, ""),
+        (ISO, "data_hora"),
         ([time.replace(" ", "T") + ":00" for time in ISO], "DateTime"),
         (["04.03.2024 23:00", "05.03.2024 00:00", "05.03.2024 01:00"], "Time"),
         (["3/4/2024 11:00 PM", "3/5/2024 12:00 AM", "3/5/2024 1:00 AM"], "time"),
@@ -64,6 +66,7 @@ def test_timestamps_give_periods_their_lengths_or_their_labels(tmp_path):
     [
         "name,bus,p_min (MW),p_max [mw],cost_linear ($/MWh)",
         "Name,Bus,P min MW,p_max_mw,cost linear (USD per MWh)",
+        "name,bus,p_min (MWe),p_max_MW,cost_linear_usd_per_mwh",
     ],
 )
 def test_headings_may_have_their_units(tmp_path, header):
@@ -80,7 +83,7 @@ def test_the_first_currency_in_a_heading_is_the_cases(tmp_path):
         read(tmp_path, {"thermal.csv": thermal})
 
 
-@pytest.mark.parametrize("text", [",efficiency_0 (%)\n{},92", ",efficiency_0\n{},92%"])
+@pytest.mark.parametrize("text", [",efficiency_0 (%)\n{},92", ",efficiency\n{},92%"])
 def test_an_efficiency_may_be_in_per_cent_if_it_says_so(tmp_path, text):
     plants = PLANTS + text.format("lake,North,10,0.00981,50")
     assert read(tmp_path, {**LAKE, "plants.csv": plants}).plants[0].efficiency == (0.92,)
@@ -101,6 +104,32 @@ def test_the_planners_own_column_is_a_warning(tmp_path, own):
     rows = zip(THERMAL.splitlines(), [own, "a", "1.5"], strict=True)
     with pytest.warns(UserWarning, match="thermal.csv: ignoring what is no column of thermal"):
         assert read(tmp_path, {"thermal.csv": "\n".join(map(",".join, rows))}) == EXPECTED
+
+
+def test_the_planners_own_column_in_a_series_is_a_warning(tmp_path):
+    rows = zip(LOAD.splitlines(), ["temperature", "3", "4", "5"], strict=True)
+    committed = "period,weekday,Coal\n1,Mon,Y\n2,Mon,Y\n3,Tue,Y\n"
+    files = {"buses_load.csv": "\n".join(map(",".join, rows)), "thermal_committed.csv": committed}
+    with pytest.warns(UserWarning, match="ignoring what is no") as caught:
+        assert read(tmp_path, files).buses == EXPECTED.buses
+    assert [str(each.message).split()[-1] for each in caught] == ["'temperature'", "'weekday'"]
+
+
+def test_the_planners_own_files_may_stay_in_the_folder(tmp_path):
+    own = dict.fromkeys(["cost.txt", "power.txt", "price.xlsx", "LICENSE"], "a\tb\n")
+    assert read(tmp_path, own) == EXPECTED
+    with pytest.warns(UserWarning, match="notes.tsv is not a table"):
+        assert read(tmp_path, {"notes.tsv": "a\tb\n"}) == EXPECTED
+
+
+def test_the_dc_lines_of_a_grid_file_are_a_warning(tmp_path):
+    grid = MATPOWER + "mpc.dcline = [1 7 1 0 0 0 0 1 1 0 50 0 0 0 0 0 0];\n"
+    files = {
+        "case.toml": "format = 1\ngrid = 'a.m'",
+        "a.m": grid + "mpc = toggle_dcline(mpc, 'on');",
+    }
+    with pytest.warns(UserWarning, match=r"a.m: ignoring its DC lines \(1 in service\).*links.csv"):
+        assert not read(tmp_path, files).links
 
 
 @pytest.mark.parametrize(
@@ -136,6 +165,11 @@ def test_labels_that_disagree_with_the_hours_are_a_warning(tmp_path):
         ({"bus_load.tsv": LOAD}, "did you mean 'buses_load.csv'"),
         ({"market.txt": "name,price\n"}, "did you mean 'markets.csv'"),
         ({"battery.xlsx": "PK"}, "did you mean 'batteries.xlsx'"),
+        ({"tuesday.dat": LOAD}, "no table has this name"),
+        ({"renewable.csv.gz": "x"}, "did you mean 'renewables.csv'"),
+        ({"inflow.tsv": "x"}, "did you mean 'reservoirs_inflow.csv'"),
+        ({"buses_load.csv": LOAD.replace("North", "Polar")}, "'Polar' is not a known bus"),
+        ({"plants.csv": PLANTS + ",efficiency (%)\nlake,North,9,0.00981,50,0.9"}, "is 0.9%"),
         ({"tuesday.txt": LOAD}, "no table has this name"),
         ({"markets.json": "{}"}, "save this table as markets.csv"),
         ({"thermal.csv": THERMAL.replace("p_max", "p_max (kW)")}, "is in kW, but must be in MW"),

@@ -49,13 +49,19 @@ def test_results_are_kept_beside_a_file_that_is_held_open(hold, capsys, name):
 
 
 @pytest.mark.filterwarnings("always")
-def test_so_are_those_of_a_hydrothermal_case(hold, capsys, monkeypatch):
+@pytest.mark.parametrize("name", ["dispatch.csv", "summary.json"])
+def test_so_are_those_of_a_hydrothermal_case(hold, capsys, monkeypatch, name):
     monkeypatch.setattr("nnclib.io.hydrothermal._output.find_spec", lambda _: None)
-    hold("dispatch.csv")
+    held = hold(name)
+    kept = held.with_stem(f"{held.stem}.1")
     cli.main(["example", "cascade", "case"])
-    assert cli.main(["solve", "case", "--out", "out"]) == 0
-    assert "dispatch.1.csv" in capsys.readouterr().err
-    assert Path("out/dispatch.1.csv").read_text().startswith("period,")
+    capsys.readouterr()
+    assert cli.main(["solve", "case", "--out", "out", "--json"]) == 0
+    out, err = capsys.readouterr()
+    assert json.loads(out)["kept_as"] == {name: kept.name}
+    assert str(kept) in err
+    assert held.read_text() == "old"
+    assert "period" in kept.read_text()
 
 
 def test_a_program_gets_the_error(hold):

@@ -290,6 +290,9 @@ class Statement:
             stored += spill * min(drawn, self.case.volume_per_flow_hour * period.hours)
             extra = sum(tops.values()) - sum(flows.values())
             self.rules.append((f"stock {lake.name} {t}", 0, stored / drawn - extra, math.inf))
+            if math.isinf(at(lake.outflow_max_penalty, t)):
+                river = -math.inf, sum(tops.values()), at(lake.outflow_max, t)
+                self.rules.append((f"river {lake.name} {t}", *river))
         for plant in units:
             name, bus = name_of(plant), self.bus_of(plant)
             if name not in flows:

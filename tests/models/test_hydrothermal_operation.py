@@ -73,6 +73,19 @@ def test_available_reserve_follows_the_head_and_the_water():
     assert most_reserve(replace(case, reserve_hours=3), "up") == approx(4, abs=0.02)
 
 
+def test_a_lake_with_no_maximum_offers_the_head_that_its_water_could_give():
+    plant = ht.Plant(reservoir="lake", q_max=40, p_max=150, productivity=0.01, forebay=[50, 0.1])
+    case = town(10, 1, reservoirs=[replace(LAKE, v_max=None, inflow=100)], plants=[plant])
+    assert most_reserve(case, "up") == approx(44 - 10, abs=0.02)
+
+
+def test_available_reserve_keeps_within_the_rivers_limit():
+    lake = replace(LAKE, outflow_max=25)
+    case = town(10, 1, {"reserve_up": 20}, reservoirs=[lake], plants=[PLANT])
+    assert "up to 5.0 MW short" in solve(case).warnings[0]
+    assert most_reserve(replace(case, hydro_reserve="available"), "up") == approx(15, abs=0.02)
+
+
 def test_reserve_that_is_met_only_on_paper_is_a_warning():
     lake = replace(LAKE, v_initial=15)
     case = town(10, 1, {"reserve_up": 25}, reservoirs=[lake], plants=[PLANT])
@@ -131,6 +144,7 @@ def test_a_spill_that_pays_is_left_alone():
     [
         (town([0, 50, 0], thermal=[GAS, COAL]), [20, 20, 20]),
         (town([100, 200, 0], thermal=[COAL, GAS]), [50, None, 20]),
+        (town([0, 50, 50], thermal=[replace(COAL, ramp_up=50), GAS]), [20, None, 20]),
         (town([30, 60, 30], thermal=[replace(COAL, p_min=30)]), [20, 20, 20]),
         (town([0, 0, 100], thermal=[COAL], reservoirs=[LAKE], plants=[PLANT]), [20, 20, 30]),
         (town([0, 0, 0], thermal=[GAS], reservoirs=[LAKE], plants=[PLANT]), [30, 30, 30]),

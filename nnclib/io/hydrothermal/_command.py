@@ -4,6 +4,7 @@ import shlex
 from pathlib import Path
 from typing import Any
 
+from nnclib.io._locked import kept_as, kept_entry
 from nnclib.io._text import InputError
 from nnclib.io.hydrothermal._folder import read_case, write_case
 from nnclib.io.hydrothermal._output import (
@@ -49,9 +50,10 @@ def solve_folder(
     schedule = model.schedule(solve(model.problem, options, warm_start=start))
     lines = facts(model.case, schedule)
     if out is not None:
-        has_report = out / REPORT in write_results(model, schedule, out)
+        written = write_results(model, schedule, out)
+        report = out / kept_as().get(REPORT, REPORT)
         lines["Results"] = str(out)
-        lines["Report"] = str(out / REPORT) if has_report else "needs matplotlib (the plot extra)"
+        lines["Report"] = str(report) if report in written else "needs matplotlib (the plot extra)"
     rows = [*lines.items(), *(("Warning", text) for text in schedule.warnings)]
     text = "\n".join(f"{label:<11} {text}" for label, text in rows)
-    return schedule.result, summarize(model.case, schedule), text
+    return schedule.result, summarize(model.case, schedule) | kept_entry(), text

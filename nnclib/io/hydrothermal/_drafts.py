@@ -19,7 +19,7 @@ from nnclib.models.hydrothermal._fields import columns, folded
 from nnclib.models.hydrothermal._tables import KINDS, suggestion
 
 REMARKS = "note", "notes", "comment", "comments", "remark", "remarks", "description"
-INDEX_HEADINGS = "", "index", "unnamed:_0"
+INDEX_HEADINGS = "", "index", "unnamed:_0", "unnamed:_0.1"
 """What a data frame's index is saved under."""
 CURVES = {
     "forebay_curves": ("reservoirs", "reservoir", "volume", "level"),
@@ -29,7 +29,11 @@ CURVES = {
 }
 """For each table of points, the table of its records and its three columns."""
 _ALIASES = {
-    "batteries": {"round_trip_efficiency": "efficiency", "roundtrip_efficiency": "efficiency"}
+    "batteries": dict.fromkeys(
+        ("round_trip_efficiency", "roundtrip_efficiency", "efficiency_round_trip", "round_trip"),
+        "efficiency",
+    ),
+    "plants": {"efficiency": "efficiency_0"},
 }
 _SUM_ROW = re.compile(r"(grand |sub-?)?totals?:?", re.I)
 _LIMIT = re.compile(r".*_(min|max|penalty)|limit|.*ramp_.*|(deficit|curtailment)_cost")
@@ -82,6 +86,12 @@ def require_distinct(sheet: Sheet, keys: Sequence[str | None]) -> None:
         if key in seen and key not in (None, *REMARKS, *INDEX_HEADINGS):
             raise sheet.error(sheet.header_row, f"the column {quoted(cell)} appears twice")
         seen.add(key)
+
+
+def warn_of_columns(sheet: Sheet, headings: Sequence[str], expected: str) -> None:
+    """Say that these columns are not read."""
+    names = ", ".join(map(quoted, headings[:20])) + ", ..." * (len(headings) > 20)
+    warnings.warn(f"{sheet.source}: ignoring what is no {expected}: {names}", stacklevel=2)
 
 
 class Layout:
@@ -167,10 +177,7 @@ class Layout:
                     sheet.header_row, f"{quoted(cell)} is not a column of {title}{hint}"
                 )
         if unknown:
-            names = ", ".join(map(quoted, unknown[:20])) + ", ..." * (len(unknown) > 20)
-            warnings.warn(
-                f"{sheet.source}: ignoring what is no column of {title}: {names}", stacklevel=2
-            )
+            warn_of_columns(sheet, unknown, f"column of {title}")
 
     def require(self, names: Sequence[str]) -> None:
         """Refuse the sheet unless it has these columns."""
@@ -240,6 +247,9 @@ def read_table(
 def read_grid(path: Path, base_mva: float | None) -> tuple[list[Draft], list[Draft], float]:
     """The buses and lines in service in a MATPOWER case, and the base of their impedances."""
     grid = read_matpower(path)
+    if count := int(grid.dcline_in_service.sum()):
+        remedy = "to model one, give it a row in links.csv"
+        warnings.warn(f"{path}: ignoring its DC lines ({count} in service); {remedy}", stacklevel=2)
     base_mva = grid.base_mva if base_mva is None else base_mva
     names, load, rebase = grid.bus_ids.astype(str).tolist(), grid.load, base_mva / grid.base_mva
     buses = [

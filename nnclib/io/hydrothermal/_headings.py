@@ -46,6 +46,7 @@ _SYNONYMS = [
     {"hm3", "mm3", "106m3", "1e6m3", "millionm3", "mcm"},
     {"m3/s", "m3s", "m3s-1", "cumec", "cumecs", "cms"},
     {"cfs", "ft3/s"},
+    {"mw", "mwe", "мвт"},
     {"h", "hr", "hrs", "hour", "hours"},
     {"m", "masl", "metres", "meters"},
     {"mw2h", "mw2/h"},
@@ -112,6 +113,7 @@ class Units:
         """``p_max_mw`` or ``p_max MW`` as a known name and its unit, if that is the right one."""
         for gap in re.finditer(r"[ _,/]+", cell):
             name, unit = cell[: gap.start()], cell[gap.end() :]
+            unit = re.sub(r"_(per_)?", "/", unit.upper() if "_" in unit else unit, flags=re.I)
             is_measured = heading(name) in known and heading(name) in _UNIT_OF
             if is_measured and not self.fault(heading(name), unit):
                 return name, unit

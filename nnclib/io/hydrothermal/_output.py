@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from nnclib.io._locked import kept_as, kept_entry, remove_outdated
 from nnclib.io._results import load_with_notes, save_with_notes
 from nnclib.io._text import (
     InputError,
@@ -63,21 +64,21 @@ def write_results(model: HydrothermalModel, schedule: Schedule, folder: StrPath)
     folder, case = Path(folder), model.case
     prepare_results(folder)
     for name in SUMMARY, REPORT:
-        (folder / name).unlink(missing_ok=True)
+        remove_outdated(folder / name)
     save_with_notes(schedule.result, folder / RESULT, model.layout)
     for name, parts in _tables(case, schedule).items():
         rows = _rows(case, parts)
         if name == "violations.csv":
             rows = (row for row in rows if row[-2])
         write_table(folder / name, ["period", *HEADERS[name].split(), "label"], rows)
-    write_atomically(folder / SUMMARY, json_text(summarize(case, schedule)))
+    write_atomically(folder / SUMMARY, json_text(summarize(case, schedule) | kept_entry()))
     names = [*HEADERS, RESULT, SUMMARY]
     if find_spec("matplotlib") is not None:
         from nnclib.io.hydrothermal._report import report
 
         write_atomically(folder / REPORT, report(case, schedule))
         names.append(REPORT)
-    return [folder / name for name in names]
+    return [folder / kept_as().get(name, name) for name in names]
 
 
 def saved_result(path: Path) -> Path:

@@ -13,8 +13,9 @@ from nnclib.io.hydrothermal._drafts import (
     Layout,
     is_limit,
     require_distinct,
+    warn_of_columns,
 )
-from nnclib.io.hydrothermal._headings import heading, split_unit
+from nnclib.io.hydrothermal._headings import heading, near_miss, split_unit
 from nnclib.io.hydrothermal._sheet import Locale, Sheet, Source
 from nnclib.io.hydrothermal._times import (
     TIME_HEADINGS,
@@ -159,6 +160,25 @@ def _rows_of_series(sheet: Sheet, keys: list[str | None], periods: Sequence[Draf
     return rows
 
 
+def _holds_times(sheet: Sheet, column: int) -> bool:
+    return bool(sheet.rows and readings([cells[column] for cells in sheet.rows.values()]))
+
+
+def _ignore(
+    sheet: Sheet, unknown: Sequence[int], names: Sequence[str], noun: str, is_complete: bool
+) -> None:
+    """Warn of the planner's own columns in a series, and refuse one that may be meant for a record.
+
+    Numbers under an unknown name may be, unless the series ``is_complete`` with every record.
+    """
+    for column in unknown:
+        cell = sheet.header[column]
+        if (sheet.has_numbers(column) and not is_complete) or near_miss(cell, map(heading, names)):
+            cause = f"{quoted(cell)} is not a known {noun}{suggestion(cell, names)}"
+            raise sheet.error(sheet.header_row, cause)
+    warn_of_columns(sheet, [sheet.header[column] for column in unknown], noun)
+
+
 def read_series(
     source: Source, title: str, name: str, drafts: dict[str, list[Draft]], locale: Locale
 ) -> None:
@@ -168,6 +188,7 @@ def read_series(
     sheet = Sheet(source, ("period", *TIME_HEADINGS), locale, {*map(heading, named)})
     keys: list[str | None] = []
     chosen: list[tuple[int, str, str | None]] = []
+    unknown: list[int] = []
     for column, cell in enumerate(sheet.header):
         word, unit = (cell, None) if folded(cell) in named else split_unit(cell)
         keys.append(None if folded(word) in named else heading(word))
@@ -175,9 +196,13 @@ def read_series(
             sheet.check_unit(cell, name, unit)
             chosen.append((column, word, unit))
         elif heading(word) not in others:
-            hint = suggestion(cell, [draft.name() for draft in drafts[title]])
-            raise sheet.error(sheet.header_row, f"{quoted(cell)} is not a known {kind.noun}{hint}")
+            unknown.append(column)
     words = {column: folded(word) for column, word, _ in chosen}
+    if unknown[:1] == [0] and not {"period", *TIME_HEADINGS} & {*keys} and _holds_times(sheet, 0):
+        keys[unknown.pop(0)] = "timestamp"
+    if unknown:
+        is_complete = len({*words.values()}) == len(named)
+        _ignore(sheet, unknown, [draft.name() for draft in drafts[title]], kind.noun, is_complete)
     require_distinct(sheet, [words.get(column, key) for column, key in enumerate(keys)])
     sheet.settle_decimal(n for n, key in enumerate(keys) if key in (None, "period"))
     rows, field = _rows_of_series(sheet, keys, drafts["periods"]), columns(kind.record)[name]

@@ -40,11 +40,11 @@ _SWITCH_FIELDS = "committed", "spill_raises_tailrace"
 # What spreadsheets write for TRUE and FALSE in the languages of Europe, and plain yes and no.
 _TRUE = (
     "true yes on verdadeiro verdadero vrai wahr vero waar sann sant sand tosi prawda pravda igaz "
-    "adevărat doğru истина істина αληθές sim sí sì si oui ja tak"
+    "adevărat doğru истина істина αληθές αληθες sim sí sì si oui ja tak y t"
 )
 _FALSE = (
     "false no off falso faux falsch onwaar usann falskt falsk epätosi fałsz nepravda hamis fals "
-    "yanliş yanl\u0131ş ложь хибність ψευδές não non nein nei nej nee nie"
+    "yanliş yanl\u0131ş ложь хибність ψευδές ψευδες não non nein nei nej nee nie n f"
 )
 _SWITCHES = dict.fromkeys(_TRUE.casefold().split(), 1.0) | dict.fromkeys(
     _FALSE.casefold().split(), 0.0
@@ -184,6 +184,11 @@ class Sheet:
         if self._delimiter == "," and not has_comma:
             self._decimal = "."
 
+    def has_numbers(self, column: int) -> bool:
+        """Whether any cell of a column looks like a number, or a switch such as ``yes``."""
+        cells = (each[column].replace("\u2212", "-").rstrip("%") for each in self.rows.values())
+        return any(_DIGITS.fullmatch(cell) or cell.casefold() in _SWITCHES for cell in cells)
+
     def check_unit(self, cell: str, name: str, unit: str | None) -> None:
         """Refuse a heading whose unit is not that of the field ``name``."""
         if unit and (fault := self._locale.units.fault(name, unit)):
@@ -197,7 +202,11 @@ class Sheet:
         if cell.endswith("%") and (is_share or name == "loss_pct"):
             cell, unit = type(cell)(cell[:-1].rstrip()), "%"
         number = self.number(row, label or name, cell)
-        return float(f"{number / 100:.15g}") if is_share and unit == "%" else number
+        if not (is_share and unit == "%"):
+            return number
+        if name in ("efficiency", "efficiency_0") and 0 < number < 1:
+            raise self.error(row, f"{label or name} is {number:g}%; write 0.92 or 92%, not 0.92%")
+        return float(f"{number / 100:.15g}")
 
     def number(self, row: int, column: str, cell: str) -> float:
         """The value of a cell that is not empty."""

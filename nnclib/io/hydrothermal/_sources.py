@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -19,7 +19,8 @@ SERIES = {f"{title}_{name}": (title, name) for title in KINDS for name in series
 TABLES = [*KINDS, *SERIES, *CURVES]
 _TEXT = ".csv", ".tsv", ".tab", ".txt"
 _SPREADSHEETS = *WORKBOOKS, *OTHER_SPREADSHEETS
-_NOT_READ = ".dat", ".json", ".parquet", ".feather", ".prn", ".gz", ".bz2", ".xz", ".zip", ""
+_OTHER_TEXT = ".dat", ".prn", ".psv", ""
+_NOT_READ = *_OTHER_TEXT, ".json", ".parquet", ".feather", ".gz", ".bz2", ".xz", ".zip"
 _SERIES_HEADER = re.compile(rf"\W*(period|{'|'.join(TIME_HEADINGS)})\W*[,;\t|]", re.I)
 
 
@@ -61,9 +62,14 @@ def _add(found: dict[str, Source], name: str, source: Source) -> None:
         raise InputError(f"{source}: the same table is also in {found[name].name}")
 
 
-def _meant(stem: str) -> str | None:
-    """The table that a name just misses, such as ``buses_load`` for ``bus_load`` or ``load``."""
-    longer = (name for name in SERIES if name.endswith(f"_{heading(stem)}"))
+def _meant(stem: str, present: Container[str]) -> str | None:
+    """The table that a name just misses, such as ``buses_load`` for ``bus_load``.
+
+    So does a field's name alone, such as ``load``, if the table that has it is ``present``.
+    """
+    longer = (
+        n for n, (table, field) in SERIES.items() if field == heading(stem) and table in present
+    )
     singular = {re.sub(r"(ies|es|s)(?=_|$)", "", name): name for name in TABLES}
     short = near_miss(
         re.sub(r"(ies|y|(?<=bus)es|(?<!bu)s)(?=_|$)", "", heading(stem)), singular, singular
@@ -75,21 +81,25 @@ def _check_stray(path: Path, found: dict[str, Source]) -> None:
     stem, ending = heading(path.name.partition(".")[0]), path.suffix.casefold()
     if stem in TABLES and stem not in found and ending in _NOT_READ:
         raise InputError(f"{path}: this kind of file is not read; save this table as {stem}.csv")
-    is_table = ending in _TEXT[:-1] or (ending == ".txt" and path.stem.casefold().endswith(".csv"))
-    if ending == ".txt" and not is_table:
-        is_table = (meant := _meant(stem)) is not None and meant not in found
+    if ending not in (*_TEXT, *_NOT_READ):
+        return
+    meant, name = _meant(stem, {*found, "buses"}), path.name.casefold()
+    is_table = name.endswith((".csv", ".csv.txt")) or (meant is not None and meant not in found)
+    if not is_table and ending in (*_TEXT, *_OTHER_TEXT):
         with suppress(InputError):
-            is_table |= bool(_SERIES_HEADER.match(read_text(path, max_bytes=MAX_TABLE_BYTES)))
+            is_table = bool(_SERIES_HEADER.match(read_text(path, max_bytes=MAX_TABLE_BYTES)))
     if is_table:
         hint = suggestion(path.name, [f"{name}.csv" for name in TABLES])
-        hint = f"; did you mean '{meant}.csv'?" if (meant := _meant(stem)) else hint
+        hint = f"; did you mean '{meant}.csv'?" if meant else hint
         advice = "Rename it, or move it to a subfolder"
         raise InputError(f"{path}: no table has this name{hint or '.'} {advice}")
+    if ending in (".tsv", ".tab"):
+        warnings.warn(f"{path} is not a table of the format, and is ignored", stacklevel=2)
 
 
 def _add_workbook(found: dict[str, Source], book: Path, books: Sequence[Path]) -> None:
     """A workbook in a folder is one table, the whole case, or the master copy of the CSV files."""
-    stem = heading(book.stem)
+    stem, present = heading(book.stem), {*found, "buses", *(heading(each.stem) for each in books)}
     if stem in TABLES:
         if stem not in found:
             tabs = read_workbook(book)
@@ -97,7 +107,7 @@ def _add_workbook(found: dict[str, Source], book: Path, books: Sequence[Path]) -
             if len(tabs) != 1:
                 raise InputError(f"{book}: it has {len(tabs)} sheets; name one of them {stem}")
             found[stem] = tabs[0]
-    elif (meant := _meant(stem)) and meant not in found:
+    elif (meant := _meant(stem, present)) and meant not in {*found, *present}:
         raise InputError(f"{book}: no table has this name; did you mean '{meant}.xlsx'?")
     elif "periods" not in found and all(heading(each.stem) != "periods" for each in books):
         _add_sheets(found, read_workbook(book))
@@ -114,7 +124,7 @@ def _add_sheets(found: dict[str, Source], tabs: Sequence[Tab]) -> None:
     for name, tab in zip(names, tabs, strict=True):
         if name in TABLES or name in (SETTINGS, "settings"):
             _add(found, name if name in TABLES else SETTINGS, tab)
-        elif (meant := _meant(name)) and meant not in names:
+        elif (meant := _meant(name, names)) and meant not in names:
             raise InputError(f"{tab}: no table has this name; did you mean {meant!r}?")
         else:
             warnings.warn(f"{tab} is not a table of the format, and is ignored", stacklevel=2)

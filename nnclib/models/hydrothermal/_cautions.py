@@ -59,7 +59,7 @@ def about_paper_reserve(tables: Tables, lack: Floats) -> Iterator[str]:
     if (is_short := lack > NOTICEABLE).any():
         names = ["the system", *(f"zone {name}" for name in tables.reserve_zones.names)]
         yield (
-            "The up reserve is met only on paper: head and stored water leave it up to "
+            "The up reserve is met only on paper: head, water and outflow limits leave it up to "
             f"{np.nanmax(lack):,.1f} MW short for {places(tables, names, is_short)}. "
             'Set hydro_reserve = "available" to hold it in full.'
         )

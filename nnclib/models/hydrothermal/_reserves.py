@@ -12,7 +12,7 @@ from nnclib.models.hydrothermal._generation import Generation, plant_rows
 from nnclib.models.hydrothermal._limits import Limit, Limits
 from nnclib.models.hydrothermal._tables import NONE
 from nnclib.models.hydrothermal._thermal import Thermal
-from nnclib.models.hydrothermal._water import Water, add_totals
+from nnclib.models.hydrothermal._water import Water, add_totals, hard
 
 WAYS = "up", "down"
 # Halving a range of discharge this often finds the peak of the power to rounding.
@@ -39,6 +39,7 @@ class Reserves:
         """The volume that one unit of flow takes while the reserve is called on."""
         self._lasting = np.minimum(self._tables.hours / hours, 1.0)
         """The share of that time for which a period's spill could go through the turbines."""
+        self._outflow_max = hard(self._tables.reservoirs, "outflow_max", np.inf)
         self.cells: dict[str, CellRows] = {}
         self.rows: dict[str, Ints] = {}
         """For each way, the system's row and then each zone's, in each period."""
@@ -125,6 +126,9 @@ class Reserves:
         builder.terms.add(rows, -1 / water.per_flow, water.turbined)
         builder.terms.add(rows, -self._lasting / water.per_flow, water.spill)
         builder.terms.add(rows, -water.unit / drawn, water.storage)
+        kind, is_capped = "the outflow in reserve at {}", is_open & np.isfinite(self._outflow_max)
+        rows = builder.rows.add(kind, lakes.names, is_capped, -np.inf, self._outflow_max)
+        builder.terms.add(rows, 1 / water.per_flow, self.top_total)
         limits = np.where(is_counted, -np.inf, 0.0), np.where(is_counted, tables.plants["p_max"], 0)
         ceiling = self._add_bound("ceiling", *limits, (self.top, self.top_total))
         return np.zeros(ceiling.shape), ceiling
@@ -140,17 +144,21 @@ class Reserves:
 
     @cached_property
     def capacity(self) -> Floats:
-        """The lesser of ``p_max`` and the most power at ``v_max``, or NaN if neither is known."""
-        q_max, v_max, p_max = (
+        """The lesser of ``p_max`` and the most power with a full lake; NaN if neither is known."""
+        lakes = self._tables.reservoirs
+        q_max, p_max = (
             np.where(np.isinf(limit), np.nan, limit)
-            for limit in (
-                self._q_max,
-                self._tables.reservoirs["v_max"],
-                self._tables.plants["p_max"],
-            )
+            for limit in (self._q_max, self._tables.plants["p_max"])
         )
-        state = v_max, np.zeros(v_max.shape)
-        most = self._hydro.power(self._peak(self._q_min, q_max, *state), *state)
+
+        def most_power(otherwise: Floats) -> Floats:
+            volume = np.where(np.isinf(lakes["v_max"]), otherwise, lakes["v_max"])
+            state = volume, np.zeros(volume.shape)
+            return self._hydro.power(self._peak(self._q_min, q_max, *state), *state)
+
+        most = most_power(lakes["v_initial"])
+        if np.isinf(lakes["v_max"]).any():  # a polynomial may turn down far from its data
+            most = np.fmax(most, most_power(self._water.most_volume()))
         return np.where(self._hydro.is_running, np.fmin(p_max, most), 0.0)
 
     def floor(self, volume: Floats, spill: Floats) -> Floats:
@@ -161,14 +169,15 @@ class Reserves:
         return np.maximum(self._least, self._hydro.power(self._q_min, volume, spill))
 
     def available(self, x: Floats, volume: Floats, spill: Floats) -> Floats:
-        """The MW that each plant could reach with its head and its water, as ``x`` leaves them.
+        """The MW that each plant could reach with the head, water and river that ``x`` leaves.
 
         Units share their reservoir's spare water in proportion to the room in their turbines.
         """
         tables, water, hydro = self._tables, self._water, self._hydro
         start = water.flow(x, np.where(self.top == NONE, water.discharge, self.top))
         spare = (water.volume(x) - water.floor) / self._drawn + self._lasting * spill
-        spare = np.maximum(spare + water.flow(x, water.turbined) - tables.by_reservoir(start), 0)
+        spare = np.minimum(spare + water.flow(x, water.turbined), self._outflow_max)
+        spare = np.maximum(spare - tables.by_reservoir(start), 0)
         room = np.clip(self._q_max - start, 0.0, spare[:, tables.site])
         wanted = tables.by_reservoir(room)
         share = np.divide(spare, wanted, np.ones(spare.shape), where=wanted > spare)

@@ -79,6 +79,10 @@ class Transmission:
         last = np.where(is_served, 0.0 - optimum.result.node_prices[self.buses], np.inf)
         step = np.zeros(last.shape)
         step[is_served] = price_steps(optimum, self.buses[is_served])
+        # Through a ramp, more load in the next period can hide the cost of an idle one's own.
+        is_idle = is_served & (self._tables.load <= 0).all(axis=1, keepdims=True)
+        if is_idle.any() and (is_idle != is_served).any():
+            step[is_idle] = price_steps(optimum, self.buses[is_idle])
         # More load also raises the cap on the deficit, which the node's price does not see.
         shed = np.where(self._tables.load >= 0, self._tables.buses["deficit_cost"], np.inf)
         price = np.minimum((last + step) / self._tables.hours, shed)

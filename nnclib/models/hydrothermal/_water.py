@@ -104,6 +104,15 @@ class Water:
         high[-1] = np.fmin(high[-1], final)
         return low, high
 
+    def most_volume(self) -> Floats:
+        """A bound on each reservoir: all its own water, or the system's if anything feeds it."""
+        tables, lakes = self._tables, self._tables.reservoirs
+        gain = self._per_hour * (np.maximum(lakes["inflow"], 0.0) * tables.hours).sum(axis=0)
+        own = lakes["v_initial"] + gain + self.unit * self._past_arrivals().sum(axis=0)
+        feeds = [table.find("to_reservoir", lakes) for table in (tables.bypasses, tables.pumps)]
+        is_fed = np.isin(range(len(lakes)), np.hstack([lakes.find("downstream", lakes), *feeds]))
+        return np.where(is_fed, own.sum(), own)
+
     def flow(self, x: Floats, arcs: Ints) -> Floats:
         """The flows on a block of arcs."""
         return take(x, arcs) / self.per_flow
