@@ -100,6 +100,19 @@ def test_the_report_reaches_every_reservoir_and_plant(tmp_path):
         assert "07:00" in pictures(page)[title]
 
 
+@pytest.mark.parametrize("field", ["node_prices", "reduced_costs"])
+def test_prices_that_are_unknown_are_left_empty(tmp_path, field):
+    case = ht.example("A24")
+    model = ht.HydrothermalModel(case)
+    result = model.solve().result
+    values = getattr(result, field).copy()
+    values[::2] = np.nan
+    _output.write_results(model, model.schedule(replace(result, **{field: values})), tmp_path)
+    assert json.loads((tmp_path / "summary.json").read_text())["price_max"] > 0
+    for name in "bus_prices.csv", "flows.csv", "water_values.csv":
+        assert "nan" not in (tmp_path / name).read_text()
+
+
 def test_money_paid_is_told_apart_from_the_waters_worth_and_from_penalties(tmp_path):
     case = edit(operated(), "periods", 2, label="late")
     write_case(edit(case, "reservoirs", 0, outflow_min_penalty=1), tmp_path / "case")

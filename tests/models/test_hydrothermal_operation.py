@@ -277,6 +277,16 @@ def test_an_impossible_level_ramp_is_named():
     assert "the rise in level of high in hour" in schedule.message
 
 
+def test_a_result_with_no_floors_under_its_down_reserve_still_starts():
+    case = cases.OPERATING["down reserve over a moving floor"]
+    earlier, model = map(ht.HydrothermalModel, case)
+    assert earlier.problem.network.n_arcs < model.problem.network.n_arcs
+    result, cost = earlier.solve().result, solve(model.case).result.fun
+    assert model.solve(warm_start=result).result.fun == approx(cost)
+    start = model.warm_start(result, model.layout)
+    assert nnclib.solve(model.problem, warm_start=start).fun == approx(cost)
+
+
 def test_a_result_starts_the_same_system_with_more_rules():
     earlier = ht.HydrothermalModel(cases.TWINS)
     model = ht.HydrothermalModel(cases.operated())

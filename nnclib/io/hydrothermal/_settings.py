@@ -25,8 +25,10 @@ _ENCODING = re.compile(r"""^[ \t]*encoding\s*=\s*["'](.+?)["']""", re.M)
 def _from_sheet(tab: Tab) -> dict[str, Any]:
     """Rows of a setting and its value."""
     settings: dict[str, Any] = {}
-    for number, row in enumerate(tab.rows(), 1):
-        name, *values = [cell for cell in row if cell.strip()] or [""]
+    rows = [[cell for cell in row if cell.strip()] for row in tab.rows()]
+    is_reversed = any(len(row) == 2 and heading(row[0].strip()) == "value" for row in rows)
+    for number, row in enumerate(rows, 1):
+        name, *values = (row[::-1] if is_reversed else row) or [""]
         name = heading(name.strip())
         if not values or values[0].strip().casefold() == "value":
             continue

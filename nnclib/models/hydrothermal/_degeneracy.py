@@ -40,6 +40,13 @@ class Optimum:
         near = ON_BOUND * (1 + np.abs(x))
         self.at_lower, self.at_upper = x - network.lower <= near, network.upper - x <= near
         self.row_prices = np.concatenate([np.empty(0), *result.constraint_prices])
+        prices = (
+            self.row_prices,
+            result.node_prices,
+            result.reduced_costs[network.lower < network.upper],
+        )
+        self.has_prices = all(np.isfinite(each).all() for each in prices)
+        """If any is unknown, no tie can be told and the result stands as it is."""
         self.time_limit = SPARE_SECONDS + result.seconds
 
     @cached_property
@@ -85,7 +92,7 @@ def least_waste(optimum: Optimum, may_move: Flags, waste: Floats, pivotal: Ints)
         first += cells.rows.size
     if (hessian := objective.hessian) is not None:
         is_free[hessian.indices] = False
-    if not is_free[pivotal].any():
+    if not (optimum.has_prices and is_free[pivotal].any()):
         return result
     free = np.flatnonzero(is_free)
     found = solve(
@@ -160,7 +167,7 @@ def price_steps(optimum: Optimum, nodes: Ints) -> Floats:
     be had.
     """
     steps = np.zeros(len(nodes))
-    if not len(nodes) or _has_unique_prices(optimum, nodes):
+    if not (len(nodes) and optimum.has_prices) or _has_unique_prices(optimum, nodes):
         return steps
     result, network = optimum.result, optimum.problem.network
     is_low, is_high = optimum.active_rows

@@ -38,6 +38,8 @@ class HydrothermalModel:
 
         Each of the schedule's ``warnings`` is also issued as a ``UserWarning``.
         """
+        if isinstance(start := settings.get("warm_start"), Result):
+            settings["warm_start"] = self._with_floors(start)
         schedule = self.schedule(solve(self.problem, options, **settings))
         for text in schedule.warnings:
             warnings.warn(text, stacklevel=2)
@@ -66,6 +68,25 @@ class HydrothermalModel:
         layout["hours"] = self._tables.periods["hours"]
         layout["offset"], layout["scale"] = self._units()
         return layout
+
+    def _with_floors(self, result: Result) -> Result | WarmStart:
+        """A result that lacks only the floors under the plants' down reserve, with them added.
+
+        Saved results may, and with no layout they are matched by position. Floors come last.
+        """
+        network, last = self.problem.network, [*self._rows][-1:]
+        count = self._rows["floor"].size if last == ["floor"] else 0
+        sizes = [rows.size for rows in self._rows.values()][:-1]
+        is_short = (len(result.x), [*map(len, result.basis.rows)]) == (
+            network.n_arcs - count,
+            sizes,
+        )
+        if not (count and is_short):
+            return result
+        x, is_basic = np.append(result.x, np.zeros(count)), np.ones(count, bool)
+        x[-count:] = np.maximum(self.problem.constraints[-1].fun(x), network.lower[-count:])
+        basis = Basis(np.append(result.basis.arcs, is_basic), (*result.basis.rows, ~is_basic))
+        return WarmStart(x, basis, (*result.constraint_prices, np.zeros(count)))
 
     def _units(self) -> Floats:
         """The offset and scale that turn each arc's value into a volume, a flow or MW."""
@@ -96,6 +117,12 @@ class HydrothermalModel:
                 f"shift is {shift}, but must be from 0 to {layout['hours'].size - 1}, "
                 "within the earlier horizon"
             )
+        if (
+            layout is self.layout
+            and not shift
+            and (whole := self._with_floors(result)) is not result
+        ):
+            return whole
         groups = layout["constraints"].tolist()
         if layout["scale"].shape != result.x.shape or len(groups) != len(result.basis.rows):
             raise ValueError("the layout belongs to another result")
