@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from nnclib._jit.kernel import finish_compiling
 from nnclib.solvers._evaluation.functions import Functions
 from nnclib.solvers._evaluation.scaled import in_own_units
+from nnclib.solvers._kkt.certificates import prove_whole_infeasibility
 from nnclib.solvers._monitor import Monitor
 from nnclib.solvers._options import Options
 from nnclib.solvers._problem import Problem
@@ -56,7 +57,10 @@ def _run(
     try:
         monitor.is_armed = True
         start = choose_start(qp, monitor, options, guess)
-        return start if isinstance(start, Termination) else algorithm(qp, monitor, start)
+        end = start if isinstance(start, Termination) else algorithm(qp, monitor, start)
+        if monitor.best and end.status in (Status.OPTIMAL, Status.UNBOUNDED, Status.STALLED):
+            return prove_whole_infeasibility(monitor.best.point, monitor.poll) or end
+        return end
     except Stop as stop:
         return stop.termination
     except KeyboardInterrupt:

@@ -22,7 +22,7 @@ def feasible_point(qp: ActiveSetQP, monitor: Monitor) -> Point | Termination:
             weights = smallest_conflict(qp)
         if proof := prove_infeasibility(qp.functions, qp.linearized_at.jacobian, *weights):
             return proof
-        if best.checked.primal > qp.tol:
+        if best.linear_residual > qp.tol:
             obstacle = "Phase 1 found no feasible point, and no proof that there is none"
             return conclude(best, qp.tol, obstacle)
         qp.forgive_infeasibility()  # what is lacking is the rounding of the data

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 from nnclib._checks import Flags, Floats, as_floats, as_numbers, require_ordered
 from nnclib.linalg import SparseRows, require_finite, stack_rows
 from nnclib.solvers._evaluation.callbacks import Domain, SmoothFunction
-from nnclib.solvers._evaluation.units import flow_unit
+from nnclib.solvers._evaluation.units import dust_level, flow_unit
 from nnclib.solvers._problem import Objective, Problem, Quadratic
 from nnclib.solvers._result import Evaluations
 
@@ -72,6 +72,7 @@ class Functions:
         for _, span in self.nonlinear:
             self.is_nonlinear[span] = True
         self.domain.flow_unit = self.flow_unit = flow_unit(network, *self.linear_rows())
+        self.dust = dust_level(network, self.lower, self.upper)
         self.has_callbacks = bool(self.nonlinear or self.objective)
 
     def _weighted_hessian(self, objective: Objective) -> Any:

@@ -13,7 +13,8 @@ from nnclib.solvers._evaluation.units import UnitFit, flow_unit
 
 def in_own_units(functions: Functions) -> Functions:
     """The functions with each variable in a unit of its own; as they are if none needs one."""
-    fit, start, n_arcs = UnitFit(functions.network), functions.start, functions.network.n_arcs
+    fit = UnitFit(functions.network, functions.dust)
+    start, n_arcs = functions.start, functions.network.n_arcs
     # A nonlinear row's slopes are a last resort. They are taken beside the start, at which many
     # vanish by accident.
     rows, domain = functions.linear_rows(), functions.domain

@@ -12,6 +12,8 @@ from nnclib.solvers._evaluation.blocks import find_blocks
 DUST = 1e-15
 # So is one below this share of the largest that it is listed with.
 LOST_SHARE = 1e-13
+# A supply or a row's bound that is lost beside the rest of the data is dust, up to this size.
+COARSEST_DUST = 1e-9
 # A bound this large is meant as infinite.
 NO_BOUND = 1e15
 # Some bounds are far looser than the flows, so a typical flow is at most this many of the least.
@@ -20,17 +22,34 @@ LOOSENESS = 100.0
 TOLERATED_ORDERS = 7
 # Beside a coefficient or a range, a starting value or a single bound says this much about size.
 WEAK_EVIDENCE = 0.5
+# Supplies must be carried, so they outweigh any number of coefficients.
+FIRM_EVIDENCE = 1e12
 # The fit of the sizes ends after this many sweeps, or once none moves by this many binary orders.
 MOST_SWEEPS, SETTLED_ORDERS = 60, 0.1
+
+
+def dust_level(network: Network, lower: Floats, upper: Floats) -> float:
+    """The size up to which a supply, a row's bound or a violation is the rounding of the data."""
+    data = network.supply, network.lower, network.upper, lower, upper
+    return min(max(DUST, LOST_SHARE * max(map(_largest_bound, data))), COARSEST_DUST)
+
+
+@kernel
+def _largest_bound(values: Floats) -> float:
+    largest = 0.0
+    for value in values:
+        largest = max(largest, abs(value) if abs(value) < NO_BOUND else 0.0)
+    return largest
 
 
 def flow_unit(network: Network, side: SparseRows, lower: Floats, upper: Floats) -> float:
     """A typical flow: what supplies and bounds force, or else what the tighter bounds allow."""
     row_maxima(side, slope := np.empty(side.n_rows))
-    lower, upper = _without_dust(lower) / slope, _without_dust(upper) / slope
-    lower = np.concatenate([_without_dust(network.lower), lower])
-    upper = np.concatenate([_without_dust(network.upper), upper])
-    forced = _without_dust(network.supply), lower[lower > 0], upper[upper < 0]
+    dust = dust_level(network, lower, upper)
+    lower, upper = _without_dust(lower, dust) / slope, _without_dust(upper, dust) / slope
+    lower = np.concatenate([_without_dust(network.lower, DUST), lower])
+    upper = np.concatenate([_without_dust(network.upper, DUST), upper])
+    forced = _without_dust(network.supply, dust), lower[lower > 0], upper[upper < 0]
     if size := typical_magnitude(np.concatenate(forced)):
         return size
     bounds = np.abs(np.concatenate([lower, upper]))
@@ -38,8 +57,8 @@ def flow_unit(network: Network, side: SparseRows, lower: Floats, upper: Floats) 
     return min(typical_magnitude(bounds), LOOSENESS * bounds.min()) if len(bounds) else 1.0
 
 
-def _without_dust(values: Floats) -> Floats:
-    return np.where(np.abs(values) > DUST, values, 0.0)
+def _without_dust(values: Floats, dust: float) -> Floats:
+    return np.where(np.abs(values) > dust, values, 0.0)
 
 
 class UnitFit:
@@ -50,20 +69,19 @@ class UnitFit:
     groups' and the rows' sizes are fitted to make every term as large as its row.
     """
 
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: Network, dust: float) -> None:
         empty = SparseRows.allocate(0, network.n_arcs, 0)
         labels = find_blocks(network, empty, np.ones(network.n_arcs, bool))
         self._network, self._labels, self._group = network, labels, labels[: network.n_arcs]
         self._weight, self._anchor = np.zeros((2, len(labels)))
-        bounds = network.lower, network.upper
-        _anchor(
-            labels, *bounds, network.supply, self._weight, self._anchor, np.zeros(6 * len(labels))
-        )
+        self._dust, work = dust, np.zeros(6 * len(labels))
+        data = network.lower, network.upper, _without_dust(network.supply, dust)
+        _anchor(labels, *data, self._weight, self._anchor, work)
 
     @property
     def is_anchored(self) -> bool:
         """Whether supplies and ranges alone give every variable a size."""
-        return bool((self._weight[self._group] == 1.0).all())
+        return bool((self._weight[self._group] >= 1.0).all())
 
     def units(self, side: SparseRows, lower: Floats, upper: Floats, x: Floats) -> Floats:
         """A power of two for each arc and then each node, given side rows and a start."""
@@ -73,7 +91,9 @@ class UnitFit:
         is_free = self._network.lower < self._network.upper
         orders, total, count = anchor.copy(), *np.empty((2, len(anchor)))
         logs = np.log2(np.abs(side.value[: side.nonzeros])) / is_free[side.index[: side.nonzeros]]
-        right = np.log2(np.abs(_without_dust(np.where(np.isfinite(lower), lower, upper))))
+        right = np.log2(
+            np.abs(_without_dust(np.where(np.isfinite(lower), lower, upper), self._dust))
+        )
         _fit(side, logs, right, group, weight, anchor, orders, total, count)
         is_known = count[group] > 0
         if not is_known.any():
@@ -102,7 +122,7 @@ def _anchor(
         largest[group] = max(largest[group], abs(supply[node]))
     for node in range(len(supply)):
         group = labels[n_arcs + node]
-        if abs(supply[node]) > max(DUST, LOST_SHARE * largest[group]):
+        if abs(supply[node]) > LOST_SHARE * largest[group]:
             supplied[group] += _order(supply[node])
             n_supplies[group] += 1.0
     for arc in range(n_arcs):
@@ -114,7 +134,7 @@ def _anchor(
                 n_ranges[group] += 1.0
     for group in range(n):
         if n_members[group] and (n_supplies[group] or n_ranges[group]):
-            weight[group] = 1.0
+            weight[group] = FIRM_EVIDENCE if n_supplies[group] else n_ranges[group]
             anchor[group] = supplied[group] / n_supplies[group] if n_supplies[group] else np.inf
             if n_ranges[group] and (
                 2 * n_ranges[group] > n_members[group] or not n_supplies[group]

@@ -1,14 +1,17 @@
 """The statuses that make a claim. Each is given only once its proof has been checked."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from nnclib._checks import Floats
 from nnclib.linalg import SparseRows
-from nnclib.solvers._evaluation.functions import Functions
-from nnclib.solvers._evaluation.units import DUST
-from nnclib.solvers._kkt.cuts import smallest_cut
+from nnclib.network import NetworkSimplex
+from nnclib.solvers._evaluation.functions import Functions, Point
+from nnclib.solvers._kkt.cuts import is_whole, smallest_cut
 from nnclib.solvers._kkt.explanations import describe_conflict, describe_cut
 from nnclib.solvers._kkt.residuals import Iterate
+from nnclib.solvers._kkt.terms import row_terms
 from nnclib.solvers._result import Infeasibility, Status
 from nnclib.solvers._termination import Termination
 
@@ -59,7 +62,7 @@ def prove_infeasibility(
         ]
     )
     node_weights, shortfall = node_weights / functions.node_unit, float(parts.sum())
-    dust = DUST * (np.abs(node_weights).sum() + np.abs(row_weights).sum())
+    dust = functions.dust * (np.abs(node_weights).sum() + np.abs(row_weights).sum())
     if not shortfall > max(SHORTFALL_NOISE * np.abs(parts).sum(), dust, 2 * doubt):
         return None
     message = describe_conflict(functions, node_weights, row_weights, activity)
@@ -70,7 +73,7 @@ def prove_infeasibility(
 def prove_by_cut(functions: Functions, potential: Floats) -> Termination | None:
     """``infeasible``, if some level set of these node prices is a cut that lacks capacity."""
     network = functions.problem.network
-    if (found := smallest_cut(network, potential)) is None:
+    if (found := smallest_cut(network, potential, functions.dust)) is None:
         return None
     weights, arcs, shortfall = found
     certificate = Infeasibility(weights, functions.split(np.zeros(len(functions.lower))), shortfall)
@@ -83,3 +86,19 @@ def _most(weights: Floats, lower: Floats, upper: Floats) -> Floats:
     """The terms of the largest ``weights @ v`` within the bounds."""
     used = weights != 0
     return weights[used] * np.where(weights > 0, upper, lower)[used]
+
+
+def prove_whole_infeasibility(point: Point, poll: Callable[[], None]) -> Termination | None:
+    """``infeasible``, if a network of whole numbers has no flow, however large those are.
+
+    A cut then lacks at least one unit, so a point that is closer than that to balance rules it
+    out. Otherwise the network simplex decides, in exact arithmetic.
+    """
+    point, network = point.unscaled, point.functions.problem.network
+    violation, terms = (each[: network.n_nodes] for each in row_terms(point, np.abs(point.x)))
+    if violation.sum() + SHORTFALL_NOISE * terms.sum() < 1.0 or not is_whole(network):
+        return None
+    simplex = NetworkSimplex(network, np.zeros(network.n_arcs), flow=np.round(point.x))
+    while not simplex.run():
+        poll()
+    return None if simplex.is_feasible else prove_by_cut(point.functions, simplex.potentials())

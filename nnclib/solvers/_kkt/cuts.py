@@ -9,7 +9,6 @@ from scipy.sparse.csgraph import connected_components
 
 from nnclib._checks import Flags, Floats, Ints
 from nnclib.network import Network
-from nnclib.solvers._evaluation.units import DUST
 
 # A shortfall below this share of its terms may be the rounding of data that are not whole.
 CUT_NOISE = 1e-14
@@ -26,7 +25,9 @@ def is_whole(network: Network) -> bool:
     return bool((data == np.floor(data)).all() and (np.abs(data) <= 2.0**53).all())
 
 
-def smallest_cut(network: Network, potential: Floats) -> tuple[Floats, Ints, float] | None:
+def smallest_cut(
+    network: Network, potential: Floats, dust: float
+) -> tuple[Floats, Ints, float] | None:
     """Few nodes that cannot balance, the arcs that cross to them, and the capacity lacking.
 
     The nodes have weights of +1 if they cannot shed their supply, and -1 if they lack it.
@@ -45,7 +46,9 @@ def smallest_cut(network: Network, potential: Floats) -> tuple[Floats, Ints, flo
         counts = np.bincount(members, minlength=size)
         # Sums past 2**53 are rounded, so those that may be positive are summed again, exactly.
         is_doubtful = (terms > 2.0**53) & (excess > -CUT_NOISE * terms)
-        for found in np.flatnonzero((excess > np.maximum(noise * terms, DUST)) | is_doubtful):
+        for found in np.flatnonzero(
+            (excess > np.maximum(noise * terms, dust * counts)) | is_doubtful
+        ):
             candidates.append((counts[found], -excess[found], sign, piece, found))
     for *_, sign, piece, found in sorted(candidates, key=lambda each: each[:2]):
         weights = sign * (piece == found)

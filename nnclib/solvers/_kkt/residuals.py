@@ -73,6 +73,8 @@ def primal_residuals(
     limit = np.maximum(functions.domain.width, RESOLUTION * value)
     violation, scale = row_terms(point, np.minimum(np.maximum(value, flow_size), limit))
     scale[:nodes][scale[:nodes] == 0.0] = flow_size
+    violation[:nodes] -= functions.dust / functions.node_unit
+    violation[nodes:] -= functions.dust * ((scale[nodes:] == 0.0) | ~functions.is_nonlinear)
     if not functions.nonlinear:
         return _worst(violation, scale), 0.0, scale[nodes:]
     size = np.minimum(np.maximum(value, NONLINEAR_FLOOR * flow_size), limit)

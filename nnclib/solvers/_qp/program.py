@@ -21,6 +21,8 @@ from nnclib.solvers._qp.workspace import Workspace
 FORGIVEN = 0.2
 # A small row beside large flows may need less. The tolerances then shrink by this, so many times.
 TIGHTENING, MOST_TIGHTENINGS = 1e-3, 4
+# A nonlinear row's violation is not chased below this share of that.
+LEFT_ALONE = 0.05
 # A move of this share of the bound tolerance is not worth evaluating the functions again.
 UNMOVED = 1e-2
 # Below this KKT error, the Jacobian changes too little to spoil the basis's conditioning.
@@ -82,7 +84,9 @@ class ActiveSetQP:
         # A violation far within the tolerance is left alone: where the row's gradient vanishes,
         # chasing it would only double the multiplier at each iteration.
         if (floor := self.floors.row_floor(point, workspace.flow_size)).any():
-            settled = point.violation * (np.abs(point.violation) <= 1e-2 * self.tol * floor)
+            settled = point.violation * (
+                np.abs(point.violation) <= LEFT_ALONE * self._forgiven * floor
+            )
             workspace.rhs[workspace.basis.n_nodes :] += settled * workspace.row_scale
         if kkt_error > SETTLED:
             recondition(workspace, with_nonbasics=True)
@@ -111,8 +115,12 @@ class ActiveSetQP:
             return self.loop.phase_one.restore_feasibility(self._forgiven)
 
     def forgive_infeasibility(self) -> None:
-        """Phase 1, after which the bounds give way to whatever it cannot mend."""
-        self.loop.phase_one.restore_feasibility(np.inf)
+        """Phase 1, after which the right-hand sides give way to whatever it cannot mend."""
+        workspace = self.workspace
+        with self.temporary_bounds():
+            self.loop.phase_one.restore_feasibility(np.inf)
+        np.clip(workspace.x, workspace.lower, workspace.upper, out=workspace.x)
+        workspace.basis.multiply(workspace.x, workspace.rhs)
 
     def tighten(self, *, is_needed: bool = True) -> bool:
         """Whether to try phase 1 once more. It will allow less infeasibility, if that is needed."""

@@ -87,6 +87,7 @@ class Workspace(BasicSolution):
             if 1e-150 < size < 1e150 and not 0.7 < size * self.row_scale[row] < 1.5:
                 scale = 2.0 ** -math.floor(math.log2(size) + 0.5)
                 self.x[side.n_columns + row] *= scale / self.row_scale[row]
+                self.rhs[self.basis.n_nodes + row] *= scale / self.row_scale[row]
                 self.row_scale[row] = scale
 
     @kernel
