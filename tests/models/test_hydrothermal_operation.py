@@ -184,10 +184,24 @@ def test_a_producer_sells_in_the_hours_that_beat_its_water():
 
 def test_the_producer_example_is_a_schedule_that_can_be_run():
     case = ht.example("producer")
-    schedule = solve(case)
+    schedule = ht.HydrothermalModel(case).solve(tol=1e-9)
     assert resimulate(case, vars(schedule)).cost == approx(schedule.result.fun)
-    assert schedule.result.fun <= ipopt_cost(case) * (1 - 1e-3)
+    assert schedule.result.fun <= ipopt_cost(case)
+    assert -schedule.result.fun == approx(90_500, rel=5e-3)  # as the tutorial says
     assert max(schedule.curve_errors["forebay_curve"].values()) < 0.01
+
+
+def test_a_unit_starts_when_that_pays_only_at_its_best_efficiency():
+    curve = [(10, 0.5), (20, 0.75), (30, 0.9), (40, 0.88)]
+    plant = replace(PLANT, c_q=0, productivity=0.01, forebay=[100], efficiency_curve=curve)
+    market = ht.Market(name="spot", price=[32, 34, 36], buy_max=0)
+    model = ht.HydrothermalModel(town(0, markets=[market], reservoirs=[LAKE], plants=[plant]))
+    flows = np.linspace(1e-9, 40, 40001)
+    power = flows * spline(tuple(curve), flows, True)
+    best = sum((price * power - 30 * flows).max() for price in market.price)
+    assert -model.solve().result.fun == approx(best, rel=1e-5)
+    assert model.solve(callback=lambda _: True).result.status == "interrupted"
+    assert model.solve(time_limit=0).result.status == "time_limit"
 
 
 def test_identical_units_start_one_by_one_and_the_underloaded_are_reported():

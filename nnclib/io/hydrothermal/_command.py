@@ -18,7 +18,7 @@ from nnclib.io.hydrothermal._settings import SETTINGS_FILE
 from nnclib.io.hydrothermal._summary import facts, summarize
 from nnclib.models.hydrothermal import HydrothermalModel, example
 from nnclib.models.hydrothermal._examples import EXAMPLES
-from nnclib.solvers import Options, Result, solve
+from nnclib.solvers import Options, Result
 
 __all__ = ["EXAMPLES", "solve_folder", "write_example"]
 
@@ -47,7 +47,7 @@ def solve_folder(
     if out is not None:
         inputs = [*folder.iterdir()] if folder.is_dir() else [folder]
         prepare_results(out, inputs + ([saved_result(warm_start)] if warm_start else []))
-    schedule = model.schedule(solve(model.problem, options, warm_start=start))
+    schedule = model.schedule(model._solve(options, warm_start=start))
     lines = facts(model.case, schedule)
     if out is not None:
         written = write_results(model, schedule, out)

@@ -2,15 +2,18 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from numbers import Integral
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from nnclib.models._rows import Floats
 from nnclib.models.hydrothermal._assembly import Assembly
 from nnclib.models.hydrothermal._case import Case
+from nnclib.models.hydrothermal._envelope import envelope, solve_after
 from nnclib.models.hydrothermal._naming import name_result
 from nnclib.models.hydrothermal._rolling import Layout, carry, describe
 from nnclib.models.hydrothermal._schedule import Schedule
@@ -36,14 +39,27 @@ class HydrothermalModel:
     def solve(self, options: Options | None = None, **settings: Any) -> Schedule:
         """``schedule(nnclib.solve(problem, ...))``, with the same arguments.
 
-        Each of the schedule's ``warnings`` is also issued as a ``UserWarning``.
+        With no start given, units whose tabulated efficiency rises with load are first scheduled
+        as if it did not. Each of the schedule's ``warnings`` is also issued as a ``UserWarning``.
         """
-        if isinstance(start := settings.get("warm_start"), Result):
-            settings["warm_start"] = self._with_floors(start)
-        schedule = self.schedule(solve(self.problem, options, **settings))
+        schedule = self.schedule(self._solve(options, **settings))
         for text in schedule.warnings:
             warnings.warn(text, stacklevel=2)
         return schedule
+
+    def _solve(
+        self,
+        options: Options | None,
+        x0: ArrayLike | None = None,
+        warm_start: Result | WarmStart | None = None,
+        **settings: Any,
+    ) -> Result:
+        if isinstance(warm_start, Result):
+            warm_start = self._with_floors(warm_start)
+        if x0 is None and warm_start is None and (relaxed := envelope(self.case)):
+            given = Options() if options is None else Options._given(options)
+            return solve_after(Assembly(relaxed).problem, self.problem, replace(given, **settings))
+        return solve(self.problem, options, x0=x0, warm_start=warm_start, **settings)
 
     def schedule(self, result: Result) -> Schedule:
         """The named schedules and prices in a result of ``problem``.
