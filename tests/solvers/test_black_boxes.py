@@ -68,6 +68,13 @@ def test_a_step_is_shortened_for_a_sharp_function_but_not_into_its_rounding():
     assert cancelling.gradient(np.array([1e-3]))[0] == pytest.approx(2e-3, abs=5e-6)
 
 
+def test_a_term_of_a_long_sum_gets_a_longer_step():
+    function = black_box(lambda x: np.sum(np.exp(x)), *box(2000))
+    x = np.linspace(-1, 1, 2000)
+    first, later = (np.abs(function.gradient(at) - np.exp(at)).max() for at in (x, -x))
+    assert later < first / 4
+
+
 def test_a_power_is_flat_at_a_start_of_zero():
     for lower in -5.0, 0.0:
         function = black_box(lambda x: np.sum(np.abs(x) ** 2.852), *box(20, lower))

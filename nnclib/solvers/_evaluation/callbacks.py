@@ -112,6 +112,7 @@ class SmoothFunction:
         self._differences: Differences | None = None
         self._second_differences: SecondDifferences | None = None
         self._recovery: HessianRecovery | None = None
+        self._latest: tuple[Floats, SparseRows] | None = None
 
     @property
     def is_differenced(self) -> bool:
@@ -142,7 +143,12 @@ class SmoothFunction:
 
     def jacobian(self, x: Floats) -> SparseRows:
         """The Jacobian, as its limit where it is infinite on a bound."""
-        return self._with_limit(self._jacobian, x)
+        # Differences for a Hessian start from the Jacobian that the solver has just asked for.
+        if self.has_hessian:
+            return self._with_limit(self._jacobian, x)
+        if self._latest is None or (self._latest[0] != x).any():
+            self._latest = x.copy(), self._with_limit(self._jacobian, x)
+        return self._latest[1]
 
     def gradient(self, x: Floats) -> Floats:
         """The one row of a scalar function's Jacobian."""

@@ -88,6 +88,21 @@ class Parabolas(NamedTuple):
     """Whether a row changed that the pattern says should not."""
 
 
+def _stretches(
+    pattern: Pattern, value: Floats, slope: Floats, curvature: Floats, size: Floats
+) -> Floats:
+    """How many times longer than usual each variable's next step should be.
+
+    One term of a long sum carries the rounding of the whole, but only its own truncation. They
+    balance at the cube root of the sum over the term, which counts as at most the number of terms.
+    """
+    reach, n_terms = size[pattern.column], np.diff(pattern.start)[pattern.row]
+    term = (np.abs(slope) + np.abs(curvature) * reach) * reach
+    ratio = np.fmin(np.abs(value)[pattern.row] / np.maximum(term, 1e-300), n_terms)
+    np.minimum.at(least := np.full(len(size), np.inf), pattern.column, ratio)
+    return np.cbrt(np.where((least > 1) & (least < np.inf), least, 1.0))
+
+
 class Differences:
     """The Jacobian of a black box to second order, in two calls for each group of columns.
 
@@ -107,7 +122,7 @@ class Differences:
         self._free, self._random = np.flatnonzero(lower < upper), np.random.default_rng(0)
         # Equal steps in a group's columns could cancel, and hide that a row depends on them.
         self._uneven = self._random.uniform(0.8, 1.2, len(lower))
-        self._pattern = pattern
+        self._stretch, self._pattern = np.ones(len(lower)), pattern
         if pattern is not None:
             kept = (lower < upper)[pattern.column]
             self._pattern = Pattern(pattern.row[kept], pattern.column[kept], pattern.shape)
@@ -148,14 +163,15 @@ class Differences:
     def _slopes(
         self, pattern: Pattern, x: Floats, value: Floats, size: Floats
     ) -> tuple[Floats, Stencil, bool]:
-        lengths, column = CENTRAL_STEP * size * self._uneven, pattern.column
+        stretch, column = self._stretch, pattern.column
+        lengths = CENTRAL_STEP * stretch * size * self._uneven
         stencil = usual = Stencil(x, self.lower, self.upper, lengths)
         slope, curvature, _, is_outside = self.parabolas(pattern, x, value, stencil)
         # Near a bound, x log x and its like bend too sharply for the usual step. Elsewhere a step
         # is shortened once at most, since values near 0 may hide the size of their terms.
-        is_near_bound = np.minimum(x - self.lower, self.upper - x) < 1e4 * lengths
+        is_near_bound = np.minimum(x - self.lower, self.upper - x) < 1e4 * lengths / stretch
         for elsewhere in SHARP_BEND, np.inf, np.inf:
-            reach = (np.abs(x) + lengths / CENTRAL_STEP)[column]
+            reach = (np.abs(x) + lengths / stretch / CENTRAL_STEP)[column]
             scale = np.maximum(2 * np.abs(value)[pattern.row] + np.abs(slope) * reach, 1e-300)
             change = np.abs(curvature * (stencil.near * (stencil.far - stencil.near))[column]) / 2
             limit = np.where(is_near_bound[column], 4 * VISIBLE_BEND, elsewhere)
@@ -171,6 +187,8 @@ class Differences:
             is_better = is_near_bound[column] | (np.abs(again.slope - slope) > 4 * rounding)
             redone = (bend[column] > 0) & is_better
             slope[redone], curvature[redone] = again.slope[redone], again.curvature[redone]
+        self._stretch = _stretches(pattern, value, slope, curvature, size)
+        lengths /= stretch
         is_doubtful = (
             is_outside
             or self._feels_empty_columns(pattern, x, value, usual)

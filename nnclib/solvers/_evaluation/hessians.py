@@ -29,17 +29,23 @@ COST_OF_A_CALL = 100
 # A variable's step is stretched until its second difference is this many times the rounding, since
 # one term of a long sum is otherwise lost. The limit is the root of the number of terms, or this.
 CLEARANCE, MOST_STRETCH = 1e4, 50.0
+# A pattern that keeps passing its check is trusted for up to this many Hessians between checks.
+LONGEST_TRUST = 3
 
 
 class _Alarm:
-    """Checks of a pattern, which grow rarer while they fail by the differences' error alone."""
+    """Checks of a pattern, which grow rarer while they pass, or fail by rounding alone."""
 
     def __init__(self) -> None:
-        self._trusted_for = self._false_alarms = 0
+        self._trusted_for = self._false_alarms = self._n_quiet = 0
 
     def is_due(self) -> bool:
         self._trusted_for -= 1
         return self._trusted_for < 0
+
+    def was_quiet(self) -> None:
+        self._trusted_for = min(self._n_quiet // 2, LONGEST_TRUST)
+        self._n_quiet += 1
 
     def was_false(self) -> None:
         self._false_alarms += 1
@@ -94,6 +100,7 @@ class HessianRecovery:
             self._adopt(likely_pattern())
             hessian, self._is_surveyed = self._fill(product, steps), True
         if is_explained():
+            self._alarm.was_quiet()
             return hessian
         found = find_pattern(changes, np.flatnonzero(steps), (size, size), require_sparse)
         self._adopt(self._pattern | found)
