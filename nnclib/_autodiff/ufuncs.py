@@ -112,7 +112,7 @@ def _xlogy(graph: Recording, a: Any, b: Any) -> Traced:
 
 
 _erf = _unary(sweeps.ERF)
-_ELEMENTARY = {
+ELEMENTARY = {
     "absolute": sweeps.ABS,
     "fabs": sweeps.ABS,
     "exp": sweeps.EXP,
@@ -196,4 +196,4 @@ _RULES: dict[str, Rule] = {
     "rel_entr": lambda graph, a, b: _xlogy(graph, a, a / b),
     "kl_div": lambda graph, a, b: _xlogy(graph, a, a / b) - a + b,
 }
-UFUNCS = {name: _unary(op) for name, op in _ELEMENTARY.items()} | by_name(_RULES)
+UFUNCS = {name: _unary(op) for name, op in ELEMENTARY.items()} | by_name(_RULES)

@@ -13,13 +13,14 @@ import numpy as np
 from nnclib._autodiff.graph import FIRST_VARIABLE
 from nnclib._autodiff.sweeps import LINEAR, POWER, PRODUCT
 from nnclib._autodiff.traced import Recording, Traced
+from nnclib._autodiff.ufuncs import ELEMENTARY
 from nnclib.io.ampl._sources import Source
 
 Operand = int | float
 
 # No modelling language nests this deeply, since each writes a long sum as one list.
 DEEPEST = 10_000
-PLUS, MINUS, TIMES, RAISE, NEGATE, SUM, PIECEWISE = 0, 1, 2, 5, 16, 54, 64
+PLUS, MINUS, TIMES, DIVIDE, RAISE, NEGATE, SUM, PIECEWISE = 0, 1, 2, 3, 5, 16, 54, 64
 LIST = -1  # in place of a number of operands, when the file gives it
 
 
@@ -66,7 +67,7 @@ _BINARY = {
     PLUS: np.add,
     MINUS: np.subtract,
     TIMES: np.multiply,
-    3: np.divide,
+    DIVIDE: np.divide,
     4: np.fmod,
     RAISE: np.power,
     6: lambda a, b: np.maximum(a - b, 0.0),
@@ -114,6 +115,11 @@ _REFUSED = {
     75: "!alldiff",
 }
 _SIGNS = {PLUS: (1.0, 1.0), MINUS: (1.0, -1.0), NEGATE: (-1.0,)}
+# The functions of one argument that are one node of the graph, with its parameter.
+_ONE_NODE = {
+    code: (ELEMENTARY[f.__name__], 0.0) for code, f in _UNARY.items() if f.__name__ in ELEMENTARY
+}
+_ONE_NODE |= {39: (POWER, 0.5), 77: (POWER, 2.0)}
 
 
 class ExpressionReader:
@@ -165,7 +171,9 @@ class ExpressionReader:
         return 2 * count if code == PIECEWISE else count
 
     def _apply(self, code: int, operands: list[Operand]) -> Operand:
-        # Nearly all of a file is sums, products and powers, which go straight into the graph.
+        # The usual operations go straight into the graph, which is ten times as fast as a trace.
+        if code == DIVIDE and type(b := operands[1]) is int:
+            code, operands = TIMES, [operands[0], self.graph.add(POWER, -1.0, (b,), (1.0,))]
         if code == TIMES:
             a, b = operands
             if type(a) is int and type(b) is int:
@@ -178,6 +186,8 @@ class ExpressionReader:
             a, b = operands
             if type(a) is int and type(b) is float and b not in (0, 1):
                 return self.graph.add(POWER, b, (a,), (1.0,))
+        if code in _ONE_NODE and type(a := operands[0]) is int:
+            return self.graph.add(*_ONE_NODE[code], (a,), (1.0,))
         if code == PIECEWISE and int in map(type, operands[:-1]):
             self._source.fail("a piecewise-linear term needs constant slopes and breakpoints")
         given = (

@@ -13,9 +13,9 @@ from nnclib._autodiff.derivatives import Derivatives
 from nnclib._autodiff.graph import FIRST_VARIABLE, Expressions, starts
 from nnclib._checks import Floats, Ints, require_ordered
 from nnclib._interfaces.network_rows import Split
-from nnclib.io._text import InputError, StrPath, read_text
+from nnclib.io._text import InputError, StrPath
 from nnclib.io.ampl._expressions import Operand
-from nnclib.io.ampl._segments import Header, Segments, Terms
+from nnclib.io.ampl._segments import Header, Segments, Terms, read_names
 from nnclib.solvers import Objective, Problem, Quadratic, Result
 
 _NO_TERMS: Terms = [], []
@@ -68,8 +68,8 @@ def read_nl(path: StrPath, objective: int | None = 0) -> AmplModel:
     header, expressions = file.header, file.expressions["C"]
     if objective and not 0 <= objective < header.n_objectives:
         raise InputError(f"{path}: the model has only {header.n_objectives} objectives")
-    variable_names = _names(path, ".col", header.n_variables, "_svar")
-    row_names = _names(path, ".row", header.n_rows, "_scon")
+    variable_names = read_names(path, ".col", header.n_variables, "_svar")
+    row_names = read_names(path, ".row", header.n_rows, "_scon")
     (lower, upper), (least, most) = file.bounds["b"].T, file.bounds["r"].T
     try:
         require_ordered(lower, upper, variable_names.__getitem__)
@@ -112,15 +112,6 @@ def read_nl(path: StrPath, objective: int | None = 0) -> AmplModel:
         _split=split,
         _rows=np.concatenate([linear, nonlinear]),
     )
-
-
-def _names(path: Path, suffix: str, count: int, default: str) -> list[str]:
-    """The names in a file beside the model. Failing that, AMPL's own, which count from 1."""
-    beside = path.with_name((path.name.rpartition(".nl")[0] or path.stem) + suffix)
-    given = read_text(beside).splitlines() if beside.is_file() else []
-    if len(given) >= count:  # a shorter file is another model's
-        return [name.strip() for name in given[:count]]
-    return [f"{default}[{number + 1}]" for number in range(count)]
 
 
 def _matrix(rows: list[Terms], n_columns: int) -> sp.csr_array:

@@ -33,6 +33,15 @@ class Header:
     arithmetic: int
 
 
+def read_names(path: Path, suffix: str, count: int, default: str) -> list[str]:
+    """The names in a file beside the model. Failing that, AMPL's own, which count from 1."""
+    beside = path.with_name((path.name.rpartition(".nl")[0] or path.stem) + suffix)
+    given = read_text(beside).splitlines() if beside.is_file() else []
+    if len(given) >= count:  # a shorter file is another model's
+        return [name.strip() for name in given[:count]]
+    return [f"{default}[{number + 1}]" for number in range(count)]
+
+
 def _read_header(source: TextSource, n_bytes: int) -> Header:
     def counts(least: int, most: int) -> list[int]:
         line = source.line() or source.fail(CUT_SHORT)
@@ -52,12 +61,21 @@ def _read_header(source: TextSource, n_bytes: int) -> Header:
         source.fail(f"the file is too short for these counts; {CUT_SHORT}")
     refuse(n_logical, "logical constraints")
     refuse(sum(counts(2, 4)[2:]), "complementarity constraints")
-    counts(2, 2), counts(2, 2)
+    counts(2, 2)
+    in_rows, in_objectives, in_both = counts(2, 3)
     _, n_functions, arithmetic = counts(2, 3)
     refuse(n_functions, "external functions")
     if first[0] == "b" and arithmetic not in _BYTE_ORDERS:
         source.fail(f"arithmetic of kind {arithmetic} is not IEEE's; write the file as text")
-    refuse(sum(counts(2, 5)), "integer variables", "; fix them or relax them")
+    # The variables come in four groups, by where they are nonlinear. Each ends with its integers.
+    n_binary, n_general, *n_nonlinear = counts(2, 5)
+    ends = in_both, in_rows, max(in_rows, in_objectives), n_variables
+    integers = [*n_nonlinear, n_binary + n_general]
+    if any(integers):
+        place = next(end - count for end, count in zip(ends, integers, strict=True) if count)
+        names = read_names(source.path, ".col", n_variables, "_svar")
+        example = f", such as {names[place]}" if 0 <= place < n_variables else ""
+        refuse(sum(integers), "integer variables", f"{example}; fix them or relax them")
     n_terms = dict(zip("JG", counts(2, 2), strict=True))
     counts(2, 2)
     sizes = n_variables, n_rows, n_objectives, sum(counts(5, 5))

@@ -8,6 +8,7 @@ import sysconfig
 import pytest
 from pytest import approx
 
+from nnclib.io.ampl import read_nl
 from nnclib.models.hydrothermal._cascade import cascade
 
 pyo = pytest.importorskip("pyomo.environ")
@@ -91,8 +92,19 @@ def test_an_infeasible_model_is_explained_by_name(solver):
 
 def test_an_integer_variable_is_refused_by_name(solver, caplog):
     m = pyo.ConcreteModel()
-    m.x = pyo.Var(domain=pyo.Binary)
-    m.cost = pyo.Objective(expr=m.x)
+    m.x, m.is_on = pyo.Var(), pyo.Var(domain=pyo.Binary)
+    m.cost = pyo.Objective(expr=m.is_on + m.x)
     with pytest.raises(Exception, match="did not exit normally"):
-        solver.solve(m)
-    assert "integer variables are not supported" in caplog.text
+        solver.solve(m, symbolic_solver_labels=True)
+    assert "integer variables are not supported, and the model has 1, such as is_on" in caplog.text
+
+
+@pytest.mark.parametrize(("in_row", "in_cost"), [(1, 1), (2, 1), (1, 2), (2, 2)])
+def test_an_integer_variable_is_found_wherever_it_is_nonlinear(tmp_path, in_row, in_cost):
+    m = pyo.ConcreteModel()
+    m.units, m.x = pyo.Var(domain=pyo.Integers), pyo.Var(range(4))
+    m.row = pyo.Constraint(expr=m.units**in_row + m.x[0] * m.x[1] + m.x[3] <= 1)
+    m.cost = pyo.Objective(expr=m.units**in_cost + m.x[0] * m.x[2])
+    m.write(str(tmp_path / "m.nl"), io_options={"symbolic_solver_labels": True})
+    with pytest.raises(ValueError, match="such as units;"):
+        read_nl(tmp_path / "m.nl")
