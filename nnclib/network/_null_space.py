@@ -52,7 +52,7 @@ class NullSpace(Block):
     def _check(self, superbasic: Ints, reduced: Floats) -> None:
         if len(reduced) != len(superbasic):
             raise ValueError("NullSpace: a reduced vector needs one entry for each superbasic")
-        self.basis._follow_side()
+        self.basis._ensure_factored()
         for variable in superbasic:
             if self.basis.is_basic(variable):
                 raise ValueError("NullSpace: a superbasic variable is in the basis")

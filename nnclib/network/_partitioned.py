@@ -11,13 +11,11 @@ from nnclib._checks import Flags, Floats, Ints
 from nnclib._jit.block import Block
 from nnclib._jit.kernel import FloatsOut, inline_kernel, kernel, separate_kernel
 from nnclib.linalg import Factorization, SparseRows, SparseVector, WorkingBasis
-from nnclib.linalg._lu.working_basis import room_for
 from nnclib.linalg._sparse import transpose
 from nnclib.network._graph import OUTSIDE, Network, require_network
+from nnclib.network._schur import ROUNDING, SchurComplement
 from nnclib.network._tree import SpanningTree
 
-# A sum this far below its terms is what rounding left of zero.
-ROUNDING = 1e-13
 # A direction that misses its side rows by this much, relative to its size, calls for refactoring.
 LOST_ACCURACY = 1e-9
 
@@ -55,8 +53,8 @@ class PartitionedBasis(Block):
     _slot: Ints
     _moving: int
     _side_is_new: bool
-    _candidates: Ints
-    _cycles: SparseRows
+    _is_factored: bool
+    _schur: SchurComplement
     _row_size: Floats
     _side: SparseVector
     _node_work: Floats
@@ -89,30 +87,28 @@ class PartitionedBasis(Block):
             raise ValueError(f"n_rows is {n_rows}, but cannot be negative")
         basis = cls.__new__(cls)
         basis._allocate(network, n_rows, factorization)
-        basis.set_side(SparseRows._empty(n_rows, network.n_arcs, 0), refactor=False)
+        basis.set_side(SparseRows.allocate(n_rows, network.n_arcs, 0), refactor=False)
         return basis
 
     def _allocate(self, network: Network, n_rows: int, factorization: Factorization | str) -> None:
         loops = np.full(n_rows, OUTSIDE)  # to the tree, a slack is an arc with an empty cycle
         tail, head = np.concatenate([network.tail, loops]), np.concatenate([network.head, loops])
         n_nodes, total = network.n_nodes, len(tail) + network.n_nodes
-        slot = np.full(total, -1)
-        slot[network.n_arcs : len(tail)] = np.arange(n_rows)
-        offered = total if n_rows else 0
+        tree, direction = SpanningTree._of_artificial_arcs(tail, head, n_nodes), SparseVector(total)
+        schur = SchurComplement(tree, n_rows, factorization, direction)
         self._bind(
             n_arcs=network.n_arcs,
             n_nodes=n_nodes,
             n_rows=n_rows,
             n_variables=total,
-            tree=SpanningTree._of_artificial_arcs(tail, head, n_nodes),
-            working=WorkingBasis(n_rows, factorization, offered),
-            non_key=np.arange(network.n_arcs, len(tail)),
-            direction=SparseVector(total),
-            _slot=slot,
+            tree=tree,
+            working=schur.working,
+            non_key=schur.non_key,
+            direction=direction,
+            _slot=schur.slot,
             _moving=-1,
-            _candidates=np.empty(offered, np.int64),
-            _cycles=SparseRows._empty(offered, n_rows, room_for(n_rows, offered)),
-            _row_size=np.empty(n_rows),
+            _schur=schur,
+            _row_size=schur.row_size,
             _side=SparseVector(n_rows),
             _node_work=np.zeros(n_nodes + 1),
             _nodes=np.empty(n_nodes, np.int64),
@@ -128,20 +124,18 @@ class PartitionedBasis(Block):
         then follow at the next ``install`` or ``refactor``, which any solve calls if it must.
         """
         side = _as_rows(side)
-        scale = np.ones(self.n_rows) if row_scale is None else row_scale
-        self._check_side(side, scale)  # type: ignore[arg-type]
-        self._replace_side(side, scale)  # type: ignore[arg-type]
-        if refactor:
-            self.refactor()
-
-    def _replace_side(self, side: SparseRows, row_scale: Floats) -> None:
+        scale: Any = np.ones(self.n_rows) if row_scale is None else row_scale
+        self._check_side(side, scale)
         room = side.nonzeros + self.n_rows
         if "rows" not in vars(self) or len(self.rows.index) != room:
             self._bind(
-                rows=SparseRows._empty(self.n_rows, self.n_variables, room),
-                columns=SparseRows._empty(self.n_variables, self.n_rows, room),
+                rows=SparseRows.allocate(self.n_rows, self.n_variables, room),
+                columns=SparseRows.allocate(self.n_variables, self.n_rows, room),
             )
-        self._load_side(side, row_scale)
+            self._schur._bind(columns=self.columns)
+        self._load_side(side, scale)
+        if refactor:
+            self.refactor()
 
     def _check_side(self, side: SparseRows, row_scale: Floats) -> None:
         if (side.n_rows, side.n_columns) != (self.n_rows, self.n_arcs):
@@ -164,19 +158,19 @@ class PartitionedBasis(Block):
                 largest = max(largest, abs(value))
             rows.index[end], rows.value[end], rows.start[row + 1] = self.n_arcs + row, -1.0, end + 1
             self._row_size[row] = largest
-        self._side_is_new, self._moving = True, -1
+        self._side_is_new, self._is_factored, self._moving = True, False, -1
 
     @kernel
-    def _refresh_columns(self) -> None:
+    def _begin_factoring(self) -> None:
+        """If the factorisation that follows is cut short, the next solve starts it again."""
         if self._side_is_new:
             transpose(self.rows, self.columns)
-            self._side_is_new = False
+        self._side_is_new, self._is_factored, self._moving = False, False, -1
 
     @inline_kernel
-    def _follow_side(self) -> None:
-        """Refactor if ``set_side`` has put that off."""
-        if self._side_is_new:
-            self._refactor(0.0)
+    def _ensure_factored(self) -> None:
+        if not self._is_factored:
+            self.refactor()
 
     def basic_variables(self) -> Ints:
         """The columns of B, in the order that ``operator`` uses: key arcs, then the non-key."""
@@ -191,7 +185,7 @@ class PartitionedBasis(Block):
             return out[self.basic_variables()]
 
         def solve_transpose(w: Floats) -> Floats:
-            self._follow_side()
+            self._ensure_factored()
             cost = np.zeros(self.n_variables)
             cost[self.basic_variables()] = np.ravel(w)
             self.solve_transpose(cost, out := np.empty(size))
@@ -231,70 +225,38 @@ class PartitionedBasis(Block):
         weight, favouring the heavy. Artificial arcs and slacks make up what is lacking, and
         slacks also replace any variable whose pivot in Q is below ``smallest_pivot``.
         """
-        if len(weights) != len(variables) or len(variables) > self.n_variables:
-            raise ValueError("PartitionedBasis.install: give one weight for each variable")
-        self.tree.rebuild(variables)
-        self._refresh_columns()
-        self._moving, count, is_weighted = -1, 0, False
-        for k in range(len(variables) if self.n_rows else 0):
-            if 0.0 < weights[k] < np.inf and self.tree.below[variables[k]] < 0:
-                count += self._offer(count, variables[k], weights[k])
-                is_weighted |= weights[k] != 1.0
-        if count == self.n_rows and not is_weighted:
-            self._factorize(count, smallest_pivot)
-        else:
-            self._factorize(count, 0.0)
-            self._refactor(smallest_pivot)
+        self._check_offer(variables, weights)
+        self._begin_factoring()
+        self.repairs += self._schur.install(variables, weights, smallest_pivot)
+        self._is_factored = True
 
     @kernel
-    def refactor(self) -> int:
-        """Factor Q afresh. If it is singular, slacks replace some variables; return how many."""
-        return self._refactor(0.0)
+    def select(self, variables: Ints, weights: Floats, smallest_pivot: float) -> None:
+        """Like ``install``, but choose the tree and Q together, for a well-conditioned basis.
+
+        One sparse elimination on M picks among the variables of positive weight, favouring the
+        heavy. The others, in their order, only join parts of the network that those leave apart.
+        A row gets its slack or artificial arc if it is within ``smallest_pivot`` of being a
+        combination of other rows. No cycle is written out, so long ones cost nothing.
+        """
+        self._check_offer(variables, weights)
+        self._begin_factoring()
+        self._schur.select(variables, weights, smallest_pivot)
+        self._is_factored = True
+
+    @kernel
+    def _check_offer(self, variables: Ints, weights: Floats) -> None:
+        if len(weights) != len(variables) or len(variables) > self.n_variables:
+            raise ValueError("PartitionedBasis: give one weight for each variable")
 
     @separate_kernel
-    def _refactor(self, smallest_pivot: float) -> int:
-        self._refresh_columns()
-        for slot in range(self.n_rows):
-            self._offer(slot, self.non_key[slot], 1.0)
-        lacking = self.n_rows - self._factorize(self.n_rows, smallest_pivot)
+    def refactor(self) -> int:
+        """Factor Q afresh. If it is singular, slacks replace some variables; return how many."""
+        self._begin_factoring()
+        lacking = self._schur.refactor(0.0)
         self.repairs += lacking
+        self._is_factored = True
         return lacking
-
-    @kernel
-    def _offer(self, place: int, variable: int, weight: float) -> bool:
-        """Write a variable's column of Q, less mere rounding; say if any is left."""
-        cycles, side = self._cycles, self._side
-        self._sum_around_cycle(variable)
-        at = cycles.start[place]
-        if at + side.count > len(cycles.index):
-            raise MemoryError("the working basis has too many nonzeros")
-        is_slack = self.n_arcs <= variable < self.n_arcs + self.n_rows
-        for k in range(side.count):
-            row = side.index[k]
-            if is_slack or abs(side.value[row]) > ROUNDING * self._row_size[row]:
-                cycles.index[at], cycles.value[at] = row, weight * side.value[row]
-                at += 1
-        cycles.start[place + 1], self._candidates[place] = at, variable
-        return at > cycles.start[place]
-
-    @kernel
-    def _sum_around_cycle(self, variable: int) -> None:
-        self.direction.clear()
-        self.tree.add_cycle(variable, 1.0, self.direction)
-        self.columns.combine_rows(self.direction, self._side)
-        self._moving = -1
-
-    @kernel
-    def _factorize(self, count: int, smallest_pivot: float) -> int:
-        self._cycles.n_rows = count
-        rank = self.working.factorize(self._cycles, smallest_pivot)
-        for slot in range(self.n_rows):
-            self._slot[self.non_key[slot]] = -1
-        for slot in range(self.n_rows):
-            source = self.working.source[slot]
-            variable = self._candidates[source] if source >= 0 else self.n_arcs - 1 - source
-            self.non_key[slot], self._slot[variable] = variable, slot
-        return rank
 
     @kernel
     def _check(self, by_variable: Floats, by_row: Floats) -> None:
@@ -328,7 +290,7 @@ class PartitionedBasis(Block):
     def solve(self, w: Floats, out: FloatsOut) -> None:
         """Solve ``B v = w`` into ``out``, by variable: two tree solves and one with Q."""
         self._check(out, w)
-        self._follow_side()
+        self._ensure_factored()
         tree, side, flow = self.tree, self._side, self._node_work[: self.n_nodes]
         for j in range(self.n_variables):
             out[j] = 0.0
@@ -356,7 +318,7 @@ class PartitionedBasis(Block):
     def solve_transpose(self, cost: Floats, prices: FloatsOut) -> None:
         """Solve ``prices'B = cost'``, reading the basic entries of ``cost``, at the same cost."""
         self._check(cost, prices)
-        self._follow_side()
+        self._ensure_factored()
         tree, side, potential = self.tree, self._side, self._node_work
         node_prices, rows = prices[: self.n_nodes], self.rows
         for node in range(self.n_nodes):
@@ -386,11 +348,14 @@ class PartitionedBasis(Block):
         It has 1 for that variable, and moves basic ones so that ``M direction = 0``. The cost
         is the nonzeros touched: a few cycles and one sparse solve with Q.
         """
-        self._follow_side()
+        self._ensure_factored()
         if self.is_basic(variable):
             raise ValueError("PartitionedBasis: the entering variable is basic already")
         side = self._side
-        self._sum_around_cycle(variable)
+        self._moving = -1
+        self.direction.clear()
+        self.tree.add_cycle(variable, 1.0, self.direction)
+        self.columns.combine_rows(self.direction, side)
         if side.count:
             self.working.solve(side)
             negligible = ROUNDING * max(side.largest(), 1.0)

@@ -2,231 +2,266 @@
 
 import numpy as np
 
-from nnclib._checks import Floats, Ints
-from nnclib._jit.block import Block, reserve
+from nnclib._checks import Flags, Floats
+from nnclib._jit.block import Block
 from nnclib._jit.kernel import inline_kernel, kernel, separate_kernel
 from nnclib.linalg._buckets import Buckets
-from nnclib.linalg._lu.factors import PIVOT_THRESHOLD, RANK_TOLERANCE, Factors
+from nnclib.linalg._lu.active_matrix import ActiveMatrix
+from nnclib.linalg._lu.dense_tail import DenseTail
+from nnclib.linalg._lu.factors import Factors
+from nnclib.linalg._lu.room import Pulse
+from nnclib.linalg._lu.stability import PivotRule
 from nnclib.linalg._sparse import SparseRows
 
-# Looking at more of the shortest rows than this buys little sparsity (Zlatev's strategy).
-ROWS_SEARCHED = 3
-# Among spare columns the threshold is tighter, since it also bounds the entries of inv(B) S.
-CHOICE_THRESHOLD = 0.5
-# A difference this far below its terms has cancelled exactly, but for rounding.
-CANCELLED = 1e-14
-
-
-class Lists(Block):
-    """Growing lists of (index, value) in one pool. One that outgrows its room moves to the end."""
-
-    used: int
-    start: Ints
-    length: Ints
-    room: Ints
-    index: Ints
-    value: Floats
-
-    def __init__(self, n_lists: int, capacity: int) -> None:
-        heads = {name: np.zeros(n_lists, np.int64) for name in ("start", "length", "room")}
-        index, value = reserve(capacity)
-        self._bind(index=index, value=value, **heads)
-
-    @kernel
-    def move(self, which: int, room: int) -> None:
-        """Move a list to where it has ``room``."""
-        if self.used + room > len(self.index):
-            raise MemoryError("the factors of the working basis have filled in beyond their room")
-        for k in range(self.length[which]):
-            self.index[self.used + k] = self.index[self.start[which] + k]
-            self.value[self.used + k] = self.value[self.start[which] + k]
-        self.start[which], self.room[which] = self.used, room
-        self.used += room
-
-    @inline_kernel
-    def push(self, which: int, index: int, value: float) -> None:
-        """Append an entry."""
-        if self.length[which] == self.room[which]:
-            self.move(which, 2 * self.length[which] + 4)
-        at = self.start[which] + self.length[which]
-        self.index[at], self.value[at] = index, value
-        self.length[which] += 1
-
-    @inline_kernel
-    def find(self, which: int, index: int) -> int:
-        """Where in the pool the list holds ``index``, which it must."""
-        at = self.start[which]
-        while self.index[at] != index:
-            at += 1
-        return at
-
-    @inline_kernel
-    def pop(self, which: int, at: int) -> float:
-        """Remove the entry at a place in the pool, and return its value."""
-        self.length[which] -= 1
-        value, last = self.value[at], self.start[which] + self.length[which]
-        self.index[at], self.value[at] = self.index[last], self.value[last]
-        return value
+# Looking at more of the shortest rows, or columns, than this buys little sparsity (Suhl and Suhl).
+LINES_SEARCHED = 2
+# Rows and columns longer than this are filed together.
+LONGEST_FILED = 1023
+# The rest is stored densely once the best pivot updates this share of it, and so many entries.
+DENSE_SHARE, LEAST_DENSE_UPDATE = 0.02, 400
+# Reaching a row or a column, and filing it again, costs as much as touching so many entries.
+WORK_PER_LINE = 30
+UNKNOWN = -1.0
 
 
 class Elimination(Block):
-    """The part of the matrix not yet eliminated: values by rows, the pattern also by columns.
+    """The search for pivots. Rows and columns are filed by length while they may hold one."""
 
-    A column's list keeps the rows that have left; ``_live`` counts the others.
-    """
+    _rule: PivotRule
+    _tail: DenseTail
+    _is_dense: bool
+    _rows_left: int
+    _columns_left: int
+    _active: ActiveMatrix
+    _pulse: Pulse
+    _shortest_rows: Buckets
+    _shortest_columns: Buckets
+    _row_is_filed: Flags
+    _column_is_filed: Flags
+    _largest: Floats  # of a row's weighted entries that may be pivots
 
-    _rows: Lists
-    _columns: Lists
-    _shortest: Buckets
-    _live: Ints
-    _singletons: Ints
-    _n_singletons: int
-    _row_floor: Floats
-    _pivot_value: Floats
-    _seen_by: Ints
-
-    def __init__(self, size: int, most_columns: int, capacity: int) -> None:
-        names = "_live", "_singletons", "_seen_by"
+    def __init__(self, most_rows: int, most_columns: int, capacity: int, pulse: Pulse) -> None:
+        rule = PivotRule(most_rows, most_columns)
         self._bind(
-            _rows=Lists(size, capacity),
-            _columns=Lists(most_columns, capacity),
-            _shortest=Buckets(size, most_columns),
-            _row_floor=np.empty(size),
-            _pivot_value=np.zeros(most_columns),
-            **{name: np.empty(most_columns, np.int64) for name in names},
+            _rule=rule,
+            _tail=DenseTail(most_rows, most_columns, rule, pulse),
+            _active=ActiveMatrix(most_rows, most_columns, capacity),
+            _pulse=pulse,
+            _shortest_rows=Buckets(most_rows, min(most_columns, LONGEST_FILED)),
+            _shortest_columns=Buckets(most_columns, min(most_rows, LONGEST_FILED)),
+            _row_is_filed=np.empty(most_rows, bool),
+            _column_is_filed=np.empty(most_columns, bool),
+            _largest=np.empty(most_rows),
         )
 
-    @separate_kernel
-    def factorize(self, columns: SparseRows, smallest_pivot: float, factors: Factors) -> None:
-        """Pivot in every row that can, choosing among the columns if there are more than rows."""
-        self._load(columns, smallest_pivot, factors.size)
-        factors.begin(False)
-        # In a square matrix a singleton column must be a pivot, and causes no growth.
-        is_wide = columns.n_rows > factors.size
-        while True:
-            row, column = self._take_singleton(CHOICE_THRESHOLD if is_wide else 0.0)
-            if row < 0:
-                row, column = self._search(CHOICE_THRESHOLD if is_wide else PIVOT_THRESHOLD)
-            if row < 0:
-                break
-            self._eliminate(row, column, factors)
-
     @kernel
-    def _load(self, columns: SparseRows, smallest_pivot: float, size: int) -> None:
-        rows, lists = self._rows, self._columns
-        rows.used = lists.used = self._n_singletons = 0
-        for row in range(size):
-            rows.length[row] = rows.room[row] = 0
-            self._row_floor[row] = smallest_pivot
-        for at in range(columns.start[columns.n_rows]):
-            rows.room[columns.index[at]] += 1
-        for row in range(size):
-            rows.move(row, rows.room[row] + 2)
+    def factorize(
+        self, columns: SparseRows, weights: Floats, smallest_pivot: float, factors: Factors
+    ) -> None:
+        """Pivot in every row that can, choosing among the columns if there are more than rows.
+
+        ``weights`` is empty, or asks for a well-conditioned choice that favours heavy columns.
+        """
+        active = self._active
+        active.make_room(columns)
+        factors.begin(columns.n_columns, False)
+        self._start(columns, weights, smallest_pivot)
+        while not self._advance(factors):
+            active.rows.space.provide()
+            active.columns.space.provide()
+            factors.provide()
+            self._pulse.beat()
+        if self._is_dense:
+            self._tail.factorize(active, columns.n_rows, factors)
+
+    @separate_kernel
+    def _start(self, columns: SparseRows, weights: Floats, smallest_pivot: float) -> None:
+        self._active.load(columns)
+        self._rule.start(columns, weights, smallest_pivot)
+        self._rows_left, self._columns_left = columns.n_columns, columns.n_rows
+        self._is_dense = False
+        self._shortest_rows.clear()
+        self._shortest_columns.clear()
+        for row in range(columns.n_columns):
+            self._row_is_filed[row] = False
+            self._file_row(row)
         for column in range(columns.n_rows):
-            lists.length[column] = 0
-            lists.move(column, columns.start[column + 1] - columns.start[column] + 1)
-            for at in range(columns.start[column], columns.start[column + 1]):
-                row, value = columns.index[at], columns.value[at]
-                rows.push(row, column, value)
-                lists.push(column, row, 0.0)
-                self._row_floor[row] = max(self._row_floor[row], RANK_TOLERANCE * abs(value))
-            self._live[column], self._seen_by[column] = lists.length[column], -1
-            if self._live[column] == 1:
-                self._singletons[self._n_singletons] = column
-                self._n_singletons += 1
-        self._shortest.clear()
-        for row in range(size):
-            self._shortest.insert(row, rows.length[row])
+            self._column_is_filed[column] = False
+            self._file_column(column)
+
+    @separate_kernel
+    def _advance(self, factors: Factors) -> bool:
+        """Pivot until nothing sparse is left, and return True, or until Python is needed."""
+        active = self._active
+        while not self._pulse.is_due():
+            row, column = self._search()
+            if row < 0:
+                if self._recall_delayed(factors.size):
+                    continue
+                return True
+            active.purge(column)
+            down, across = active.columns.length[column], active.rows.length[row]
+            area = self._rows_left * self._columns_left
+            self._is_dense = down * across > max(DENSE_SHARE * area, LEAST_DENSE_UPDATE)
+            if self._is_dense:
+                return True
+            if active.lacks_room(row, column) | factors.lacks_room(down, across):
+                return False
+            self._eliminate(row, column, factors)
+        return False
 
     @inline_kernel
-    def _largest(self, row: int) -> float:
-        rows, largest = self._rows, 0.0
+    def _file_row(self, row: int) -> None:
+        """File a row that has changed."""
+        self._unfile_row(row)
+        self._shortest_rows.insert(row, min(self._active.rows.length[row], LONGEST_FILED))
+        self._row_is_filed[row], self._largest[row] = True, UNKNOWN
+
+    @inline_kernel
+    def _unfile_row(self, row: int) -> None:
+        if self._row_is_filed[row]:
+            self._shortest_rows.remove(row)
+            self._row_is_filed[row] = False
+
+    @inline_kernel
+    def _file_column(self, column: int) -> None:
+        self._unfile_column(column)
+        if self._active.count[column] > 0:
+            self._shortest_columns.insert(column, min(self._active.count[column], LONGEST_FILED))
+            self._column_is_filed[column] = True
+
+    @inline_kernel
+    def _unfile_column(self, column: int) -> None:
+        if self._column_is_filed[column]:
+            self._shortest_columns.remove(column)
+            self._column_is_filed[column] = False
+
+    @kernel
+    def _recall_delayed(self, size: int) -> bool:
+        """Accept smaller pivots, and file the delayed rows again. False if that cannot help."""
+        if not self._rule.relax():
+            return False
+        is_left = False
+        for row in range(size):
+            if self._active.rows.length[row] > 0:
+                self._file_row(row)
+                is_left = True
+        return is_left
+
+    @kernel
+    def _measure(self, row: int) -> float:
+        """The largest weighted entry that could be a row's pivot, or 0. Zeros are dropped."""
+        if self._largest[row] == UNKNOWN:
+            rows, floor, largest = self._active.rows, self._rule.floor(row), 0.0
+            for at in range(rows.start[row] + rows.length[row] - 1, rows.start[row] - 1, -1):
+                column, size = rows.pool.index[at], abs(rows.pool.value[at])
+                if size > floor:
+                    largest = max(largest, size * self._rule.weight[column])
+                elif size == 0.0:
+                    rows.pop(row, at)
+                    self._active.count[column] -= 1
+            self._largest[row] = largest
+        return self._largest[row]
+
+    @inline_kernel
+    def _share(self, row: int, at: int) -> float:
+        """An entry's weighted size beside the largest of its measured row, or 0 if too small."""
+        pool = self._active.rows.pool
+        size = abs(pool.value[at])
+        if not size > self._rule.floor(row) or self._largest[row] == 0.0:
+            return 0.0
+        return min(size * self._rule.weight[pool.index[at]] / self._largest[row], 1.0)
+
+    @kernel
+    def _search(self) -> tuple[int, int]:
+        """The stable pivot of least Markowitz count in the shortest columns and rows."""
+        active, rows, lists = self._active, self._active.rows, self._active.columns
+        threshold, is_square = self._rule.threshold, not self._rule.is_wide
+        best, best_cost, best_share = (-1, -1), np.inf, 0.0
+        column, searched = self._shortest_columns.smallest(), 0
+        shortest_row = self._shortest_rows.smallest()
+        if shortest_row >= 0 and rows.length[shortest_row] == 1:
+            column = -1
+        while column >= 0 and searched < LINES_SEARCHED and best_cost > 0:
+            active.purge(column)
+            following, is_usable = self._shortest_columns.following[column], False
+            for k in range(lists.start[column], lists.start[column] + lists.length[column]):
+                row = lists.pool.index[k]
+                at = rows.find(row, column) if self._measure(row) > 0.0 else -1
+                if at < 0:
+                    continue
+                share, count = self._share(row, at), active.count[column]
+                # In a square matrix a singleton column must be a pivot, and causes no growth.
+                if share >= threshold or (share > 0.0 and count == 1 and is_square):
+                    cost, is_usable = (rows.length[row] - 1.0) * (count - 1.0), True
+                    if cost < best_cost or (cost == best_cost and share > best_share):
+                        best, best_cost, best_share = (row, column), cost, share
+            if not is_usable:  # until it changes, only the search of its rows can find it
+                self._unfile_column(column)
+            searched += is_usable
+            column = following if searched else self._shortest_columns.smallest()
+        row, searched = self._shortest_rows.smallest(), 0
+        while row >= 0 and searched < LINES_SEARCHED and best_cost > 0:
+            following, is_usable = self._shortest_rows.following[row], self._measure(row) > 0.0
+            for at in range(rows.start[row], rows.start[row] + rows.length[row] * is_usable):
+                column = rows.pool.index[at]
+                cost = (rows.length[row] - 1.0) * (active.count[column] - 1.0)
+                if cost <= best_cost:
+                    share = self._share(row, at)
+                    if share >= threshold and (cost < best_cost or share > best_share):
+                        best, best_cost, best_share = (row, column), cost, share
+            if not is_usable:
+                self._set_aside(row)
+            searched += is_usable
+            row = following if searched else self._shortest_rows.smallest()
+        return best
+
+    @kernel
+    def _set_aside(self, row: int) -> None:
+        """Delay a row that has no pivot now, or drop it if only rounding is left of it."""
+        rows, largest = self._active.rows, 0.0
+        self._unfile_row(row)
         for at in range(rows.start[row], rows.start[row] + rows.length[row]):
-            largest = max(largest, abs(rows.value[at]))
-        return largest
-
-    @kernel
-    def _take_singleton(self, threshold: float) -> tuple[int, int]:
-        while self._n_singletons > 0:
-            self._n_singletons -= 1
-            column = self._singletons[self._n_singletons]
-            if self._live[column] != 1:
-                continue
-            at = self._columns.start[column]
-            while self._rows.length[self._columns.index[at]] < 0:
-                at += 1
-            row = self._columns.index[at]
-            size = abs(self._rows.value[self._rows.find(row, column)])
-            if size > self._row_floor[row] and size >= threshold * self._largest(row):
-                return row, column
-        return -1, -1
-
-    @kernel
-    def _search(self, threshold: float) -> tuple[int, int]:
-        """The stable pivot of least Markowitz count in the shortest rows."""
-        rows, best_row, best_column = self._rows, -1, -1
-        best_cost, best_share, searched = np.inf, 0.0, 0
-        row = self._shortest.smallest()
-        while row >= 0 and searched < ROWS_SEARCHED and best_cost > 0:
-            largest, following = self._largest(row), self._shortest.following[row]
-            if not largest > self._row_floor[row]:
-                self._retire(row)
-                row = following if searched else self._shortest.smallest()
-                continue
+            largest = max(largest, abs(rows.pool.value[at]))
+        if not largest > self._rule.rounding[row]:
             for at in range(rows.start[row], rows.start[row] + rows.length[row]):
-                share = abs(rows.value[at]) / largest
-                cost = (rows.length[row] - 1.0) * (self._live[rows.index[at]] - 1.0)
-                better = cost < best_cost or (cost == best_cost and share > best_share)
-                if share >= threshold and better:
-                    best_row, best_column, best_cost, best_share = row, rows.index[at], cost, share
-            row, searched = following, searched + 1
-        return best_row, best_column
-
-    @kernel
-    def _retire(self, row: int) -> None:
-        """Take a row out of the active matrix."""
-        rows = self._rows
-        self._shortest.remove(row)
-        for at in range(rows.start[row], rows.start[row] + rows.length[row]):
-            column = rows.index[at]
-            self._live[column] -= 1
-            if self._live[column] == 1 and self._n_singletons < len(self._singletons):
-                self._singletons[self._n_singletons] = column
-                self._n_singletons += 1
-        rows.length[row] = -1
+                self._active.count[rows.pool.index[at]] -= 1
+                self._file_column(rows.pool.index[at])
+            rows.length[row] = -1
+            self._rows_left -= 1
 
     @kernel
     def _eliminate(self, pivot_row: int, pivot_column: int, factors: Factors) -> None:
-        rows, lists, upper = self._rows, self._columns, factors.upper_rows
+        active, rows, lists = self._active, self._active.rows, self._active.columns
+        upper, n_targets = factors.upper_rows, lists.length[pivot_column] - 1
         pivot = rows.pop(pivot_row, rows.find(pivot_row, pivot_column))
         factors.open_pivot(pivot_row, pivot_column, pivot)
         for at in range(rows.start[pivot_row], rows.start[pivot_row] + rows.length[pivot_row]):
-            if rows.value[at] != 0.0:
-                self._pivot_value[rows.index[at]] = rows.value[at] / pivot
-                self._seen_by[rows.index[at]] = -1
-                factors.append(upper, rows.index[at], rows.value[at] / pivot)
-        self._retire(pivot_row)
-        self._live[pivot_column] = 0
+            column, ratio = rows.pool.index[at], rows.pool.value[at] / pivot
+            active.count[column] -= 1
+            if ratio != 0.0:
+                factors.append(upper, column, ratio)
+                active.scatter(column, ratio, n_targets)
+        self._unfile_row(pivot_row)
+        self._unfile_column(pivot_column)
+        rows.length[pivot_row], active.count[pivot_column] = -1, 0
+        self._rows_left, self._columns_left = self._rows_left - 1, self._columns_left - 1
         first, last = upper.start[factors.rank - 1], upper.start[factors.rank]
-        for k in range(lists.length[pivot_column]):
-            row = lists.index[lists.start[pivot_column] + k]
-            if rows.length[row] < 0:
+        for k in range(lists.start[pivot_column], lists.start[pivot_column] + n_targets + 1):
+            row = lists.pool.index[k]
+            place = rows.find(row, pivot_column)
+            if place < 0:
                 continue
-            entry = rows.pop(row, rows.find(row, pivot_column))
+            entry = rows.pop(row, place)
             if entry != 0.0:
                 factors.append(factors.lower_columns, row, entry)
-                for at in range(rows.start[row], rows.start[row] + rows.length[row]):
-                    change = entry * self._pivot_value[rows.index[at]]
-                    left = rows.value[at] - change
-                    rows.value[at] = left if abs(left) > CANCELLED * abs(change) else 0.0
-                    self._seen_by[rows.index[at]] = row
-                for at in range(first, last):
-                    column = upper.index[at]
-                    if self._seen_by[column] != row:
-                        rows.push(row, column, -entry * upper.value[at])
-                        lists.push(column, row, 0.0)
-                        self._live[column] += 1
-            self._shortest.remove(row)
-            self._shortest.insert(row, rows.length[row])
+                active.subtract(row, entry, upper.index[first:last])
+                self._rule.grow_row(row, entry / pivot, pivot_row)
+            self._pulse.work += 3 * rows.length[row] + WORK_PER_LINE
+            self._file_row(row)
         for at in range(first, last):
-            self._pivot_value[upper.index[at]] = 0.0
+            column = upper.index[at]
+            active.unscatter(column)
+            self._file_column(column)
+            self._rule.grow_column(column, upper.value[at], pivot_column)
+        self._pulse.work += WORK_PER_LINE * (last - first + 1)

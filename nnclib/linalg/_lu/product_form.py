@@ -10,6 +10,7 @@ from nnclib._checks import Flags, Floats, Ints
 from nnclib._jit.block import Block
 from nnclib._jit.kernel import kernel, separate_kernel
 from nnclib.linalg._lu.factors import PIVOT_THRESHOLD, RANK_TOLERANCE, Factors
+from nnclib.linalg._lu.room import Pulse, Room
 from nnclib.linalg._sparse import SparseRows, SparseVector, transpose
 
 
@@ -17,6 +18,8 @@ class PreassignedPivots(Block):
     """Column ``_order[k]`` is to pivot in row ``_row_of[column]``, or anywhere if that is -1."""
 
     spikes: int
+    _pulse: Pulse
+    _room: Room
     _rows: SparseRows
     _order: Ints
     _row_of: Ints
@@ -30,10 +33,13 @@ class PreassignedPivots(Block):
     _tally: Floats
     _eta: SparseVector
 
-    def __init__(self, size: int, capacity: int) -> None:
+    def __init__(self, size: int, capacity: int, pulse: Pulse) -> None:
+        room = Room(size, size, capacity)
         names = "_order", "_row_of", "_row_count", "_column_count", "_spike_stack"
         self._bind(
-            _rows=SparseRows._empty(size, size, capacity),
+            _pulse=pulse,
+            _room=room,
+            _rows=room.matrix,
             _row_open=np.empty(size, bool),
             _column_open=np.empty(size, bool),
             _queue=np.empty(2 * size, np.int64),
@@ -45,16 +51,25 @@ class PreassignedPivots(Block):
     @separate_kernel
     def factorize(self, columns: SparseRows, smallest_pivot: float, factors: Factors) -> None:
         """Order the columns of a square matrix, and turn each into an eta vector."""
-        transpose(columns, self._rows)
+        self._room.ensure(columns.start[columns.n_rows])
+        self._preassign(columns)
+        factors.begin(columns.n_rows, True)
         for k in range(factors.size):
+            if factors.lacks_room(factors.size, factors.size):
+                factors.provide()
+            self._make_eta(columns, self._order[k], smallest_pivot, factors)
+            self._pulse.work += k
+            self._pulse.beat()
+
+    @separate_kernel
+    def _preassign(self, columns: SparseRows) -> None:
+        transpose(columns, self._rows)
+        for k in range(columns.n_rows):
             self._row_count[k] = self._rows.start[k + 1] - self._rows.start[k]
             self._column_count[k] = columns.start[k + 1] - columns.start[k]
             self._row_open[k] = self._column_open[k] = True
             self._row_of[k] = -1
         self._order_bump(columns, self._peel_singleton_columns(columns))
-        factors.begin(True)
-        for k in range(factors.size):
-            self._make_eta(columns, self._order[k], smallest_pivot, factors)
 
     @kernel
     def _peel_singleton_columns(self, columns: SparseRows) -> int:
@@ -142,7 +157,7 @@ class PreassignedPivots(Block):
                 best = column
         return best
 
-    @kernel
+    @separate_kernel
     def _make_eta(
         self, columns: SparseRows, column: int, smallest_pivot: float, factors: Factors
     ) -> None:

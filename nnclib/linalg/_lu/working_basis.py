@@ -1,5 +1,6 @@
 """The working basis: a factored square matrix that follows changes of its columns."""
 
+from collections.abc import Callable
 from enum import StrEnum
 from typing import Any, Self
 
@@ -11,14 +12,15 @@ from nnclib._jit.kernel import inline_kernel, kernel, separate_kernel
 from nnclib.linalg._lu.factors import Factors
 from nnclib.linalg._lu.markowitz import Elimination
 from nnclib.linalg._lu.product_form import PreassignedPivots
+from nnclib.linalg._lu.room import Pulse, Room
 from nnclib.linalg._sparse import SparseOut, SparseRows, SparseVector
 
 # Each update lengthens every later solve, so past this many a new factorisation is cheaper.
 MOST_UPDATES = 96
 # An update whose pivot is this many times below its largest entry has cost too many digits.
 MOST_GROWTH = 1e6
-# Room is reserved for dense factors up to this many entries. Memory never written costs nothing.
-DENSE_ROOM = 1 << 24
+# The factors start with room for this many entries a row, and grow on demand.
+FIRST_ROOM = 4
 
 
 class Factorization(StrEnum):
@@ -37,6 +39,8 @@ class WorkingBasis(Block):
     will do. It starts as ``-I``. Solves work in place on a ``SparseVector`` and cost the
     nonzeros they touch. Each update appends one elementary matrix; call ``factorize`` again
     when ``is_stale()``. ``most_columns`` is how many candidates ``factorize`` may be offered.
+    ``border`` is for a partitioned basis, which may give Q as the Schur complement in a matrix
+    with that many more rows.
 
     >>> basis = WorkingBasis.from_matrix([[2.0, 1.0], [0.0, 4.0]])
     >>> vector = SparseVector.from_dense([4.0, 8.0])
@@ -61,31 +65,45 @@ class WorkingBasis(Block):
     _column_step: Ints
     _slot_step: Ints
     _step_slot: Ints
+    _pulse: Pulse
+    _is_factored: bool
+    _no_weights: Floats
+    _eta_room: Room
     _etas: SparseRows
     _eta_slot: Ints
     _eta_pivot: Floats
     _eta_is_row: Flags
 
     def __init__(
-        self, size: int, factorization: Factorization | str = "lu", most_columns: int = 0
+        self,
+        size: int,
+        factorization: Factorization | str = "lu",
+        most_columns: int = 0,
+        *,
+        border: int = 0,
     ) -> None:
-        most_columns = max(most_columns, size)
-        capacity = room_for(size, most_columns)
+        if min(size, border) < 0:
+            raise ValueError(f"size is {size} and border {border}, but neither can be negative")
+        most_rows, most_columns = size + border, max(most_columns, size + border)
         product_form = Factorization(factorization) == Factorization.PRODUCT_FORM
-        factors = Factors(size, capacity)
-        factors.diagonal[:] = -1.0
         slots = MOST_UPDATES + 2  # an exchange of a key arc makes two updates
+        capacity, pulse = FIRST_ROOM * most_rows, Pulse()
+        etas = Room(slots, size, capacity)
         self._bind(
             size=size,
             source=-1 - np.arange(size),
             _product_form=product_form,
-            _factors=factors,
-            _elimination=Elimination(size, most_columns, 4 * (capacity + 4 * most_columns)),
-            _preassigned=PreassignedPivots(size, capacity) if product_form else None,
+            _factors=Factors(size, most_rows, capacity),
+            _elimination=Elimination(most_rows, most_columns, FIRST_ROOM * capacity, pulse),
+            _preassigned=PreassignedPivots(size, capacity, pulse) if product_form else None,
             _column_step=np.empty(most_columns, np.int64),
             _slot_step=np.arange(size),
-            _step_slot=np.arange(size),
-            _etas=SparseRows._empty(slots, size, slots * size),
+            _step_slot=np.arange(most_rows),
+            _pulse=pulse,
+            _is_factored=True,
+            _no_weights=np.empty(0),
+            _eta_room=etas,
+            _etas=etas.matrix,
             _eta_slot=np.empty(slots, np.int64),
             _eta_pivot=np.empty(slots),
             _eta_is_row=np.empty(slots, bool),
@@ -104,6 +122,16 @@ class WorkingBasis(Block):
             raise np.linalg.LinAlgError(f"matrix is singular: rank {rank} of {basis.size}")
         return basis
 
+    def watch(self, poll: Callable[[], object] | None) -> None:
+        """Have ``poll()`` called many times a second during a long factorisation.
+
+        It must not use this block. What it raises, like Ctrl-C or a lack of memory, ends the
+        factorisation, and solves are then refused until another is complete.
+        """
+        if poll is not None and not callable(poll):
+            raise TypeError(f"poll must be a function or None, not {type(poll).__name__}")
+        self._pulse.watch(poll)
+
     @separate_kernel
     def factorize(self, columns: SparseRows, smallest_pivot: float) -> int:
         """Factor the matrix whose columns are the rows of ``columns``, and return its rank.
@@ -114,17 +142,12 @@ class WorkingBasis(Block):
         chosen, by LU. No pivot is taken below ``smallest_pivot``.
         """
         self._check_columns(columns)
-        factors, n_columns = self._factors, columns.n_rows
-        if self._product_form and n_columns == self.size:
+        factors, self._is_factored = self._factors, False
+        if self._product_form and columns.n_rows == self.size:
             self._preassigned.factorize(columns, smallest_pivot, factors)  # type: ignore[union-attr]
         else:
-            self._elimination.factorize(columns, smallest_pivot, factors)
-        rank = factors.rank
-        for column in range(len(self._column_step)):
-            self._column_step[column] = -1
-        for step in range(rank):
-            self._column_step[factors.pivot_column[step]] = step
-        factors.finish(self._column_step)
+            self._elimination.factorize(columns, self._no_weights, smallest_pivot, factors)
+        rank = self._finish(columns.n_rows)
         vacant = 0
         for step in range(self.size):
             slot = factors.pivot_column[step]
@@ -134,15 +157,43 @@ class WorkingBasis(Block):
                 slot, vacant = vacant, vacant + 1
             self.source[slot] = factors.pivot_column[step]
             self._slot_step[slot], self._step_slot[step] = step, slot
-        self.updates, self._unstable = 0, False
+        return rank
+
+    @separate_kernel
+    def _factorize_bordered(
+        self, columns: SparseRows, weights: Floats, smallest_pivot: float
+    ) -> int:
+        """Factor a matrix of which Q is a Schur complement, and return its rank.
+
+        Its first rows are Q's. The caller then says which pivots' columns are, by
+        ``_assign_slot``. ``weights`` is empty, or has one for each column to choose from.
+        """
+        self._is_factored = False
+        self._elimination.factorize(columns, weights, smallest_pivot, self._factors)
+        return self._finish(columns.n_rows)
+
+    @kernel
+    def _assign_slot(self, step: int, slot: int) -> None:
+        """Make a pivot's column that of Q in ``slot``, or with -1 a part of the border."""
+        self._step_slot[step] = slot
+        if slot >= 0:
+            self._slot_step[slot], self.source[slot] = step, self._factors.pivot_column[step]
+
+    @kernel
+    def _finish(self, n_columns: int) -> int:
+        factors, rank = self._factors, self._factors.rank
+        for column in range(max(n_columns, self.size)):
+            self._column_step[column] = -1
+        for step in range(rank):
+            self._column_step[factors.pivot_column[step]] = step
+        factors.finish(self._column_step, self.size)
+        self.updates, self._unstable, self._is_factored = 0, False, True
         return rank
 
     @kernel
     def _check_columns(self, columns: SparseRows) -> None:
         if columns.n_columns != self.size or columns.n_rows > len(self._column_step):
             raise ValueError("WorkingBasis.factorize: wrong column length, or too many columns")
-        if columns.start[columns.n_rows] > len(self._factors.upper_rows.index):
-            raise MemoryError("WorkingBasis.factorize: the matrix has too many nonzeros")
         last_seen, bad = self._factors.pivot_column, False  # which solves do not read
         for row in range(self.size):
             last_seen[row] = -1
@@ -172,6 +223,7 @@ class WorkingBasis(Block):
     @kernel
     def replace_column(self, slot: int, solved: SparseVector) -> None:
         """Put the column ``a`` in ``slot``, given ``solved = inv(Q) a``, in O(its nonzeros)."""
+        self._make_room(slot, solved)
         self._append(slot, solved, False)
 
     @kernel
@@ -181,15 +233,16 @@ class WorkingBasis(Block):
         Column ``slot`` is multiplied by ``weights[slot]``. This is what happens to Q when a key
         arc and a non-key arc trade places. It costs O(nonzeros of ``weights``).
         """
+        self._make_room(slot, weights)
         self._append(slot, weights, True)
 
     @kernel
     def is_stale(self) -> bool:
         """Whether the updates have grown too many, too long or too inaccurate."""
         factors = self._factors
-        entries = factors.lower_columns.start[self.size] + factors.upper_rows.start[self.size]
-        too_long = self._etas.start[self.updates] > 4 * (entries + self.size) + 256
-        return self._unstable or too_long or self.updates >= MOST_UPDATES
+        entries = factors.lower_columns.start[factors.size] + factors.upper_rows.start[factors.size]
+        too_long = self._etas.start[self.updates] > 4 * (entries + factors.size) + 256
+        return not self._is_factored or self._unstable or too_long or self.updates >= MOST_UPDATES
 
     @kernel
     def _check(self, slot: int, vector: SparseVector) -> None:
@@ -197,10 +250,16 @@ class WorkingBasis(Block):
             raise ValueError(
                 "WorkingBasis: a vector has the wrong length, or a slot is out of range"
             )
+        if not self._is_factored:
+            raise RuntimeError("WorkingBasis: the last factorisation was cut short; repeat it")
 
     @kernel
-    def _append(self, slot: int, vector: SparseVector, is_row: bool) -> None:
+    def _make_room(self, slot: int, vector: SparseVector) -> None:
         self._check(slot, vector)
+        self._eta_room.ensure(self._etas.start[self.updates] + vector.count)
+
+    @separate_kernel
+    def _append(self, slot: int, vector: SparseVector, is_row: bool) -> None:
         eta, etas = self.updates, self._etas
         if eta == etas.n_rows:
             raise RuntimeError("WorkingBasis: too many updates; factorize when is_stale()")
@@ -233,8 +292,3 @@ class WorkingBasis(Block):
         if not as_row:
             for at in range(etas.start[eta], etas.start[eta + 1]):
                 vector.add(etas.index[at], -amount * etas.value[at])
-
-
-def room_for(size: int, n_columns: int) -> int:
-    """How many entries to reserve for a matrix of this shape, or for one of its factors."""
-    return min(size * n_columns, DENSE_ROOM + 32 * n_columns)

@@ -48,6 +48,7 @@ class ActiveSetLoop:
 
     def __init__(self, workspace: Workspace, kkt: KKTSystem, poll: Callable[[], None]) -> None:
         self.workspace, self.kkt, self._poll = workspace, kkt, poll
+        workspace.basis.working.watch(poll)
         self.tally = Tally(len(workspace.x))
         self.steps, self.path = (
             SimplexSteps(workspace, self.tally),

@@ -167,7 +167,7 @@ class Workspace(BasicSolution):
     def choose_basis(self, weights: Floats, least: float = 0.0) -> None:
         """Build the basis from the heaviest variables. Q takes none of ``least`` weight or less."""
         order = np.argsort(-weights)
-        self.basis.install(order, (weights * (weights > least))[order], POOR_PIVOT)
+        self.basis.select(order, (weights * (weights > least))[order], POOR_PIVOT)
 
     def room(self) -> Floats:
         """Each variable's distance from its nearer bound, in typical flows, from 0 to 1."""

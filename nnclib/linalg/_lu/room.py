@@ -1,0 +1,93 @@
+"""What a long factorisation asks of Python: more room, and whether to go on."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from nnclib._jit.kernel import inline_kernel, kernel
+from nnclib._jit.upcall import Upcall, call_python
+from nnclib.linalg._sparse import SparseRows
+
+# Python gets a turn after about this many entries have been touched, a few hundredths of a second.
+WORK_BETWEEN_POLLS = 20_000_000
+# Every matrix starts with at least this much room, so that a small one never has to grow.
+LEAST_ROOM = 1024
+
+
+class Room(Upcall):
+    """A ``matrix`` whose entries grow on demand.
+
+    A separate kernel that finds that it ``lacks`` room returns. Its caller, which must not touch
+    the entries itself, calls ``provide`` and then that kernel again.
+    """
+
+    matrix: SparseRows
+    _capacity: int
+    _wanted: int
+
+    def __init__(self, n_rows: int, n_columns: int, capacity: int) -> None:
+        capacity = max(capacity, LEAST_ROOM)
+        self._bind(matrix=SparseRows.allocate(n_rows, n_columns, capacity), _capacity=capacity)
+
+    @inline_kernel
+    def lacks(self, entries: int) -> bool:
+        """Whether so many entries in all would not fit. If so, they are noted as wanted."""
+        self._wanted = entries
+        return entries > self._capacity
+
+    @kernel
+    def provide(self) -> None:
+        """Make the room that was last wanted, keeping the entries."""
+        if self._wanted > self._capacity:
+            call_python(self.identity)
+
+    @kernel
+    def ensure(self, entries: int) -> None:
+        """Make room for so many entries in all."""
+        self._wanted = entries
+        self.provide()
+
+    def respond(self) -> None:
+        """At least double the room, so that all the copying costs no more than the last."""
+        matrix, capacity = self.matrix, max(2 * self._capacity, self._wanted + self._wanted // 4)
+        try:
+            index, value = np.empty(capacity, np.int64), np.empty(capacity)
+        except MemoryError:
+            self._bind(_wanted=0)
+            raise MemoryError(
+                f"there is not enough memory to factor the basis: {16e-6 * capacity:,.0f} MB "
+                "more could not be had"
+            ) from None
+        index[: self._capacity], value[: self._capacity] = matrix.index, matrix.value
+        matrix._bind(index=index, value=value)
+        self._bind(_capacity=capacity)
+
+
+class Pulse(Upcall):
+    """Counts work, and now and then lets Python see Ctrl-C and run a ``poll``."""
+
+    work: int
+
+    def __init__(self) -> None:
+        self._bind(work=0)
+
+    def watch(self, poll: Callable[[], object] | None) -> None:
+        """Have ``poll`` called. A copy of this block does not inherit it."""
+        vars(self)["poll"] = poll
+
+    @inline_kernel
+    def is_due(self) -> bool:
+        """Whether Python should have its turn."""
+        return self.work > WORK_BETWEEN_POLLS
+
+    @kernel
+    def beat(self) -> None:
+        """Give Python its turn, if that is due."""
+        if self.is_due():
+            self.work = 0
+            call_python(self.identity)
+
+    def respond(self) -> None:
+        """Run the poll."""
+        if poll := vars(self).get("poll"):
+            poll()
