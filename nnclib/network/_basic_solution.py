@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from nnclib._checks import Floats
-from nnclib._jit.block import Block
+from nnclib._jit.block import Block, FixedFloats
 from nnclib._jit.kernel import kernel, separate_kernel
 from nnclib.linalg import (
     SparseRows,
@@ -72,6 +72,10 @@ class BasicSolution(Block):
     """By variable, the error in the cost. A reduced cost within it, or rounding, counts as 0."""
     dual_infeasibility: Floats
     """A reduced cost over its scale, if the variable is free to move the way that pays, or 0."""
+    bound_prices: FixedFloats
+    """The reduced cost that each basic variable keeps, after ``keep_bound_prices``."""
+    has_bound_prices: bool
+    """Whether any of those is not 0."""
     superbasic_residual: float
     """The largest dual infeasibility of a variable between its bounds."""
     nonbasic_residual: float
@@ -161,7 +165,7 @@ class BasicSolution(Block):
     def compute_basic_values(self) -> None:
         """Put all but the basic variables within bounds, and solve ``M x = rhs`` for those."""
         x, residual, change = self.x, self._residual, self._work
-        self.basis._follow_side()  # which may change the basic variables
+        self.basis._ensure_factored()  # which may change the basic variables
         for j in range(len(x)):
             if not self.basis.is_basic(j):
                 x[j] = min(max(x[j], self.lower[j]), self.upper[j])
@@ -182,16 +186,57 @@ class BasicSolution(Block):
 
         This sets ``prices``, ``reduced``, its scale, ``dual_infeasibility`` and both residuals.
         """
-        return self._price(cost, self.lower, self.upper, self.cost_floor, self.cost_noise)
+        if not self.has_bound_prices:
+            return self._price(cost, self.lower, self.upper, self.cost_floor, self.cost_noise)
+        if len(cost) != len(self.x):
+            raise ValueError("BasicSolution.price: the cost needs n_variables entries")
+        self.keep_bound_prices(self.bound_prices)
+        for j in range(len(cost)):
+            self._work[j] = cost[j] - self.bound_prices[j]
+        self.basis.solve_transpose(self._work, self.prices)
+        worst = self._reduce(cost, self.lower, self.upper, self.cost_floor, self.cost_noise)
+        for j in range(len(cost)):
+            self.reduced[j] += self.bound_prices[j]
+        return worst
 
     @separate_kernel
+    def keep_bound_prices(self, reduced: Floats) -> None:
+        """Let each basic variable on a bound keep this reduced cost, if its sign suits the bound.
+
+        A degenerate point has many sets of prices, and those of a basis that is optimal in all
+        else may need thousands of pivots to prove it. Given the reduced costs under prices that
+        are known to be good, ``price`` finds those prices again. A variable keeps its reduced cost
+        until it leaves the bound or the basis.
+        """
+        if len(reduced) != len(self.x):
+            raise ValueError("BasicSolution: the reduced costs need n_variables entries")
+        self.basis._ensure_factored()
+        has_any, near = False, 2 * self.tolerance
+        for j in range(len(reduced)):
+            kept = 0.0
+            if 0.0 < abs(reduced[j]) < np.inf and self.basis.is_basic(j):
+                lower, upper = self.lower[j], self.upper[j]
+                room = self.x[j] - lower if reduced[j] > 0.0 else upper - self.x[j]
+                if room <= near or lower == upper:
+                    kept, has_any = reduced[j], True
+            self.bound_prices[j] = kept
+        self.has_bound_prices = has_any
+
+    @kernel
     def _price(
         self, cost: Floats, lower: Floats, upper: Floats, floor: Floats, noise: Floats
     ) -> float:
+        self.basis.solve_transpose(cost, self.prices)
+        return self._reduce(cost, lower, upper, floor, noise)
+
+    @separate_kernel
+    def _reduce(
+        self, cost: Floats, lower: Floats, upper: Floats, floor: Floats, noise: Floats
+    ) -> float:
+        """All that follows from the prices."""
         basis, prices, x, reduced = self.basis, self.prices, self.x, self.reduced
         tail, head, rows = basis.tree.tail, basis.tree.head, basis.rows
         size, count = self.reduced_cost_scale, basis.tree.n_arcs
-        basis.solve_transpose(cost, prices)
         largest_cost = largest_magnitude(cost)
         for j in range(len(x)):
             leaves = prices[tail[j]] if tail[j] != OUTSIDE else 0.0
@@ -239,5 +284,5 @@ class BasicSolution(Block):
 
 _BY_VARIABLE = [
     *("x", "lower", "upper", "reduced", "reduced_cost_scale", "dual_infeasibility"),
-    *("cost_floor", "cost_noise", "_work"),
+    *("cost_floor", "cost_noise", "bound_prices", "_work"),
 ]

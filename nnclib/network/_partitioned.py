@@ -359,12 +359,37 @@ class PartitionedBasis(Block):
         if side.count:
             self.working.solve(side)
             negligible = ROUNDING * max(side.largest(), 1.0)
-            for k in range(side.count):
-                slot = side.index[k]
-                if abs(side.value[slot]) > negligible:
-                    self.tree.add_cycle(self.non_key[slot], -side.value[slot], self.direction)
+            side.prune(negligible)
+            self._subtract_cycles(side)
             self.direction.prune(min(negligible, 0.5))
         self._moving = variable
+
+    @kernel
+    def _subtract_cycles(self, amounts: SparseVector) -> None:
+        """Take from ``direction`` so much of each non-key variable's cycle.
+
+        Once the cycles walked are as long as the tree, one solve with it does all the rest.
+        """
+        tree, direction, supply = self.tree, self.direction, self._node_work
+        k = walked = 0
+        while k < amounts.count and walked <= self.n_nodes:
+            slot, k = amounts.index[k], k + 1
+            walked += tree.add_cycle(self.non_key[slot], -amounts.value[slot], direction) - 1
+        if k == amounts.count:
+            return
+        for node in range(len(supply)):
+            supply[node] = 0.0
+        for slot in amounts.index[k : amounts.count]:
+            j, amount = self.non_key[slot], amounts.value[slot]
+            direction.add(j, -amount)
+            if tree.tail[j] != tree.head[j]:
+                supply[tree.tail[j]] += amount
+                supply[tree.head[j]] -= amount
+        flow = supply[: self.n_nodes]
+        tree.solve(flow, flow)
+        for node in range(self.n_nodes):
+            if flow[node] != 0.0:
+                direction.add(tree.arc[node], flow[node])
 
     @separate_kernel
     def exchange(self, entering: int, leaving: int) -> None:

@@ -14,6 +14,8 @@ DOUBTFUL_PIVOT = 1e-7
 STALE_SHARE = 0.2
 # or below this share of the tolerance.
 TOLERANCE_SHARE = 0.5
+# Bound prices are ignored in a step while they make up less than this share of its slope.
+IGNORED_SHARE = 0.1
 # The length that a column of Z is taken to have until it is first computed.
 FIRST_LENGTH = 2.0
 UNMEASURED = -1.0
@@ -149,11 +151,35 @@ class SimplexSteps(Block):
             self._length[j], work = np.sqrt(squares), 8 * direction.count + basis.n_rows // 8 + 20
             tally.work += work
             least = TOLERANCE_SHARE * tolerance * solution.reduced_cost_scale[j]
-            still_pays = slope / solution.reduced[j] > STALE_SHARE and abs(slope) > least
-            if not (still_pays and self._step(j, slope, cost, lower, upper, phase_one)):
+            kept = 0.0
+            if solution.has_bound_prices and not phase_one:
+                kept = direction.dot(solution.bound_prices)
+            reduced = slope - kept
+            still_pays = reduced / solution.reduced[j] > STALE_SHARE and abs(reduced) > least
+            if still_pays and abs(kept) > IGNORED_SHARE * abs(reduced):
+                self._push_price(j)
+            elif not (still_pays and self._step(j, slope, cost, lower, upper, phase_one)):
                 patience -= work // 4
             if tally.unbounded:
                 return
+
+    @kernel
+    def _push_price(self, j: int) -> None:
+        """Exchange a candidate for a basic variable that keeps a bound price, moving nothing.
+
+        This is the dual push of a crossover. The largest pivot changes the prices least.
+        """
+        basis, kept = self.solution.basis, self.solution.bound_prices
+        direction, leaving, largest = basis.direction, -1, 0.0
+        for other in direction.index[: direction.count]:
+            if kept[other] != 0.0 and abs(direction.value[other]) > largest:
+                leaving, largest = other, abs(direction.value[other])
+        if leaving < 0:
+            return
+        kept[leaving] = 0.0
+        self.tally.iterations += 1
+        if leaving != j and largest > DOUBTFUL_PIVOT * direction.largest():
+            basis.exchange(j, leaving)
 
     @kernel
     def _rank(self, lower: Floats, upper: Floats, tolerance: float, with_superbasics: bool) -> int:

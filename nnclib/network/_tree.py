@@ -232,21 +232,23 @@ class SpanningTree(Block):
         return one
 
     @kernel
-    def add_cycle(self, arc: int, amount: float, flow: SparseOut) -> None:
+    def add_cycle(self, arc: int, amount: float, flow: SparseOut) -> int:
         """Add to ``flow`` a circulation of ``amount`` along ``arc`` and back through the tree.
 
-        ``flow`` has ``n_arcs + n_nodes`` entries. The cost is the cycle's length.
+        ``flow`` has ``n_arcs + n_nodes`` entries. It returns the cycle's length, its cost.
         """
         self._check_arc(arc)
         flow.add(arc, amount)
-        start, end = self.tail[arc], self.head[arc]
+        start, end, length = self.tail[arc], self.head[arc], 1
         while start != end:
+            length += 1
             if self._size[start] < self._size[end]:
                 flow.add(self.arc[start], -amount * self.direction[start])
                 start = self.parent[start]
             else:
                 flow.add(self.arc[end], amount * self.direction[end])
                 end = self.parent[end]
+        return length
 
     @separate_kernel
     def exchange(self, entering: int, leaving: int) -> int:

@@ -19,6 +19,9 @@ LINES_SEARCHED = 2
 LONGEST_FILED = 1023
 # The rest is stored densely once the best pivot updates this share of it, and so many entries.
 DENSE_SHARE, LEAST_DENSE_UPDATE = 0.02, 400
+# Delayed rows only fill in. Once they are this share of those left, and the best pivot updates so
+# many entries, their small entries are put down to the columns' scales and they are recalled.
+DELAYED_SHARE, LEAST_RECALLING_UPDATE = 0.25, 16
 # Reaching a row or a column, and filing it again, costs as much as touching so many entries.
 WORK_PER_LINE = 30
 UNKNOWN = -1.0
@@ -32,6 +35,7 @@ class Elimination(Block):
     _is_dense: bool
     _rows_left: int
     _columns_left: int
+    _rows_filed: int
     _active: ActiveMatrix
     _pulse: Pulse
     _shortest_rows: Buckets
@@ -79,7 +83,7 @@ class Elimination(Block):
         self._active.load(columns)
         self._rule.start(columns, weights, smallest_pivot)
         self._rows_left, self._columns_left = columns.n_columns, columns.n_rows
-        self._is_dense = False
+        self._is_dense, self._rows_filed = False, 0
         self._shortest_rows.clear()
         self._shortest_columns.clear()
         for row in range(columns.n_columns):
@@ -101,6 +105,10 @@ class Elimination(Block):
                 return True
             active.purge(column)
             down, across = active.columns.length[column], active.rows.length[row]
+            is_crowded = self._rows_filed < (1.0 - DELAYED_SHARE) * self._rows_left
+            is_filling = down * across > LEAST_RECALLING_UPDATE
+            if is_crowded and is_filling and self._recall_delayed(factors.size):
+                continue
             area = self._rows_left * self._columns_left
             self._is_dense = down * across > max(DENSE_SHARE * area, LEAST_DENSE_UPDATE)
             if self._is_dense:
@@ -116,12 +124,14 @@ class Elimination(Block):
         self._unfile_row(row)
         self._shortest_rows.insert(row, min(self._active.rows.length[row], LONGEST_FILED))
         self._row_is_filed[row], self._largest[row] = True, UNKNOWN
+        self._rows_filed += 1
 
     @inline_kernel
     def _unfile_row(self, row: int) -> None:
         if self._row_is_filed[row]:
             self._shortest_rows.remove(row)
             self._row_is_filed[row] = False
+            self._rows_filed -= 1
 
     @inline_kernel
     def _file_column(self, column: int) -> None:

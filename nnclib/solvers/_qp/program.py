@@ -52,6 +52,7 @@ class ActiveSetQP:
         point, unmoved = self.functions.at(self.workspace.x), UNMOVED * self.workspace.tolerance
         for earlier in known, self._point:
             if earlier and largest_magnitude(point.x - earlier.x) <= unmoved:
+                self._point = earlier
                 return earlier
         self._point = point
         return point
@@ -65,9 +66,9 @@ class ActiveSetQP:
         sizes = np.maximum(np.abs(point.x), self.workspace.flow_size)
         return np.minimum(sizes, self.functions.domain.width, out=sizes)
 
-    def load_rows(self, point: Point) -> None:
+    def load_rows(self, point: Point, *, rescale: bool = True) -> None:
         """Linearise the rows at a point, and leave the basis to be chosen or refactored."""
-        self.workspace.linearize(self.functions, point)
+        self.workspace.linearize(self.functions, point, rescale=rescale)
         self.linearized_at = point
 
     def linearize(self, point: Point, kkt_error: float = 1.0) -> None:

@@ -58,6 +58,8 @@ class ProjectedSearch(Block):
         slope, count, last_work = 0.0, len(superbasic), tally.work + MOST_WORK
         for k in range(count):
             slope += workspace.reduced[superbasic[k]] * v[k]
+        if workspace.has_bound_prices:
+            slope += direction.dot(workspace.bound_prices)
         first_size = direction.largest()
         while slope < 0.0 and tally.work < last_work and tally.nondegenerate_iterations < last_move:
             curvature, size = workspace.curvature_along(direction), direction.largest()

@@ -42,6 +42,7 @@ class _Iterate(NamedTuple):
     error: float
     x: Floats
     row_prices: Floats
+    prices: Floats
     stiffness: Floats  # the barrier's curvature on each variable, over its natural one
 
 
@@ -63,7 +64,9 @@ class BarrierCrash:
         best = self._iterate() if self._start() else None
         if best is None or not best.error < USABLE:
             return None
-        cross_over(self._qp, best.x, best.stiffness)
+        cross_over(
+            self._qp, self._monitor.poll, best.x, best.prices, best.stiffness, self._barrier.natural
+        )
         radius = CAUTIOUS_RADIUS if max(best.error, self._damping) > HANDOVER else WIDEST_RADIUS
         return Start(best.row_prices, radius, True, self._convexity == 0.0)
 
@@ -108,7 +111,13 @@ class BarrierCrash:
                 last_gain, lowest = iteration, point.fun
             if best is None or error < best.error:
                 stiffness = barrier.diagonal / barrier.natural
-                best = _Iterate(error, workspace.x.copy(), workspace.row_prices, stiffness)
+                best = _Iterate(
+                    error,
+                    workspace.x.copy(),
+                    workspace.row_prices,
+                    workspace.prices.copy(),
+                    stiffness,
+                )
             patience = PATIENCE if best.error > HANDOVER else DEEP_PATIENCE
             if error <= aim or iteration > last_gain + patience or not error < 1e8 * best.error:
                 break

@@ -1,29 +1,59 @@
-"""From a barrier's iterate to a point on its active bounds, and a basis."""
+"""From a barrier's iterate to a point on its active bounds, a basis, and prices that it keeps."""
+
+from collections.abc import Callable
 
 import numpy as np
 
 from nnclib._checks import Floats
+from nnclib.linalg import largest_magnitude
 from nnclib.solvers._qp.conditioning import recondition
 from nnclib.solvers._qp.program import ActiveSetQP
+from nnclib.solvers._qp.workspace import Workspace
+from nnclib.solvers._start.polish import polish
 
-# A variable held this many times harder than its natural curvature is not offered to Q.
-FIRMLY_HELD = 1e4
-# Variables that the barrier holds less than this are all equally wanted in the basis.
-UNHELD = 1e-7
+# A variable is wanted in the basis in proportion to its room, in typical flows, between these.
+LEAST_ROOM, AMPLE_ROOM = 1e-5, 1e-3
+# With so few basic variables on bounds, pivots soon find a basis whose own prices serve.
+FEW_DEGENERATE = 50
+# Where prices are unbounded the barrier's drift off, and their rounding would hide real errors. So
+# no reduced cost is kept that is over this many times the largest slope of the objective.
+LARGEST_KEPT = 1e4
 
 
-def cross_over(qp: ActiveSetQP, x: Floats, curvature_ratio: Floats) -> None:
-    """Put on its bound each variable that the barrier holds harder than is natural.
+def cross_over(
+    qp: ActiveSetQP,
+    poll: Callable[[], None],
+    x: Floats,
+    prices: Floats,
+    curvature_ratio: Floats,
+    natural: Floats,
+) -> None:
+    """Leave in the QP the solution that an iterate points to, with a basis of its free variables.
 
-    ``curvature_ratio`` is the barrier's curvature on each variable, over its natural one.
+    ``curvature_ratio`` is the barrier's curvature on each variable, over its ``natural`` one.
     """
-    workspace, is_nonlinear = qp.workspace, bool(qp.functions.nonlinear)
+    workspace = qp.workspace
     qp.move_to(x)
-    interior = qp.point()
-    x, lower, upper = (v[: len(curvature_ratio)] for v in (x, workspace.lower, workspace.upper))
-    qp.move_to(np.where(curvature_ratio > 1.0, np.where(x - lower < upper - x, lower, upper), x))
-    if is_nonlinear:
+    found = polish(qp, poll, prices, curvature_ratio, natural)
+    qp.move_to(found.x)
+    if not qp.functions.nonlinear:
+        qp.linearized_at = found.point
+    elif qp.linearized_at is not found.point:
         # Slopes that vanish on a bound must be 0 before the basis is chosen, not merely small.
-        qp.load_rows(qp.point() if qp.point().is_finite else interior)
-    workspace.choose_basis(1.0 / np.sqrt(curvature_ratio + UNHELD), FIRMLY_HELD**-0.5)
-    recondition(workspace, with_nonbasics=True)
+        qp.load_rows(found.point, rescale=False)
+    qp.point(found.point)
+    room = workspace.room()[: len(natural)]
+    is_inside = room * workspace.flow_size > workspace.tolerance
+    # Of the variables on bounds, those held least join what the others leave apart.
+    workspace.choose_basis(np.where(is_inside, room.clip(LEAST_ROOM, AMPLE_ROOM), -curvature_ratio))
+    if found.error > 1.0:  # steps are still to be taken
+        recondition(workspace)
+    _keep_prices(workspace, found.reduced)
+
+
+def _keep_prices(workspace: Workspace, reduced: Floats) -> None:
+    """Let the basic variables that are on bounds keep their reduced costs, if there are many."""
+    is_modest = np.abs(reduced) <= LARGEST_KEPT * largest_magnitude(workspace.gradient)
+    workspace.keep_bound_prices(np.where(is_modest, reduced, 0.0))
+    if 0 < np.count_nonzero(workspace.bound_prices) <= FEW_DEGENERATE:
+        workspace.keep_bound_prices(np.zeros(len(reduced)))

@@ -1,0 +1,177 @@
+"""Primal-dual active-set steps, which take a barrier's iterate exactly onto its bounds.
+
+Each step holds some variables on their bounds and is Newton's for the rest (Hintermüller, Ito and
+Kunisch, 2002). It then holds those that have met a bound, and releases those whose reduced cost
+has the wrong sign, so one factorisation of the KKT matrix stands for any number of pivots.
+
+At a degenerate solution that matrix is singular. So a held variable is only stiff, and a free one
+keeps a little stiffness, as under the barrier. The point and the prices then change least, and
+stay near the middle of their optimal sets, where no sign is in doubt.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from nnclib._checks import Flags, Floats
+from nnclib._jit.block import Block
+from nnclib._jit.kernel import kernel
+from nnclib.linalg import SparseLDL, largest_magnitude
+from nnclib.solvers._evaluation.functions import Point
+from nnclib.solvers._qp.kkt_matrix import FROZEN
+from nnclib.solvers._qp.program import ActiveSetQP
+from nnclib.solvers._qp.workspace import Workspace
+
+# It ends after so many steps, or after so many in a row that have not halved the least error.
+MOST_STEPS, PATIENCE = 12, 3
+# Each factorisation makes held variables this much stiffer and free ones this much softer,
+SHARPENING = 30.0
+# within these multiples of their natural curvature.
+LEAST_STIFFNESS, MOST_STIFFNESS = 1e-6, 1e12
+# After a step that cuts the error to this share, the same factors serve for the next.
+FAST = 1e-2
+# It aims at this share of the bound tolerance, and of the residual at which ASA or PLA will stop.
+MARGIN = 0.1
+# That residual, for a quadratic program.
+EXACT = 1e-10
+
+
+class Polished(NamedTuple):
+    """All the variables, the point as the functions see it, and the reduced costs there."""
+
+    error: float  # over the aim, so that 1 or less is a solution
+    x: Floats
+    point: Point
+    reduced: Floats
+
+
+def polish(
+    qp: ActiveSetQP,
+    poll: Callable[[], None],
+    prices: Floats,
+    curvature_ratio: Floats,
+    natural: Floats,
+) -> Polished:
+    """The best point found from the QP's own, which is inside its bounds and has these prices.
+
+    ``curvature_ratio`` is the barrier's curvature on each variable, over its ``natural`` one.
+    """
+    workspace, functions, interior = qp.workspace, qp.functions, qp.point()
+    workspace.update_scales()
+    is_exact = functions.quadratic is not None and not functions.nonlinear
+    aim = MARGIN * (min(EXACT, qp.tol) if is_exact else qp.tol)
+    floor = qp.floors.cost_scales(interior).attainable
+    steps = _Steps(workspace, prices, curvature_ratio, natural, floor)
+    best = Polished(np.inf, workspace.x.copy(), interior, np.zeros(len(workspace.x)))
+    error, last_gain = np.inf, 0
+    for step in range(MOST_STEPS + 1):
+        poll()
+        if not (point := functions.at(workspace.x)).is_finite:
+            break
+        if functions.nonlinear:
+            qp.load_rows(point, rescale=False)
+        workspace.set_gradient(point.gradient)
+        earlier, error = error, steps.measure(aim)
+        if error < 0.5 * best.error:
+            last_gain = step
+        if error < best.error:
+            best = Polished(error, workspace.x.copy(), point, workspace.reduced.copy())
+        if error <= 1.0 or step == MOST_STEPS or step >= last_gain + PATIENCE:
+            break
+        if step == 0 or steps.changes or error > FAST * earlier:
+            if step and functions.has_callbacks:
+                weights = -steps.prices[workspace.basis.n_nodes :] * workspace.row_scale
+                terms = functions.objective_hessian(point.x)
+                workspace.set_hessian(terms + functions.row_hessians(point.x, weights))
+            steps.sharpen(SHARPENING if step else 1.0)
+            if not (qp.kkt.load() and qp.kkt.factorize(steps.diagonal, natural, 0.0)):
+                break
+        assert qp.kkt.ldl is not None
+        steps.take(qp.kkt.ldl)
+    return best
+
+
+class _Steps(Block):
+    """Moves the workspace's ``x``. ``changes`` counts the variables newly held or released."""
+
+    workspace: Workspace
+    prices: Floats
+    diagonal: Floats
+    changes: int
+    _is_held: Flags
+    _stiffness: Floats
+    _natural: Floats
+    _floor: Floats
+    _step: Floats
+
+    def __init__(
+        self, workspace: Workspace, prices: Floats, ratio: Floats, natural: Floats, floor: Floats
+    ) -> None:
+        self._bind(
+            workspace=workspace,
+            prices=prices.copy(),
+            diagonal=np.empty(len(ratio)),
+            _is_held=ratio > 1.0,
+            _stiffness=ratio.copy(),
+            _natural=natural,
+            _floor=floor,
+            _step=np.empty(len(ratio) + len(prices)),
+        )
+        self._snap()
+
+    @kernel
+    def _snap(self) -> None:
+        x, lower, upper = self.workspace.x, self.workspace.lower, self.workspace.upper
+        for j in range(len(self._is_held)):
+            if self._is_held[j]:
+                x[j] = lower[j] if x[j] - lower[j] < upper[j] - x[j] else upper[j]
+
+    @kernel
+    def measure(self, aim: float) -> float:
+        """The KKT error over its aim. This releases variables, and sets Newton's right side."""
+        workspace, step, count = self.workspace, self._step, len(self._is_held)
+        x, reduced, residual = workspace.x, workspace.reduced, step[count:]
+        workspace.basis.multiply(x, residual)
+        for row in range(len(residual)):
+            residual[row] = workspace.rhs[row] - residual[row]
+        workspace.basis.reduce_costs(workspace.gradient, self.prices, reduced)
+        error = largest_magnitude(residual) / (MARGIN * workspace.tolerance)
+        for j in range(count):
+            if x[j] > workspace.lower[j] if reduced[j] > 0.0 else x[j] < workspace.upper[j]:
+                excess = abs(reduced[j]) / (aim * max(abs(workspace.gradient[j]), self._floor[j]))
+                error = max(error, excess)
+                if excess > 1.0 and self._is_held[j]:
+                    self._change(j)
+            step[j] = 0.0 if self._is_held[j] else -reduced[j]
+        return error
+
+    @kernel
+    def _change(self, j: int) -> None:
+        self._is_held[j], self._stiffness[j] = not self._is_held[j], 1.0
+        self.changes += 1
+
+    @kernel
+    def sharpen(self, factor: float) -> None:
+        """Move the held and the free further apart, and set the ``diagonal`` to factor with."""
+        lower, upper, self.changes = self.workspace.lower, self.workspace.upper, 0
+        for j in range(len(self._is_held)):
+            stiffness = self._stiffness[j] * (factor if self._is_held[j] else 1.0 / factor)
+            self._stiffness[j] = stiffness = min(max(stiffness, LEAST_STIFFNESS), MOST_STIFFNESS)
+            self.diagonal[j] = (stiffness if lower[j] < upper[j] else FROZEN) * self._natural[j]
+
+    @kernel
+    def take(self, ldl: SparseLDL) -> None:
+        """Take Newton's step, and hold each variable that it would carry past a bound."""
+        x, lower, upper = self.workspace.x, self.workspace.lower, self.workspace.upper
+        step, count = self._step, len(self._is_held)
+        ldl.solve(step)
+        if not largest_magnitude(step) < np.inf:
+            return
+        for row in range(len(self.prices)):
+            self.prices[row] -= step[count + row]
+        for j in range(count):
+            if not self._is_held[j]:
+                x[j] = min(max(x[j] + step[j], lower[j]), upper[j])
+                if x[j] == lower[j] or x[j] == upper[j]:
+                    self._change(j)
