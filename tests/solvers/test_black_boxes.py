@@ -118,6 +118,13 @@ def test_a_dense_hessian_is_not_taken_from_values_one_entry_at_a_time(monkeypatc
     assert function.n_values < 1500
 
 
+def test_a_large_dense_hessian_shows_in_a_few_gradients():
+    function = black_box(lambda x: x.sum() ** 2, *box(3000), lambda x: 0 * x + 2 * x.sum())
+    with pytest.raises(TooDenseError):
+        function.hessian(np.ones(3000), np.ones(1))
+    assert function.n_jacobians < 20
+
+
 def test_a_given_sparsity_saves_the_search():
     function = black_box(np.exp, *box(1000), sparsity=sp.eye_array(1000))
     assert_allclose(function.jacobian(np.zeros(1000)).value, 1)

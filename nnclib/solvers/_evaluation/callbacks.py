@@ -23,11 +23,15 @@ from nnclib.solvers._evaluation.differences import (
     Differences,
     inward_steps,
     moved,
-    require_sparse,
     survey,
 )
-from nnclib.solvers._evaluation.hessians import ROUNDING, HessianRecovery, SecondDifferences
-from nnclib.solvers._evaluation.sparsity import Pattern, find_pattern
+from nnclib.solvers._evaluation.hessians import (
+    ROUNDING,
+    HessianRecovery,
+    SecondDifferences,
+    find_hessian_pattern,
+)
+from nnclib.solvers._evaluation.sparsity import Pattern
 from nnclib.solvers._problem import is_auto
 
 Value = TypeVar("Value", Floats, SparseRows)
@@ -311,7 +315,7 @@ class SmoothFunction:
             rows = np.repeat(np.arange(self.size), np.diff(jacobian.start))
             pattern = Pattern(rows, jacobian.index[: len(rows)], (self.size, len(x)))
             return pattern.products().confirmed(changes)
-        return find_pattern(changes, np.flatnonzero(is_free), (len(x), len(x)), require_sparse)
+        return find_hessian_pattern(changes, np.flatnonzero(is_free), len(x))
 
     def slope_noise(self, x: Floats, magnitude: float) -> Floats:
         """The rounding in each differenced slope of a function of this magnitude."""

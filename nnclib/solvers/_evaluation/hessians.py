@@ -12,6 +12,7 @@ from nnclib.linalg import SparseRows
 from nnclib.solvers._evaluation.differences import (
     EPSILON,
     FEW_VARIABLES,
+    MOST_ENTRIES,
     Differences,
     Stencil,
     moved,
@@ -31,6 +32,16 @@ COST_OF_A_CALL = 100
 CLEARANCE, MOST_STRETCH = 1e4, 50.0
 # A pattern that keeps passing its check is trusted for up to this many Hessians between checks.
 LONGEST_TRUST = 3
+# This many columns tell whether a large Hessian is dense.
+SAMPLED_COLUMNS = 9
+
+
+def find_hessian_pattern(changes: Callable[[Ints], Flags], columns: Ints, size: int) -> Pattern:
+    """``find_pattern``, unless a typical column shows at once that the Hessian is too dense."""
+    if len(columns) ** 2 > MOST_ENTRIES:
+        sample = np.random.default_rng(0).choice(columns, (SAMPLED_COLUMNS, 1))
+        require_sparse(int(np.median([changes(each).sum() for each in sample])) * len(columns))
+    return find_pattern(changes, columns, (size, size), require_sparse)
 
 
 class _Alarm:
@@ -102,7 +113,7 @@ class HessianRecovery:
         if is_explained():
             self._alarm.was_quiet()
             return hessian
-        found = find_pattern(changes, np.flatnonzero(steps), (size, size), require_sparse)
+        found = find_hessian_pattern(changes, np.flatnonzero(steps), size)
         self._adopt(self._pattern | found)
         if len(self._pattern) > hessian.nonzeros:
             return self._fill(product, steps)
