@@ -57,7 +57,7 @@ class Expressions:
 
     def count_beneath(self, is_marked: Flags) -> Floats:
         """For each node, the number of paths down to a marked node, which may be itself."""
-        count, ones = 1.0 * is_marked, np.ones(len(self.child))
+        count, ones = is_marked.astype(np.float64), np.ones(len(self.child))
         push_forward(self.first, self.op, self.start, self.child, ones, count)
         return count
 
