@@ -10,10 +10,9 @@ from nnclib.linalg._matrices import add_matrices, copy_rows
 from nnclib.solvers._qp.workspace import Workspace
 
 # A factorisation is worth having up to this many multiplications a row of the matrix: fewer
-# where pivots are cheap. The last limit keeps each one to about a second.
+# where pivots are cheap.
 OPERATIONS_PER_ROW = 5e4
 OPERATIONS_PER_ROW_IF_PIVOTS_ARE_CHEAP = 2e3
-MOST_OPERATIONS = 1.5e9
 # The diagonal entry that holds a variable still, in units of its natural curvature.
 FROZEN = 1e30
 # What keeps the matrix quasi-definite, in units of each variable's and row's natural curvature.
@@ -75,7 +74,7 @@ class KKTSystem:
         n_defined = np.count_nonzero((n_entries == 1) & (basis.tree.tail == basis.tree.head)[arcs])
         is_cheap = n_defined > 0.9 * basis.n_rows
         rate = OPERATIONS_PER_ROW_IF_PIVOTS_ARE_CHEAP if is_cheap else OPERATIONS_PER_ROW
-        return min(rate * self.size + 1e7, MOST_OPERATIONS)
+        return rate * self.size + 1e7
 
     def factorize(self, diagonal: Floats, natural: Floats, convexity: float) -> bool:
         """Factor with this D. True if the model is convex on the null space of M.

@@ -1,178 +1,175 @@
-"""The barrier crash: steps that relinearise as they go, then a crossover to a basis."""
+"""The barrier start: a primal-dual interior-point method, then a crossover to a basis."""
 
 from typing import NamedTuple
 
-import numpy as np
-
 from nnclib._checks import Floats
-from nnclib.linalg import largest_magnitude, typical_magnitude
 from nnclib.solvers._evaluation.functions import Point
 from nnclib.solvers._monitor import Monitor
 from nnclib.solvers._qp.kkt_matrix import FULLY_CONVEX
 from nnclib.solvers._qp.program import ActiveSetQP
-from nnclib.solvers._start.barrier_steps import Barrier
+from nnclib.solvers._start.barrier_farkas import farkas_proof
+from nnclib.solvers._start.barrier_first import FIRST_MU, MARGIN, MARGIN_OF_GUESS, place_first
+from nnclib.solvers._start.barrier_search import FilterSearch
+from nnclib.solvers._start.barrier_steps import BarrierIterate
 from nnclib.solvers._start.crossover import cross_over
 from nnclib.solvers._start.start import WIDEST_RADIUS, Start
+from nnclib.solvers._termination import Termination
 
-MOST_ITERATIONS = 250
-# It hands over once its mean product and errors are this small, or it has not gained for so long.
-HANDOVER = 1e-7
-PATIENCE = 25
+MOST_ITERATIONS = 500
+# It has converged once its mean product and its errors are this small.
+CONVERGED = 1e-7
 # The pivots left to do grow as the size times the root of the mean product. So past this many
-# variables it aims lower by the square of the size, down to DEEPEST, with less patience.
-LARGE, DEEPEST, DEEP_PATIENCE = 10_000, 1e-9, 2
-# A gain lowers the error by this share. While the error is still FAR, pivots would be many, and
-# lowering the objective by this share of the gap counts too.
-GAIN, FAR = 0.05, 1e-3
+# variables it aims lower by the square of the size, down to DEEPEST.
+LARGE, DEEPEST = 10_000, 1e-9
+# The worst residuals count for this much beside the mean product.
+RESIDUAL_WEIGHT = 1e-2
+# An iteration is idle unless it lowers the error or the violation by this share, or the barrier
+# objective by this share of one product. So many in a row are a stall. Once converged, an
+# iteration must halve the error, and fewer are allowed.
+PROGRESS, IDLE_ITERATIONS, IDLE_ONCE_CONVERGED = 0.05, 10, 2
+# An error that grows by this factor has diverged.
+DIVERGED = 1e8
 # With errors above this, its point is no better a start than the network crash's.
 USABLE = 1.0
-# The first products, in units of energy. Large ones keep an infeasible start off the bounds.
-FIRST_MU = 10.0
-# A variable's range counts for at most this many typical ranges.
-REACH = 3.0
-# Products are not lowered below this share of the residuals, or the steps would jam.
+# Up to this many variables, infeasibility is left to phase 1, which names the fewest rows.
+EXPLAINED_BY_PIVOTS = 5000
+# Products are not lowered below this share of the mean residual, or the steps would jam.
 MU_PER_RESIDUAL = 0.02
-# The first trust radius after a barrier that did not settle, and so is not in Newton's basin.
+# While they may not be, a target that they have come within this factor of stays as it is.
+NEAR_TARGET = 2.0
+# The inertia correction's least value, its growth until the inertia is right, and its decay.
+LEAST_CORRECTION, CORRECTION_GROWTH, CORRECTION_DECAY = 0.1, 3.0, 2.5
+# A correction that barely suffices gives a huge step, which the bounds cut short. As in Levenberg
+# and Marquardt's method, it grows after a short step, up to a limit, and decays after a long one.
+SHORT_STEP, SHORT_STEP_GROWTH, MOST_CORRECTION, LONG_STEP = 0.15, 1.5, 3.0, 0.4
+# The first trust radius after a barrier that did not converge, and so is not in Newton's basin.
 CAUTIOUS_RADIUS = 0.03
-# A step is spoilt if curvature adds more infeasibility than half the old and this many products.
-TOLERATED = 100.0
 
 
-class _Iterate(NamedTuple):
+class _Snapshot(NamedTuple):
     error: float
     x: Floats
-    row_prices: Floats
     prices: Floats
-    stiffness: Floats  # the barrier's curvature on each variable, over its natural one
+    curvature_ratio: Floats
+    is_convex: bool
 
 
 class BarrierCrash:
-    """A heuristic with no line search: PLA or ASA always finishes, and answers for the result.
+    """Mehrotra's method on a model that is renewed at each step. ASA or PLA finishes after it.
 
-    Two things steady it on nonconvex models. ``convexity`` is raised until the KKT matrix has the
-    right inertia, and ``damping`` whenever the rows' curvature spoils a step's feasibility.
+    Four things make it converge on nonconvex problems. The inertia is corrected, only where the
+    Hessian lacks dominance. A filter line search judges each step. The target stays fixed, as in
+    Fiacco and McCormick's method, while the residuals lag behind it (Nocedal, Wächter and Waltz,
+    2009). And each variable is regularised by the recent change in its own curvature, so that one
+    wayward plant does not shorten the step of all.
     """
 
-    def __init__(self, qp: ActiveSetQP, monitor: Monitor, has_guess: bool) -> None:
-        self._qp, self._monitor, self._has_guess = qp, monitor, has_guess
-        self._barrier, self._point = Barrier(qp.workspace), qp.functions.start
-        self._convexity = self._damping = 0.0
-        self._softness, self._spoils = np.empty(0), 0
+    def __init__(self, qp: ActiveSetQP, monitor: Monitor) -> None:
+        self._qp, self._monitor = qp, monitor
+        self._iterate = BarrierIterate(qp.workspace)
+        self._search = FilterSearch(self._iterate, qp.functions, monitor.poll)
+        self._aim = max(CONVERGED / max(len(self._iterate.x) / LARGE, 1.0) ** 2, DEEPEST)
+        self._inertia_correction, self._is_regularized = 0.0, False
 
-    def run(self) -> Start | None:
+    def run(self, has_guess: bool) -> Start | Termination | None:
         """Leave a point and a basis in the QP. None if the steps got nowhere."""
-        best = self._iterate() if self._start() else None
+        qp, workspace = self._qp, self._qp.workspace
+        first = place_first(qp, self._iterate, MARGIN_OF_GUESS if has_guess else MARGIN, FIRST_MU)
+        best = self._converge(first) if first else None
+        if isinstance(best, Termination):
+            return best if len(self._iterate.x) > EXPLAINED_BY_PIVOTS else None
         if best is None or not best.error < USABLE:
             return None
-        cross_over(
-            self._qp, self._monitor.poll, best.x, best.prices, best.stiffness, self._barrier.natural
-        )
-        radius = CAUTIOUS_RADIUS if max(best.error, self._damping) > HANDOVER else WIDEST_RADIUS
-        return Start(best.row_prices, radius, True, self._convexity == 0.0)
+        multipliers = best.prices[workspace.basis.n_nodes :] * workspace.row_scale
+        scale = self._iterate.curvature_scale
+        cross_over(qp, self._monitor.poll, best.x, best.prices, best.curvature_ratio, scale)
+        radius = CAUTIOUS_RADIUS if best.error > CONVERGED else WIDEST_RADIUS
+        return Start(multipliers, radius, True, best.is_convex)
 
-    def _start(self) -> bool:
-        qp, workspace, barrier = self._qp, self._qp.workspace, self._barrier
-        n_arcs, ranges = workspace.basis.n_arcs, workspace.upper - workspace.lower
-        reach = np.clip(
-            REACH * typical_magnitude(ranges[:n_arcs]),
-            workspace.flow_size,
-            30 * workspace.flow_size,
-        )
-        margin = 0.1 if self._has_guess else 0.5
-        barrier.center(0, n_arcs, reach, margin)
-        self._point = point = qp.point()
-        if not point.is_finite:
-            return False
-        workspace.linearize(qp.functions, point)
-        workspace.x[workspace.slacks] = point.activity * workspace.row_scale
-        barrier.center(n_arcs, len(barrier.size), reach, margin)
-        workspace.update_scales()
-        energy = float(np.abs(point.gradient * barrier.size[:n_arcs]).mean()) or 1.0
-        barrier.start(energy, FIRST_MU)
-        widths = np.maximum(barrier.size, np.minimum(ranges[: len(barrier.size)], 1e3 * reach))
-        self._softness = energy / widths**2
-        # Multipliers of exactly 0 would hide the pattern of the rows' Hessians.
-        workspace.prices[workspace.basis.n_nodes :] = 1e-12 * energy / reach
-        return True
-
-    def _iterate(self) -> _Iterate | None:
-        """Step until settled or stuck, and return the iterate of least error."""
-        workspace, barrier = self._qp.workspace, self._barrier
-        best, last_gain, lowest = None, 0, np.inf
-        aim = max(HANDOVER / max(len(barrier.size) / LARGE, 1.0) ** 2, DEEPEST)
-        self._measure(self._point)
+    def _converge(self, point: Point) -> _Snapshot | Termination | None:
+        """Step until converged or stalled, and return the iterate of least error."""
+        iterate, best, idle = self._iterate, None, 0
+        error = self._measure(point)
         for iteration in range(MOST_ITERATIONS):
-            point, mu, infeasibility = self._point, barrier.mu, barrier.primal_error
-            self._monitor.log("barrier", point.fun, infeasibility, barrier.dual_error, point.x)
-            residual = max(infeasibility, 1e-2 * barrier.dual_error)
-            error = max(mu, residual)
-            is_lower = error < USABLE and point.fun < lowest - GAIN * barrier.gap()
-            if best is None or error < (1 - GAIN) * best.error or (is_lower and best.error > FAR):
-                last_gain, lowest = iteration, point.fun
             if best is None or error < best.error:
-                stiffness = barrier.diagonal / barrier.natural
-                best = _Iterate(
-                    error,
-                    workspace.x.copy(),
-                    workspace.row_prices,
-                    workspace.prices.copy(),
-                    stiffness,
-                )
-            patience = PATIENCE if best.error > HANDOVER else DEEP_PATIENCE
-            if error <= aim or iteration > last_gain + patience or not error < 1e8 * best.error:
+                ratio = iterate.diagonal / iterate.curvature_scale
+                is_convex = not self._is_regularized
+                best = _Snapshot(error, iterate.x.copy(), iterate.prices.copy(), ratio, is_convex)
+            most_idle = IDLE_ITERATIONS if best.error > CONVERGED else IDLE_ONCE_CONVERGED
+            if error <= self._aim or idle >= most_idle or not error < DIVERGED * max(best.error, 1):
                 break
-            if not self._factorize(is_first=iteration == 0):
+            if iterate.farkas_margin > 0.0 and (proof := farkas_proof(self._qp, iterate, point)):
+                return proof
+            if not self._factorize(point, is_first=iteration == 0):
                 return None
-            if not self._step(max(0.1 * aim, min(mu, MU_PER_RESIDUAL * residual))):
+            violation = iterate.violation
+            if (trial := self._step(point)) is None:
                 break
+            point, error = trial, self._measure(trial)
+            has_progressed = error < (1 - PROGRESS) * best.error or (
+                self._search.decrease > PROGRESS * iterate.target * iterate.objective_scale
+                or (
+                    iterate.violation < (1 - PROGRESS) * violation
+                    and iterate.primal_error > self._aim
+                )
+            )
+            if best.error <= CONVERGED:
+                has_progressed = error < 0.5 * best.error
+            idle = 0 if has_progressed else idle + 1
         return best
 
-    def _measure(self, point: Point) -> None:
-        qp, self._point = self._qp, point
+    def _measure(self, point: Point) -> float:
+        """Linearise at the iterate's point, log it, and return its error."""
+        qp, iterate = self._qp, self._iterate
+        qp.move_to(iterate.x)
         if qp.functions.nonlinear:
             qp.workspace.linearize(qp.functions, point, rescale=False)
         qp.workspace.set_gradient(point.gradient)
-        self._barrier.measure()
+        iterate.measure()
+        self._monitor.log("barrier", point.fun, iterate.primal_error, iterate.dual_error, point.x)
+        return max(iterate.mu, RESIDUAL_WEIGHT * max(iterate.primal_error, iterate.dual_error))
 
-    def _factorize(self, *, is_first: bool) -> bool:
-        """Factor the KKT matrix at the current point. False if that would cost too much."""
-        qp, workspace, barrier = self._qp, self._qp.workspace, self._barrier
-        functions, x = qp.functions, self._point.x
+    def _factorize(self, point: Point, *, is_first: bool) -> bool:
+        """Factor the KKT matrix with the right inertia. False if that would cost too much."""
+        qp, workspace, iterate = self._qp, self._qp.workspace, self._iterate
+        functions, diagonal = qp.functions, iterate.diagonal
         if is_first or functions.has_callbacks:
-            row_terms = functions.row_hessians(x, -workspace.row_prices)
-            workspace.set_hessian(functions.objective_hessian(x) + row_terms)
+            weights = -iterate.prices[workspace.basis.n_nodes :] * workspace.row_scale
+            terms = functions.objective_hessian(point.x) + functions.row_hessians(point.x, weights)
+            workspace.set_hessian(terms)
             self._monitor.poll()
             if not qp.kkt.load():
                 return False
-        diagonal = barrier.diagonal
-        if self._damping:
-            is_curved = np.diff(workspace.hessian.start[: len(diagonal) + 1]) > 0
-            diagonal = diagonal + self._damping * self._softness * is_curved
-        self._convexity = self._convexity / 3 if self._convexity > 0.02 else 0.0
-        while True:
+        if self._is_regularized:
+            iterate.follow_curvature(False)
+            diagonal = diagonal + iterate.curvature_change
+        correction = self._inertia_correction
+        if self._search.length < SHORT_STEP:
+            correction = min(correction * SHORT_STEP_GROWTH, MOST_CORRECTION)
+        elif self._search.length > LONG_STEP:
+            correction = correction / CORRECTION_DECAY if correction > LEAST_CORRECTION else 0.0
+        while not qp.kkt.factorize(diagonal, iterate.curvature_scale, correction):
+            if correction >= FULLY_CONVEX:
+                break
             self._monitor.poll()
-            is_convex = qp.kkt.factorize(diagonal, barrier.natural, self._convexity)
-            if is_convex or self._convexity == FULLY_CONVEX:
-                return True
-            self._convexity = min(max(3 * self._convexity, 0.1), FULLY_CONVEX)
+            correction = min(max(CORRECTION_GROWTH * correction, LEAST_CORRECTION), FULLY_CONVEX)
+        self._inertia_correction = correction
+        return True
 
-    def _step(self, least_mu: float) -> bool:
-        """Step, less far where a function has no value or the rows' curvature spoils the step."""
-        qp, barrier = self._qp, self._barrier
-        assert qp.kkt.ldl is not None
-        mu, infeasibility, is_spoilt = barrier.mu, barrier.primal_error, False
-        barrier.step(qp.kkt.ldl, least_mu)
+    def _step(self, point: Point) -> Point | None:
+        iterate, search, ldl = self._iterate, self._search, self._qp.kkt.ldl
+        assert ldl is not None
+        lag = MU_PER_RESIDUAL * max(
+            iterate.mean_primal_error, RESIDUAL_WEIGHT * iterate.mean_dual_error
+        )
+        is_held = self._is_regularized and lag > iterate.target > iterate.mu / NEAR_TARGET
+        least_mu = iterate.target if is_held else max(0.1 * self._aim, min(iterate.mu, lag))
+        iterate.predict_and_correct(ldl, least_mu)
         self._monitor.barrier_iterations += 1
-        for halvings in range(10 if np.isfinite(largest_magnitude(qp.workspace.x)) else 0):
-            if (point := qp.functions.at(qp.workspace.x)).is_finite:
-                self._measure(point)
-                surprise = barrier.primal_error - (1 - barrier.primal_step) * infeasibility
-                if surprise <= max(0.5 * infeasibility, TOLERATED * mu) or halvings >= 3:
-                    self._spoils += is_spoilt
-                    # The more often it has been needed, the more slowly damping wears off.
-                    relaxed = self._damping * 0.5 ** (1 / (1 + 0.3 * self._spoils))
-                    self._damping = 10 * max(self._damping, mu) if is_spoilt else relaxed
-                    return True
-                is_spoilt = True
-            barrier.halve()
-        return False
+        if not (self._qp.functions.has_callbacks or self._inertia_correction):
+            return search.take_whole_step()
+        trial = search.step(ldl, point, max(iterate.mu, lag))
+        if not self._is_regularized and (self._inertia_correction or search.has_backtracked):
+            self._is_regularized = True
+            iterate.follow_curvature(True)
+        return trial

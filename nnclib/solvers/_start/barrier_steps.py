@@ -1,10 +1,10 @@
-"""Primal-dual barrier steps on the workspace's quadratic model (Mehrotra, 1992)."""
+"""The barrier's iterate, and primal-dual Newton steps from it (Mehrotra, 1992; Gondzio, 1996)."""
 
 import numpy as np
 
 from nnclib._checks import Flags, Floats
 from nnclib._jit.block import Block
-from nnclib._jit.kernel import inline_kernel, kernel
+from nnclib._jit.kernel import FloatsOut, inline_kernel, kernel
 from nnclib.linalg import SparseLDL
 from nnclib.solvers._qp.kkt_matrix import FROZEN
 from nnclib.solvers._qp.workspace import Workspace
@@ -13,223 +13,344 @@ from nnclib.solvers._qp.workspace import Workspace
 TO_BOUNDARY = 0.995
 # Each centrality corrector costs one solve. More than this save no time.
 CORRECTORS = 2
+# No corrector is tried on steps this long, nor kept unless it lengthens them by this much.
+LONG_STEP, LEAST_GAIN = 0.8, 0.02
+# A product within this factor of the target is central enough.
+NEIGHBOURHOOD = 10.0
+# The duals try this many lengths, each this share of the last. Each keeps KEPT of its value.
+RUNGS, RUNG, KEPT = 12, 0.75, 0.05
+# Holding them back may add as much dual error as the step takes out, and this share of the gap.
+GAP_SHARE = 0.1
+# The share of a past change in curvature that is still expected one iteration later.
+CURVATURE_MEMORY = 0.5
 
 
 @inline_kernel
 def _pull(product: float, target: float) -> float:
-    """The change that brings a product within a factor of 10 of the target, if it is modest."""
-    return max(min(max(product, 0.1 * target), 10 * target) - product, -10 * target)
+    """The change that brings a product into the target's neighbourhood, if it is modest."""
+    nearest = min(max(product, target / NEIGHBOURHOOD), target * NEIGHBOURHOOD)
+    return max(nearest - product, -target * NEIGHBOURHOOD)
 
 
-class Barrier(Block):
-    """The duals of the bounds, and the steps that move them with the workspace's x and prices.
+@inline_kernel
+def _hold(held: FloatsOut, dual: float, fall: float, size: float) -> float:
+    """Add what each trial length must hold back of a dual's fall. Return its relative speed."""
+    length = 1.0
+    for k in range(len(held)):
+        excess = length * fall - (1.0 - KEPT) * dual
+        if excess <= 0.0:
+            break
+        held[k] += excess * size
+        length *= RUNG
+    return fall / dual
 
-    ``size`` is each variable's range, and ``energy`` a typical cost times a typical range: in
-    these units every error below is a pure number. An absent bound has a dual of 0.
+
+class BarrierIterate(Block):
+    """A point inside the workspace's bounds, with prices, the bounds' duals and a step.
+
+    ``size`` is how far each variable may be expected to move, and ``objective_scale`` a typical
+    cost times a size: in these units every error is a pure number. An absent bound has a dual of
+    0. The workspace supplies the rows and the model, and is only read.
+
+    The barrier alone would push a variable far from a bound that has no near opposite. A linear
+    term, ``damping`` times the target, cancels that push at the first point.
     """
 
     workspace: Workspace
-    size: Floats
-    natural: Floats
-    diagonal: Floats
-    energy: float
-    mu: float
+    objective_scale: float
+    mu: float  # the mean product of a gap and its dual,
+    target: float  # and the one at which the step aims
     primal_error: float
     dual_error: float
+    mean_primal_error: float
+    mean_dual_error: float
+    violation: float  # the sum of the rows' errors
+    farkas_margin: float  # if positive, the prices come near to proving the rows infeasible
     primal_step: float
     dual_step: float
-    _n_bounds: int
-    _is_free: Flags
-    _lower_dual: Floats
-    _upper_dual: Floats
+    trial_violation: float
+    trial_growth: float  # the most that curvature added to a row's residual, beyond doubling it
+    n_bounds: int
+    _dual_violation: float
+    _kept: float
+    _held: Floats
+    is_free: Flags
+    prices: Floats
+    row_weight: Floats  # one over each row's size
+    reduced: Floats
+    _residual: Floats
+    _trial_residual: Floats
+    _step: Floats
+    _extra: Floats
+    x: Floats
+    trial: Floats
+    size: Floats
+    curvature_scale: Floats
+    diagonal: Floats
+    damping: Floats
+    lower_dual: Floats
+    upper_dual: Floats
+    curvature_change: Floats
+    _curvature: Floats
     _lower_change: Floats
     _upper_change: Floats
     _lower_inverse: Floats
     _upper_inverse: Floats
     _lower_extra: Floats
     _upper_extra: Floats
-    _residual: Floats
-    _step: Floats
-    _extra: Floats
 
     def __init__(self, workspace: Workspace) -> None:
         n_variables, n_rows = workspace.basis.tree.n_arcs, len(workspace.rhs)
-        names = [name for name, (_, hint) in self._fields.items() if hint is Floats]
-        self._bind(workspace=workspace, **{name: np.zeros(n_variables) for name in names[:-3]})
+        lengths = {name: n_variables for name, (_, hint) in self._fields.items() if hint is Floats}
+        lengths |= dict.fromkeys(("prices", "row_weight", "_residual", "_trial_residual"), n_rows)
+        lengths |= dict.fromkeys(("_step", "_extra"), n_variables + n_rows)
+        lengths |= dict.fromkeys(("reduced", "trial"), len(workspace.x))
+        lengths["_held"] = RUNGS
         self._bind(
-            _is_free=np.zeros(n_variables, bool),
-            _residual=np.zeros(n_rows),
-            _step=np.zeros(n_variables + n_rows),
-            _extra=np.zeros(n_variables + n_rows),
+            workspace=workspace,
+            is_free=np.zeros(n_variables, bool),
+            **{name: np.zeros(length) for name, length in lengths.items()},
         )
 
-    @inline_kernel
-    def gap(self) -> float:
-        """The sum of the products: on a convex problem, what the objective has still to fall."""
-        return self._n_bounds * self.energy * self.mu
-
     @kernel
-    def center(self, first: int, last: int, reach: float, margin: float) -> None:
-        """Move these variables ``margin`` of their range inside. A range is at most ``reach``."""
-        x, lower, upper = self.workspace.x, self.workspace.lower, self.workspace.upper
-        for j in range(first, last):
-            room = upper[j] - lower[j]
-            self.size[j] = min(room if room > 0.0 else np.inf, max(reach, abs(x[j])))
-            inset = margin * min(room, self.size[j])
-            x[j] = min(max(x[j], lower[j] + inset), upper[j] - inset)
-
-    @kernel
-    def start(self, energy: float, mu: float) -> None:
-        """Give each bound the dual that makes its product with the gap ``energy``."""
-        x, lower, upper = self.workspace.x, self.workspace.lower, self.workspace.upper
-        self.energy = energy
-        for j in range(len(self.size)):
-            self.natural[j] = energy / self.size[j] ** 2
-            self._is_free[j] = lower[j] < x[j] < upper[j]
-            if self._is_free[j]:
-                self._lower_dual[j] = mu * energy / (x[j] - lower[j])
-                self._upper_dual[j] = mu * energy / (upper[j] - x[j])
-                self._n_bounds += int(lower[j] > -np.inf) + int(upper[j] < np.inf)
+    def begin(self, objective_scale: float, mu: float, activity: Floats) -> None:
+        """Start from ``x``, where the rows have this ``activity``, with every product ``mu``."""
+        x, lower, upper = self.x, self.workspace.lower, self.workspace.upper
+        self.objective_scale, self.n_bounds, self.target = objective_scale, 0, mu
+        for j in range(len(x)):
+            self.curvature_scale[j] = objective_scale / self.size[j] ** 2
+            self.is_free[j], self.trial[j] = lower[j] < x[j] < upper[j], x[j]
+            if self.is_free[j]:
+                self.lower_dual[j] = mu * objective_scale / (x[j] - lower[j])
+                self.upper_dual[j] = mu * objective_scale / (upper[j] - x[j])
+                near = 0.5 * self.size[j]
+                fall, rise = max(x[j] - lower[j], near), max(upper[j] - x[j], near)
+                self.damping[j] = 1.0 / fall - 1.0 / rise
+                self.n_bounds += int(lower[j] > -np.inf) + int(upper[j] < np.inf)
+        self.measure_trial(activity)
+        self.violation = self.trial_violation
+        for row in range(len(self._residual)):
+            self._residual[row] = self._trial_residual[row]
 
     @kernel
     def measure(self) -> None:
-        """Compute the residuals, the mean product ``mu`` and the barrier's ``diagonal``."""
-        workspace, total = self.workspace, 0.0
-        x, lower, upper = workspace.x, workspace.lower, workspace.upper
-        workspace.basis.multiply(x, self._residual)
-        workspace.basis.reduce_costs(workspace.gradient, workspace.prices, workspace.reduced)
-        primal = dual = 0.0
+        """Compute the errors, ``mu`` and the barrier's ``diagonal`` for the workspace's model."""
+        workspace, x, reduced = self.workspace, self.x, self.reduced
+        lower, upper, damped = workspace.lower, workspace.upper, self.target * self.objective_scale
+        workspace.basis.reduce_costs(workspace.gradient, self.prices, reduced)
+        primal = dual = primal_squares = dual_squares = total = margin = self._dual_violation = 0.0
         for row in range(len(self._residual)):
-            self._residual[row] = workspace.rhs[row] - self._residual[row]
-            primal = max(primal, abs(self._residual[row]))
-        for j in range(len(self.size)):
-            below, above = self._lower_dual[j], self._upper_dual[j]
-            self._lower_inverse[j] = 1.0 / (x[j] - lower[j]) if below else 0.0
-            self._upper_inverse[j] = 1.0 / (upper[j] - x[j]) if above else 0.0
+            error = abs(self._residual[row]) * self.row_weight[row]
+            primal, primal_squares = max(primal, error), primal_squares + error * error
+            margin += self.prices[row] * self._residual[row]
+        for j in range(len(x)):
+            self._lower_inverse[j] = self._upper_inverse[j] = 0.0
+            if not self.is_free[j]:
+                self.diagonal[j] = FROZEN * self.curvature_scale[j]
+                continue
+            below, above = self.lower_dual[j], self.upper_dual[j]
+            fall = rise = self.size[j]
+            if below:
+                fall = x[j] - lower[j]
+                self._lower_inverse[j], total = 1.0 / fall, total + below * fall
+            if above:
+                rise = upper[j] - x[j]
+                self._upper_inverse[j], total = 1.0 / rise, total + above * rise
             self.diagonal[j] = below * self._lower_inverse[j] + above * self._upper_inverse[j]
-            total += below * (x[j] - lower[j]) if below else 0.0
-            total += above * (upper[j] - x[j]) if above else 0.0
-            if not self._is_free[j]:
-                self.diagonal[j] = FROZEN * self.natural[j]
-                self._lower_inverse[j] = self._upper_inverse[j] = 0.0
-            else:
-                dual = max(dual, abs(workspace.reduced[j] - below + above) * self.size[j])
-        self.primal_error, self.dual_error = primal / workspace.flow_size, dual / self.energy
-        self.mu = total / max(self._n_bounds, 1) / self.energy
+            error = abs(reduced[j] + damped * self.damping[j] - below + above) * self.size[j]
+            dual, dual_squares = max(dual, error), dual_squares + error * error
+            self._dual_violation += error
+            priced = workspace.gradient[j] - reduced[j]
+            margin -= max(priced * rise, -priced * fall)
+        scale = self.objective_scale
+        self.primal_error, self.dual_error = primal, dual / scale
+        self.mean_primal_error = np.sqrt(primal_squares / max(len(self._residual), 1))
+        self.mean_dual_error = np.sqrt(dual_squares / len(x)) / scale
+        self.mu = total / max(self.n_bounds, 1) / scale
+        self.farkas_margin = margin / scale
 
     @kernel
-    def step(self, ldl: SparseLDL, least_mu: float) -> None:
-        """Take a predictor-corrector step, aiming no lower than ``least_mu``."""
-        workspace, n_variables = self.workspace, len(self.size)
-        self._solve(ldl, 0.0, 0.0)
+    def follow_curvature(self, is_first: bool) -> None:
+        """Let ``curvature_change`` say how far each entry of the Hessian's diagonal is moving."""
+        hessian = self.workspace.hessian
+        for j in range(len(self.x)):
+            own = 0.0
+            for at in range(hessian.start[j], hessian.start[j + 1]):
+                own += hessian.value[at] * (hessian.index[at] == j)
+            change = 0.0 if is_first else abs(own - self._curvature[j])
+            self.curvature_change[j] = max(change, CURVATURE_MEMORY * self.curvature_change[j])
+            self._curvature[j] = own
+
+    @kernel
+    def predict_and_correct(self, ldl: SparseLDL, least_mu: float) -> None:
+        """Find a predictor-corrector step, and its ``target``, which is at least ``least_mu``."""
+        x, lower, upper = self.x, self.workspace.lower, self.workspace.upper
+        self.solve_newton(ldl, 0.0, 0.0)
         predicted = 0.0
-        for j in range(n_variables):
+        for j in range(len(x)):
             move = self.primal_step * self._step[j]
             if self._lower_inverse[j]:
-                dual = self._lower_dual[j] + self.dual_step * self._lower_change[j]
-                predicted += dual * (workspace.x[j] + move - workspace.lower[j])
+                dual = self.lower_dual[j] + self.dual_step * self._lower_change[j]
+                predicted += max(dual, 0.0) * (x[j] + move - lower[j])
             if self._upper_inverse[j]:
-                dual = self._upper_dual[j] + self.dual_step * self._upper_change[j]
-                predicted += dual * (workspace.upper[j] - workspace.x[j] - move)
-        share = min(predicted / max(self.gap(), 1e-300), 1.0)
+                dual = self.upper_dual[j] + self.dual_step * self._upper_change[j]
+                predicted += max(dual, 0.0) * (upper[j] - x[j] - move)
+        share = min(predicted / max(self.n_bounds * self.objective_scale * self.mu, 1e-300), 1.0)
         # After a short predictor step, its second-order term says little about the real one.
         trust = min(1.0, 4 * self.primal_step * self.dual_step)
-        target = max(share**3 * self.mu, least_mu) * self.energy
-        self._solve(ldl, target, trust)
+        self.solve_newton(ldl, max(share**3 * self.mu, least_mu), trust)
         for _ in range(CORRECTORS):
-            if min(self.primal_step, self.dual_step) > 0.8 or not self._recenter(ldl, target):
+            if min(self.primal_step, self.dual_step) > LONG_STEP or not self._recenter(ldl):
                 break
-        self._advance(1.0)
 
     @kernel
-    def halve(self) -> None:
-        """Take back half of the last step."""
-        self._advance(-0.5)
-        self.primal_step, self.dual_step = 0.5 * self.primal_step, 0.5 * self.dual_step
+    def solve_newton(self, ldl: SparseLDL, target: float, correction: float) -> None:
+        """Newton's step toward products of ``target``, and how far along it one may go.
 
-    @kernel
-    def _advance(self, share: float) -> None:
-        primal, dual = share * self.primal_step, share * self.dual_step
-        for j in range(len(self.size)):
-            if self._is_free[j]:
-                self.workspace.x[j] += primal * self._step[j]
-                self._lower_dual[j] += dual * self._lower_change[j]
-                self._upper_dual[j] += dual * self._upper_change[j]
+        ``correction`` is the share to take of the last step's second-order term.
+        """
+        step, n_variables, product = self._step, len(self.x), target * self.objective_scale
+        below, above, self.target = self._lower_change, self._upper_change, target
+        for j in range(n_variables):
+            below[j] = (product - correction * step[j] * below[j]) * self._lower_inverse[j]
+            above[j] = (product + correction * step[j] * above[j]) * self._upper_inverse[j]
+            step[j] = below[j] - above[j] - self.reduced[j] - product * self.damping[j]
         for row in range(len(self._residual)):
-            self.workspace.prices[row] -= dual * self._step[len(self.size) + row]
+            step[n_variables + row] = self._residual[row]
+        ldl.solve(step)
+        for j in range(n_variables):
+            below[j] -= self.lower_dual[j] * (1.0 + step[j] * self._lower_inverse[j])
+            above[j] -= self.upper_dual[j] * (1.0 - step[j] * self._upper_inverse[j])
+        self._limit_steps()
 
     @kernel
-    def _recenter(self, ldl: SparseLDL, target: float) -> bool:
+    def _recenter(self, ldl: SparseLDL) -> bool:
         """Gondzio's corrector: aim further, and pull the products that stray back toward target."""
-        workspace, extra, step = self.workspace, self._extra, self._step
-        below, above, before = (
-            self._lower_extra,
-            self._upper_extra,
-            self.primal_step + self.dual_step,
-        )
+        workspace, below, above = self.workspace, self._lower_extra, self._upper_extra
+        before, target = self.primal_step + self.dual_step, self.target * self.objective_scale
         primal, dual = min(1.5 * self.primal_step + 0.2, 1.0), min(1.5 * self.dual_step + 0.2, 1.0)
-        for j in range(len(self.size)):
+        for j in range(len(self.x)):
             below[j] = above[j] = 0.0
-            x = workspace.x[j] + primal * step[j]
+            x = self.x[j] + primal * self._step[j]
             if self._lower_inverse[j]:
-                product = (x - workspace.lower[j]) * (
-                    self._lower_dual[j] + dual * self._lower_change[j]
-                )
-                below[j] = _pull(product, target) * self._lower_inverse[j]
+                held = self.lower_dual[j] + dual * self._lower_change[j]
+                below[j] = _pull((x - workspace.lower[j]) * held, target) * self._lower_inverse[j]
             if self._upper_inverse[j]:
-                product = (workspace.upper[j] - x) * (
-                    self._upper_dual[j] + dual * self._upper_change[j]
-                )
-                above[j] = _pull(product, target) * self._upper_inverse[j]
-            extra[j] = below[j] - above[j]
-        for row in range(len(self.size), len(extra)):
-            extra[row] = 0.0
-        ldl.solve(extra)
-        for j in range(len(self.size)):
-            below[j] -= self._lower_dual[j] * extra[j] * self._lower_inverse[j]
-            above[j] += self._upper_dual[j] * extra[j] * self._upper_inverse[j]
-        self._add_extra(1.0)
-        if self.primal_step + self.dual_step > before + 0.02:
+                held = self.upper_dual[j] + dual * self._upper_change[j]
+                above[j] = _pull((workspace.upper[j] - x) * held, target) * self._upper_inverse[j]
+            self._extra[j] = below[j] - above[j]
+        for row in range(len(self.x), len(self._extra)):
+            self._extra[row] = 0.0
+        self._solve_extra(ldl)
+        if self.primal_step + self.dual_step > before + LEAST_GAIN:
             return True
-        self._add_extra(-1.0)
+        self.add_correction(-1.0)
         return False
 
     @kernel
-    def _add_extra(self, sign: float) -> None:
+    def correct_rows(self, ldl: SparseLDL, length: float) -> None:
+        """The second-order correction: take out what curvature added to the trial's residuals."""
+        for j in range(len(self.x)):
+            self._extra[j] = self._lower_extra[j] = self._upper_extra[j] = 0.0
+        for row in range(len(self._residual)):
+            added = self._trial_residual[row] - (1.0 - length) * self._residual[row]
+            self._extra[len(self.x) + row] = added / length
+        self._solve_extra(ldl)
+
+    @kernel
+    def _solve_extra(self, ldl: SparseLDL) -> None:
+        extra = self._extra
+        ldl.solve(extra)
+        for j in range(len(self.x)):
+            self._lower_extra[j] -= self.lower_dual[j] * extra[j] * self._lower_inverse[j]
+            self._upper_extra[j] += self.upper_dual[j] * extra[j] * self._upper_inverse[j]
+        self.add_correction(1.0)
+
+    @kernel
+    def add_correction(self, sign: float) -> None:
+        """Add the last correction to the step or, with a ``sign`` of -1, take it back."""
         for k in range(len(self._step)):
             self._step[k] += sign * self._extra[k]
-        for j in range(len(self.size)):
+        for j in range(len(self.x)):
             self._lower_change[j] += sign * self._lower_extra[j]
             self._upper_change[j] += sign * self._upper_extra[j]
         self._limit_steps()
 
     @kernel
-    def _solve(self, ldl: SparseLDL, target: float, correction: float) -> None:
-        """Newton's step toward products of ``target``, and how far along it one may go."""
-        step, n_variables = self._step, len(self.size)
-        below, above = self._lower_change, self._upper_change
-        for j in range(n_variables):
-            below[j] = (target - correction * step[j] * below[j]) * self._lower_inverse[j]
-            above[j] = (target + correction * step[j] * above[j]) * self._upper_inverse[j]
-            step[j] = below[j] - above[j] - self.workspace.reduced[j]
-        for row in range(len(self._residual)):
-            step[n_variables + row] = self._residual[row]
-        ldl.solve(step)
-        for j in range(n_variables):
-            below[j] -= self._lower_dual[j] * (1.0 + step[j] * self._lower_inverse[j])
-            above[j] -= self._upper_dual[j] * (1.0 - step[j] * self._upper_inverse[j])
-        self._limit_steps()
+    def _limit_steps(self) -> None:
+        """Go as far as the bounds allow. The duals go further, if holding back a few costs little.
+
+        That is a projected search (Gill and Zhang, 2024). What is held back becomes dual error.
+        """
+        step, held = self._step, self._held
+        primal = dual = TO_BOUNDARY
+        for k in range(len(held)):
+            held[k] = 0.0
+        for j in range(len(self.x)):
+            fall, rise = -step[j] * self._lower_inverse[j], step[j] * self._upper_inverse[j]
+            primal = max(primal, fall, rise)
+            if -self._lower_change[j] > (1.0 - KEPT) * self.lower_dual[j]:
+                speed = _hold(held, self.lower_dual[j], -self._lower_change[j], self.size[j])
+                dual = max(dual, speed)
+            if -self._upper_change[j] > (1.0 - KEPT) * self.upper_dual[j]:
+                speed = _hold(held, self.upper_dual[j], -self._upper_change[j], self.size[j])
+                dual = max(dual, speed)
+        self.primal_step, self.dual_step = TO_BOUNDARY / primal, TO_BOUNDARY / dual
+        allowed = self._dual_violation + GAP_SHARE * self.mu * self.n_bounds * self.objective_scale
+        length, self._kept = 1.0, 0.0
+        for k in range(len(held)):
+            if length > self.dual_step and held[k] < length * allowed:
+                self.dual_step, self._kept = length, KEPT
+            length *= RUNG
 
     @kernel
-    def _limit_steps(self) -> None:
-        step, below, above = self._step, self._lower_change, self._upper_change
-        primal = dual = TO_BOUNDARY
-        for j in range(len(self.size)):
-            primal = max(
-                primal, -step[j] * self._lower_inverse[j], step[j] * self._upper_inverse[j]
-            )
-            if -below[j] > dual * self._lower_dual[j]:
-                dual = -below[j] / self._lower_dual[j]
-            if -above[j] > dual * self._upper_dual[j]:
-                dual = -above[j] / self._upper_dual[j]
-        self.primal_step, self.dual_step = TO_BOUNDARY / primal, TO_BOUNDARY / dual
+    def place_trial(self, length: float) -> bool:
+        """Put ``trial`` this far along the step. False if the step is not finite."""
+        lower, upper, total = self.workspace.lower, self.workspace.upper, 0.0
+        for j in range(len(self.x)):
+            moved = self.x[j] + length * self._step[j]
+            total += abs(moved)
+            # Rounding must not put a variable on its bound.
+            self.trial[j] = moved if lower[j] < moved < upper[j] and self.is_free[j] else self.x[j]
+        return total < np.inf
+
+    @kernel
+    def measure_trial(self, activity: Floats) -> None:
+        """Find the residuals at ``trial``, where the side rows have this ``activity``."""
+        workspace, basis, residual = self.workspace, self.workspace.basis, self._trial_residual
+        for node in range(basis.n_nodes):
+            residual[node] = workspace.rhs[node] - basis.tree.incidence.row_dot(node, self.trial)
+        for row in range(basis.n_rows):
+            scaled = activity[row] * workspace.row_scale[row]
+            residual[basis.n_nodes + row] = self.trial[basis.n_arcs + row] - scaled
+        total = growth = 0.0
+        for row in range(len(residual)):
+            error, weight = abs(residual[row]), self.row_weight[row]
+            total += error * weight
+            growth = max(growth, (error - 2 * abs(self._residual[row])) * weight)
+        self.trial_violation, self.trial_growth = total, growth
+
+    @kernel
+    def barrier_change(self) -> float:
+        """How much the barrier's term of the objective rises from ``x`` to ``trial``."""
+        total, product = 0.0, 1.0
+        for j in range(len(self.x)):  # one logarithm serves many factors
+            move = self.trial[j] - self.x[j]
+            total -= move * self.damping[j]
+            product *= (1.0 + move * self._lower_inverse[j]) * (1.0 - move * self._upper_inverse[j])
+            if not 1e-100 < product < 1e100:
+                total, product = total + np.log(product), 1.0
+        return -self.target * self.objective_scale * (total + np.log(product))
+
+    @kernel
+    def accept_trial(self, dual_step: float) -> None:
+        """Move to ``trial``, and take the prices and duals this far along their step."""
+        fall = self._kept - 1.0
+        for j in range(len(self.x)):
+            self.x[j] = self.trial[j]
+            self.lower_dual[j] += max(dual_step * self._lower_change[j], fall * self.lower_dual[j])
+            self.upper_dual[j] += max(dual_step * self._upper_change[j], fall * self.upper_dual[j])
+        for row in range(len(self._residual)):
+            self.prices[row] -= dual_step * self._step[len(self.x) + row]
+            self._residual[row] = self._trial_residual[row]
+        self.violation = self.trial_violation

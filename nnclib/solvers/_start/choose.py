@@ -71,13 +71,15 @@ def _suits_barrier(qp: ActiveSetQP, options: Options, guess: Guess) -> bool:
     return guess.x is None or max(qp.primal_residuals(functions.start)) > tolerated
 
 
-def _try_barrier(qp: ActiveSetQP, monitor: Monitor, options: Options, guess: Guess) -> Start | None:
+def _try_barrier(
+    qp: ActiveSetQP, monitor: Monitor, options: Options, guess: Guess
+) -> Start | Termination | None:
     """Run the barrier, and leave the QP as it was if that fails."""
     workspace = qp.workspace
     if options.crash == Crash.BARRIER:
         qp.kkt.budget = np.inf
     with monitor.during("barrier"), suppress(TooDenseError):
-        if start := BarrierCrash(qp, monitor, guess.x is not None).run():
+        if start := BarrierCrash(qp, monitor).run(guess.x is not None):
             return start
     workspace.x[:] = workspace.prices[:] = 0.0
     qp.move_to(qp.functions.start.x)

@@ -1,0 +1,104 @@
+"""The barrier's filter line search (Fletcher and Leyffer, 2002; Wächter and Biegler, 2006)."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from nnclib.linalg import SparseLDL
+from nnclib.solvers._evaluation.functions import Functions, Point
+from nnclib.solvers._start.barrier_steps import BarrierIterate
+
+# A trial must lower the violation by this share, unless it lowers the barrier objective.
+SUFFICIENT_DECREASE = 1e-5
+# The objective is taken to be uncertain by this share of its terms.
+OBJECTIVE_NOISE = 1e-14
+# One step may add to a row's residual this many times its size, times the root of the error.
+FUNNEL = 10.0
+# Steps this long are near enough to Newton's for a second-order correction to save them.
+CORRECTABLE = 0.5
+# After so many halvings the corrected step gives way to Newton's own, which is sure to descend.
+HALVINGS, NEWTON_HALVINGS = 4, 30
+
+
+class FilterSearch:
+    """Accepts a point that no earlier one beats in both violation and barrier objective.
+
+    The filter holds the points visited since the target last changed, and so the same barrier
+    problem. Objectives are kept as differences from the current one, where rounding is least.
+    """
+
+    def __init__(
+        self, iterate: BarrierIterate, functions: Functions, poll: Callable[[], None]
+    ) -> None:
+        self._iterate, self._functions, self._poll = iterate, functions, poll
+        self._entries: list[tuple[float, float]] = []
+        self._target = self._funnel = self._noise = self._rise = 0.0
+        self.has_backtracked, self.length = False, 1.0
+
+    def take_whole_step(self) -> Point | None:
+        """Step as far as the bounds allow, as suits a convex quadratic program."""
+        if trial := self._evaluate(self._iterate.primal_step):
+            self._iterate.accept_trial(self._iterate.dual_step)
+        return trial
+
+    def step(self, ldl: SparseLDL, point: Point, error: float) -> Point | None:
+        """Move the iterate from ``point`` along its step. None if no trial is acceptable."""
+        iterate = self._iterate
+        if iterate.target != self._target:
+            self._entries, self._target = [], iterate.target
+        self._entries.append((iterate.violation, 0.0))
+        self._funnel = FUNNEL * np.sqrt(error)
+        self._noise = OBJECTIVE_NOISE * (abs(point.fun) + iterate.objective_scale * len(point.x))
+        trial = self._backtrack(ldl, point, HALVINGS)
+        if trial is None:
+            iterate.solve_newton(ldl, iterate.target, 0.0)
+            del self._entries[:-1]
+            trial = self._backtrack(ldl, point, NEWTON_HALVINGS)
+        if trial is not None:
+            self._entries = [(violation, value - self._rise) for violation, value in self._entries]
+            iterate.accept_trial(iterate.dual_step)
+        return trial
+
+    @property
+    def decrease(self) -> float:
+        """How far the last step lowered the barrier objective, beyond its noise."""
+        return -self._rise - self._noise
+
+    def _backtrack(self, ldl: SparseLDL, point: Point, halvings: int) -> Point | None:
+        iterate, length = self._iterate, self._iterate.primal_step
+        for halving in range(halvings + 1):
+            trial = self._evaluate(length)
+            if trial and self._is_acceptable(point, trial):
+                return trial
+            self.has_backtracked = True
+            is_curved = trial and iterate.trial_violation > iterate.violation
+            if is_curved and halving == 0 and length >= CORRECTABLE:
+                iterate.correct_rows(ldl, length)
+                corrected = min(iterate.primal_step, length)
+                trial = self._evaluate(corrected) if corrected >= 0.5 * length else None
+                if trial and self._is_acceptable(point, trial) and self._rise <= 0:
+                    return trial
+                iterate.add_correction(-1.0)
+            length *= 0.5
+        return None
+
+    def _evaluate(self, length: float) -> Point | None:
+        self._poll()
+        self.length = length
+        if not self._iterate.place_trial(length):
+            return None
+        trial = self._functions.at(self._iterate.trial)
+        self._iterate.measure_trial(trial.activity)
+        return trial if np.isfinite(self._iterate.trial_violation) else None
+
+    def _is_acceptable(self, point: Point, trial: Point) -> bool:
+        iterate = self._iterate
+        if iterate.trial_growth > self._funnel:
+            return False
+        self._rise = trial.fun - point.fun + iterate.barrier_change()
+        improves = all(
+            iterate.trial_violation < (1 - SUFFICIENT_DECREASE) * violation
+            or self._rise <= value + self._noise
+            for violation, value in self._entries
+        )
+        return improves and trial.is_finite
