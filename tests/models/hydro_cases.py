@@ -121,6 +121,8 @@ EFFICIENCY = [(0, 0.93), (40, 0.92), (90, 0.885), (130, 0.84), (170, 0.78)]
 TWINS = with_units(CURVED, {}, {}, {})
 UNLIKE = {"loss_quadratic": 4e-4}, {"efficiency": [0.97, 0, -1e-5], "p_max": 30}, {"loss_m": 3}
 UNITS = with_units(CURVED, *UNLIKE)
+# With near equals, which unit takes the last load would be a choice between local optima.
+RANKED = *UNLIKE[:2], {"loss_m": 9}
 VALUED = valued(CURVED)
 CALM = edit(uneven(CURVED), "reservoirs", 0, outflow_ramp_up=30, outflow_ramp_down=20)
 STEADY = edit(uneven(CURVED), "reservoirs", 0, level_ramp_down=1.2, level_ramp_up=0.6)
@@ -284,8 +286,8 @@ OPERATING = {
     ),
     "available reserve": (RESERVED, replace(RESERVED, hydro_reserve="available")),
     "available reserve of units": (
-        with_units(RESERVED, *UNLIKE),
-        replace(with_units(RESERVED, *UNLIKE), hydro_reserve="available", reserve_hours=2),
+        with_units(RESERVED, *RANKED),
+        replace(with_units(RESERVED, *RANKED), hydro_reserve="available", reserve_hours=2),
     ),
     "zonal up reserve": (ZONED, with_zones(ZONED, reserve_up=[0, 90, 90, 100, 100, 90])),
     "zonal down reserve": (ZONED, with_zones(ZONED, reserve_down=170)),
