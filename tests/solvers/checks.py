@@ -39,11 +39,11 @@ def assert_feasible(problem, x, tol=1e-6):
         assert (np.abs(activity - np.clip(activity, lower, upper)) <= allowed).all()
 
 
-def assert_kkt(problem, x, node_prices, constraint_prices, tol=1e-5):
+def assert_kkt(problem, x, node_prices, constraint_prices, tol=1e-5, room=1e-9):
     """For problems whose flows and costs are of order 1 to 100."""
     network = problem.network
     assert_feasible(problem, x, tol / 10)
-    room = np.minimum((network.upper - network.lower) / 2, 1e-9)
+    room = np.minimum((network.upper - network.lower) / 2, room)
     with np.errstate(all="ignore"):
         gradient = problem.objective.jac(np.clip(x, network.lower + room, network.upper - room))
     reduced = gradient - incidence(network).T @ node_prices

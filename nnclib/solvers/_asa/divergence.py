@@ -5,6 +5,7 @@ from nnclib.linalg import largest_magnitude
 from nnclib.solvers._evaluation.functions import Point
 from nnclib.solvers._kkt.certificates import conclude
 from nnclib.solvers._kkt.rays import prove_unboundedness
+from nnclib.solvers._kkt.residuals import Iterate
 from nnclib.solvers._monitor import Monitor
 from nnclib.solvers._qp.program import ActiveSetQP
 from nnclib.solvers._termination import Termination
@@ -37,3 +38,16 @@ def follow_ray(
             monitor.best = qp.assess_unpriced(origin)
             return end
     return None
+
+
+def end_on_ray(qp: ActiveSetQP, monitor: Monitor, iterate: Iterate) -> Termination:
+    """The end of a solve whose quadratic objective has shown a ray."""
+    ray = qp.tally.ray.copy()
+    if end := follow_ray(qp, monitor, (iterate.point, qp.point()), ray):
+        return end
+    # The start may have gone so far along the ray that rounding hides the rows. Come back.
+    qp.move_to(qp.functions.start.x)
+    qp.set_slacks(qp.functions.start)
+    if qp.restore_feasibility() and (end := follow_ray(qp, monitor, (qp.point(),), ray)):
+        return end
+    return conclude(iterate, qp.tol, "A ray of descent did not pass its check")

@@ -2,7 +2,7 @@
 
 from numpy.typing import ArrayLike
 
-from nnclib.solvers._asa.divergence import divergence, follow_ray
+from nnclib.solvers._asa.divergence import divergence, end_on_ray
 from nnclib.solvers._asa.feasibility import feasible_point
 from nnclib.solvers._asa.loop import ReducedGradientLoop
 from nnclib.solvers._asa.merit import PlainObjective
@@ -84,8 +84,7 @@ class ActiveSetSolver:
                 return end
             loop.step()
             if loop.has_ray:
-                end = follow_ray(qp, monitor, (loop.point, qp.point()), qp.tally.ray)
-                return end or conclude(iterate, tol, "A ray of descent did not pass its check")
+                return end_on_ray(qp, monitor, iterate)
 
     def _is_stationary(self, iterate: Iterate) -> bool:
         return iterate.dual_residual <= iterate.tol and iterate.checked.dual <= iterate.tol

@@ -8,7 +8,7 @@ from scipy.optimize import LinearConstraint
 from scipy.sparse.linalg import LinearOperator
 
 from nnclib._checks import Flags, Floats, as_floats, as_numbers, require_ordered
-from nnclib.linalg import SparseRows, require_finite, stack_rows
+from nnclib.linalg import SparseRows, require_finite, row_maxima, stack_rows
 from nnclib.solvers._evaluation.callbacks import Domain, SmoothFunction
 from nnclib.solvers._evaluation.units import dust_level, flow_unit
 from nnclib.solvers._problem import Objective, Problem, Quadratic
@@ -71,9 +71,17 @@ class Functions:
         self.is_nonlinear = np.zeros(len(self.lower), bool)
         for _, span in self.nonlinear:
             self.is_nonlinear[span] = True
-        self.domain.flow_unit = self.flow_unit = flow_unit(network, *self.linear_rows())
         self.dust = dust_level(network, self.lower, self.upper)
+        self.domain.flow_unit = self.flow_unit = flow_unit(network, *(rows := self.linear_rows()))
+        self._forgive_empty_rows(rows[0])
         self.has_callbacks = bool(self.nonlinear or self.objective)
+
+    def _forgive_empty_rows(self, side: SparseRows) -> None:
+        """A linear row with no entries holds if its bounds miss 0 by no more than dust."""
+        row_maxima(side, slope := np.empty(side.n_rows))
+        for row in np.flatnonzero(~self.is_nonlinear)[slope == 0.0]:
+            if max(self.lower[row], -self.upper[row]) <= self.dust:
+                self.lower[row], self.upper[row] = -np.inf, np.inf
 
     def _weighted_hessian(self, objective: Objective) -> Any:
         hess, hessp = objective.hess, objective.hessp

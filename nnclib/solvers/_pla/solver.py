@@ -125,9 +125,9 @@ class ProjectedLagrangianSolver:
     def _is_stationary(self, qp: ActiveSetQP, monitor: Monitor, point: Point) -> bool:
         """Price a feasible point by its own Jacobian. Where multipliers diverge, no others fit."""
         qp.workspace.price_gradient(point.gradient, qp.floors.cost_scales(point))
-        if (iterate := qp.assess(point)).kkt_error <= qp.tol:
+        if (iterate := qp.assess(point)).is_optimal:
             monitor.best = iterate
-        return iterate.kkt_error <= qp.tol
+        return iterate.is_optimal
 
     def _first_point(self, qp: ActiveSetQP, monitor: Monitor, start: Start) -> Point | Termination:
         """A start that is near a solution as it is, or one made to meet the linear constraints."""
