@@ -19,6 +19,8 @@ BASIN, CONTRACTION = 0.1, 0.5
 PENALTY_FACTOR, LEAST_PENALTY, MOST_PENALTY = 10.0, 1e-2, 1e6
 # The radius becomes these multiples of a rejected and of an accepted step, up to the last.
 SHRINKING, GROWTH, LARGEST_RADIUS = 0.4, 2.0, 100.0
+# A restoration phase leaves the radius at least this large.
+RESTORED_RADIUS = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +88,7 @@ def funnel_update(estimates: Estimates, trial: Trial) -> tuple[bool, Estimates]:
         if is_near and not accept:
             accept, funnel = True, NARROWING * funnel
     elif accept := trial.violation <= SUFFICIENT_FEASIBILITY * funnel:
-        funnel = narrowed(funnel, trial.violation)
+        funnel = _narrowed(funnel, trial.violation)
     if not accept:
         penalty = min(max(PENALTY_FACTOR * estimates.penalty, LEAST_PENALTY), MOST_PENALTY)
         radius = SHRINKING * min(trial.step, estimates.radius)
@@ -100,6 +102,11 @@ def funnel_update(estimates: Estimates, trial: Trial) -> tuple[bool, Estimates]:
     )
 
 
-def narrowed(funnel: float, violation: float) -> float:
-    """The funnel after a step for feasibility, or a restoration phase, has reached a violation."""
+def after_restoration(estimates: Estimates, violation: float) -> Estimates:
+    """The estimates at the point where a restoration phase has ended."""
+    radius = max(GROWTH * estimates.radius, RESTORED_RADIUS)
+    return replace(estimates, radius=radius, funnel=_narrowed(estimates.funnel, violation))
+
+
+def _narrowed(funnel: float, violation: float) -> float:
     return violation + NARROWING * (funnel - violation)

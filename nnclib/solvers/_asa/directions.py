@@ -28,6 +28,24 @@ CLOSE_FORCING = 1e-5
 CLOSE_ITERATIONS = 3
 # Line searches that lower neither the function nor the residual, after which ASA has stalled.
 IDLE_SEARCHES = 12
+# A model is solved to these shares of the caller's target: if it is exact, and if it is not.
+EXACT_SHARE, TARGET_SHARE = 0.5, 0.3
+# The radius grows to the first multiple of a whole step. A part step sets it, but cuts it to no
+# less than the second.
+GROWTH, SHRINKING = 3.0, 0.1
+# It never falls below the first, and starts each new function at the second or more.
+LEAST_RADIUS, FIRST_RADIUS = 1e-14, 1e-3
+# Line searches on one linearisation, unless each minimises a whole model: in all, and for each arc.
+SEARCHES, SEARCHES_PER_ARC = 50, 10
+# The quasi-Newton factor starts with room for this many superbasics.
+FIRST_CAPACITY = 32
+# Degenerate pivots in a row: ties are broken at random after the first, and it gives up after the
+# second plus the first for each variable.
+STALLING_PIVOTS, LEAST_PIVOTS = 20, 100
+# As in MINOS, a variable is freed once its reduced cost is this many times the superbasics' ...
+SUBSPACE_RATIO = 2.0
+# ... and it is chosen among those within this share of the worst.
+CANDIDATE_SHARE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,21 +71,18 @@ class NewtonDirection:
     def __init__(
         self, qp: ActiveSetQP, monitor: Monitor, most_steps: int | None, is_near_solution: bool
     ) -> None:
-        self._monitor, self._most_steps, self._is_near_solution = (
-            monitor,
-            most_steps,
-            is_near_solution,
-        )
+        self._monitor, self._most_steps = monitor, most_steps
+        self._is_near_solution = is_near_solution
         self._qp, self._radius, self._reach = qp, WIDEST_RADIUS, 0.0
         self._merit: PlainObjective | None = None
         # After one whole model, a new linearisation is worth more than a second model.
         is_whole = most_steps is None
-        self.searches_per_linearization = 1 if is_whole else 50 + 10 * qp.workspace.basis.n_arcs
+        self.searches_per_linearization = 1 if is_whole else _most_searches(qp)
 
     def begin(self, merit: PlainObjective) -> None:
         """Start from a new point, and perhaps on a new function."""
         if merit is not self._merit:
-            self._merit, self._radius = merit, max(self._radius, 1e-3)
+            self._merit, self._radius = merit, max(self._radius, FIRST_RADIUS)
 
     def propose(self, merit: PlainObjective, point: Point, residual: float, target: float) -> Step:
         """The step to where the model's steps end. The workspace holds its gradient and prices."""
@@ -75,14 +90,16 @@ class NewtonDirection:
         workspace.set_hessian(merit.hessian(point))
         origin, reduced = workspace.x.copy(), workspace.reduced.copy()
         if merit.is_quadratic:
-            qp.loop.minimize(0.5 * target, self._most_steps)
+            qp.loop.minimize(EXACT_SHARE * target, self._most_steps)
         else:
             is_close = self._is_near_solution and self._monitor.major_iterations <= CLOSE_ITERATIONS
             forcing = min(CLOSE_FORCING if is_close else FORCING, residual)
             with qp.temporary_bounds():
                 workspace.apply_trust_region(origin, size := qp.sizes(point), self._radius)
                 self._keep_off_singular_bounds(point)
-                qp.loop.minimize(max(0.3 * target, forcing * min(residual, 1.0)), self._most_steps)
+                qp.loop.minimize(
+                    max(TARGET_SHARE * target, forcing * min(residual, 1.0)), self._most_steps
+                )
             self._reach = largest_magnitude((workspace.x - origin)[: len(size)] / size)
         direction = workspace.x - origin
         return Step(origin, direction, float(reduced @ direction), 1.0, workspace.x.copy())
@@ -100,9 +117,9 @@ class NewtonDirection:
     def accept(self, step: Step, length: float) -> None:
         """Learn from how much of the step the line search took."""
         if length == step.longest:
-            self._radius = min(max(self._radius, 3 * self._reach), WIDEST_RADIUS)
+            self._radius = min(max(self._radius, GROWTH * self._reach), WIDEST_RADIUS)
         else:
-            self._radius = max(max(length, 0.1) * self._reach, 1e-14)
+            self._radius = max(max(length, SHRINKING) * self._reach, LEAST_RADIUS)
 
 
 class QuasiNewtonDirection:
@@ -110,9 +127,9 @@ class QuasiNewtonDirection:
 
     def __init__(self, qp: ActiveSetQP, monitor: Monitor) -> None:
         self._monitor = monitor
-        self._qp, self._factor = qp, QuasiNewtonFactor(32)
+        self._qp, self._factor = qp, QuasiNewtonFactor(FIRST_CAPACITY)
         self._superbasic: Ints = np.empty(0, np.int64)
-        self._curvature, self.searches_per_linearization = 0.0, 50 + 10 * qp.workspace.basis.n_arcs
+        self._curvature, self.searches_per_linearization = 0.0, _most_searches(qp)
         self._move = SparseVector(len(qp.workspace.x))
         self._last: tuple[Floats, Floats] | None = None  # the step, and the gradient before it
         self._blocking = -1
@@ -132,11 +149,11 @@ class QuasiNewtonDirection:
         qp, workspace = self._qp, self._qp.workspace
         self._learn()
         origin = workspace.x.copy()
-        for degenerate in range(20 * len(origin) + 100):
+        for degenerate in range(STALLING_PIVOTS * len(origin) + LEAST_PIVOTS):
             self._monitor.poll()
             if self._blocking >= 0:
                 self._fix(self._blocking)
-            self._choose_superbasics(target, at_random=degenerate > 20)
+            self._choose_superbasics(target, at_random=degenerate > STALLING_PIVOTS)
             gradient, moves = workspace.reduced[self._superbasic], np.empty(len(self._superbasic))
             self._factor.solve(gradient, moves)
             workspace.null_space.multiply(
@@ -163,7 +180,7 @@ class QuasiNewtonDirection:
         if length < step.longest:
             self._blocking = -1
         if length == 0.0:  # the factor has misled, so start it afresh
-            self._factor, self._superbasic = QuasiNewtonFactor(32), self._superbasic[:0]
+            self._factor, self._superbasic = QuasiNewtonFactor(FIRST_CAPACITY), self._superbasic[:0]
             self._last = None
         if self._last is not None:
             self._last = length * self._last[0], self._last[1]
@@ -205,13 +222,20 @@ class QuasiNewtonDirection:
         kept = self._superbasic[is_wanted[self._superbasic]]
         infeasibility = np.where(is_wanted, 0.0, workspace.dual_infeasibility)
         is_wanted[kept] = False
-        if infeasibility.max() > max(0.3 * target, 2 * workspace.superbasic_residual):
-            gain = np.abs(workspace.reduced) * (infeasibility > 0.1 * infeasibility.max())
-            is_wanted[(gain * self._random.random(len(gain)) if at_random else gain).argmax()] = (
-                True
+        if infeasibility.max() > max(
+            TARGET_SHARE * target, SUBSPACE_RATIO * workspace.superbasic_residual
+        ):
+            gain = np.abs(workspace.reduced) * (
+                infeasibility > CANDIDATE_SHARE * infeasibility.max()
             )
+            gain *= self._random.random(len(gain)) if at_random else 1.0
+            is_wanted[gain.argmax()] = True
         self._superbasic = np.concatenate([kept, np.flatnonzero(is_wanted)])
         if len(self._superbasic) > self._factor.capacity:
             self._factor = self._factor.enlarged(2 * len(self._superbasic))
         for j in self._superbasic[len(kept) :]:
             self._factor.append(self._curvature or workspace.typical_slope[j] / workspace.flow_size)
+
+
+def _most_searches(qp: ActiveSetQP) -> int:
+    return SEARCHES + SEARCHES_PER_ARC * qp.workspace.basis.n_arcs

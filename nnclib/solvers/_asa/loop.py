@@ -11,6 +11,8 @@ from nnclib.solvers._options import Direction, Options
 from nnclib.solvers._qp.program import ActiveSetQP
 from nnclib.solvers._start.start import Start
 
+# Callers aim at this share of tol, which leaves a margin for the final check.
+MARGIN = 0.3
 # A computed value is taken to be uncertain by this share of itself.
 VALUE_NOISE = 20 * EPSILON
 # A line search that does not lower the function still helps if it cuts the residual to this share.

@@ -19,6 +19,10 @@ UNHELD = 100.0
 RADIUS, TRIES = 1e-2, 2
 # It counts if it gains this share of what the typical slopes would over the same move.
 LEAST_GAIN = 1e-7
+# The random points lie within this share of that distance.
+SCATTER = 0.1
+# The slope may undo at most this share of what the curvature term d'Hd promises.
+UNDONE = 0.25
 # The model's descent is followed to this relative residual.
 ACCURACY = 1e-8
 MOST_ESCAPES = 5
@@ -30,6 +34,11 @@ class SaddleTest:
     def __init__(self, qp: ActiveSetQP, monitor: Monitor, is_checked: bool) -> None:
         self._qp, self._monitor = qp, monitor
         self._escapes_left = 0 if is_checked else MOST_ESCAPES
+
+    def confirms(self, optimum: Iterate) -> bool:
+        """Log a start that satisfies the KKT conditions, and say whether it is a minimum."""
+        self._monitor.record(optimum)
+        return not self.escape(optimum)
 
     def escape(self, iterate: Iterate) -> Point | None:
         """A point nearby from which descent goes on, or None if this KKT point is a minimum."""
@@ -81,7 +90,7 @@ class SaddleTest:
         if not qp.restore_feasibility():
             return False
         origin = workspace.x.copy()
-        perturb_point(qp, 0.1 * RADIUS, seed)
+        perturb_point(qp, SCATTER * RADIUS, seed)
         workspace.set_hessian(self._terms)
         with qp.temporary_bounds():
             workspace.apply_trust_region(origin, qp.sizes(point), RADIUS)
@@ -89,7 +98,7 @@ class SaddleTest:
             qp.loop.minimize(ACCURACY)
         move, change = self._bend(origin)
         curvature, least = move @ change, LEAST_GAIN * (scales.slope[: len(move)] @ np.abs(move))
-        return bool(curvature < -least and point.gradient @ move < -0.25 * curvature)
+        return bool(curvature < -least and point.gradient @ move < -UNDONE * curvature)
 
     def _bend(self, origin: Floats) -> tuple[Floats, Floats]:
         """The arcs' move from the origin, and what it adds to the model's gradient."""

@@ -4,7 +4,7 @@ from numpy.typing import ArrayLike
 
 from nnclib.solvers._asa.divergence import divergence, end_on_ray
 from nnclib.solvers._asa.feasibility import feasible_point
-from nnclib.solvers._asa.loop import ReducedGradientLoop
+from nnclib.solvers._asa.loop import MARGIN, ReducedGradientLoop
 from nnclib.solvers._asa.merit import PlainObjective
 from nnclib.solvers._asa.saddles import SaddleTest
 from nnclib.solvers._driver import solve_with
@@ -21,8 +21,6 @@ from nnclib.solvers._termination import Termination
 
 # An active set solves a quadratic program exactly, so it is solved to here whatever tol is.
 EXACT = 1e-10
-# Other functions are solved to this share of tol, which leaves a margin for the final check.
-MARGIN = 0.3
 # Many steps leave their rounding in the rows. Above this share of tol, phase 1 removes it.
 DRIFT = 1e-3
 # The default limit on line searches is the first, plus the second for each variable.
@@ -58,10 +56,8 @@ class ActiveSetSolver:
         saddles, tol = SaddleTest(qp, monitor, start.is_curvature_checked), self.options.tol
         target = min(EXACT, tol) if objective.is_quadratic else MARGIN * tol
         most = LEAST_ITERATIONS + ITERATIONS_PER_VARIABLE * len(qp.workspace.x)
-        if start.optimum:
-            monitor.record(start.optimum)
-            if not saddles.escape(start.optimum):
-                return conclude(start.optimum, tol)
+        if start.optimum and saddles.confirms(start.optimum):
+            return conclude(start.optimum, tol)
         monitor.stage = "ASA"
 
         # Step 1: a feasible point, the basis that the start has left, and their prices.

@@ -1,6 +1,5 @@
 """What PLA does when a linearisation has no feasible point: let the nonlinear rows stretch."""
 
-from nnclib._checks import Floats
 from nnclib.solvers._asa.feasibility import feasible_point
 from nnclib.solvers._asa.loop import ReducedGradientLoop
 from nnclib.solvers._asa.merit import Violation
@@ -8,13 +7,16 @@ from nnclib.solvers._evaluation.functions import Point
 from nnclib.solvers._kkt.certificates import conclude
 from nnclib.solvers._kkt.explanations import explain_local_infeasibility
 from nnclib.solvers._monitor import Monitor
-from nnclib.solvers._pla.subproblem import violation_of
+from nnclib.solvers._pla.convergence import MOST_ITERATIONS
+from nnclib.solvers._pla.weights import RowWeights
 from nnclib.solvers._qp.moves import perturb_point
 from nnclib.solvers._qp.program import ActiveSetQP
 from nnclib.solvers._termination import Termination
 
-# The elastic phase ends once it has cut the violation to this share.
-ENOUGH = 0.9
+# The phase ends once it has cut the violation to the first share, or to the second of tol.
+ENOUGH, FEASIBLE = 0.9, 0.1
+# The violation is at a minimum once so many iterations in a row each gain less than this share.
+SLOW_ITERATIONS, LEAST_GAIN = 5, 1e-6
 # Where the violation has no slope, points this far off are tried before giving up.
 SHAKES = (1e-2, 0.3, 1.0)
 
@@ -22,15 +24,21 @@ SHAKES = (1e-2, 0.3, 1.0)
 class Restoration:
     """Minimises the violation over the linear constraints alone, until it is much smaller."""
 
-    def __init__(self, qp: ActiveSetQP, monitor: Monitor, loop: ReducedGradientLoop) -> None:
-        self._qp, self._monitor, self._loop = qp, monitor, loop
+    def __init__(
+        self, qp: ActiveSetQP, monitor: Monitor, loop: ReducedGradientLoop, weights: RowWeights
+    ) -> None:
+        self._qp, self._monitor, self._loop, self._weights = qp, monitor, loop, weights
 
-    def run(self, start: Point, weights: Floats, funnel: float) -> Point | Termination:
+    def run(self, start: Point, funnel: float) -> Point | Termination:
         """A point well inside the funnel, or the reason why none was found."""
-        qp, monitor = self._qp, self._monitor
+        with self._monitor.during("elastic"):
+            return self._run(start, funnel)
+
+    def _run(self, start: Point, funnel: float) -> Point | Termination:
+        qp, monitor, weights = self._qp, self._monitor, self._weights
         if isinstance(point := self._relax(start), Termination):
             return point
-        merit, goal = Violation(qp, weights), ENOUGH * min(violation_of(point, weights), funnel)
+        merit, goal = Violation(qp, weights.values), ENOUGH * min(weights.violation(point), funnel)
         least = point
         for attempt, radius in enumerate((0.0, *SHAKES)):
             if radius:
@@ -40,17 +48,17 @@ class Restoration:
                     continue
             if isinstance(point := self._minimize(merit, point, goal**2 / 2), Termination):
                 return point
-            violation = violation_of(point, weights)
-            if violation <= goal or max(qp.primal_residuals(point)) <= 0.1 * qp.tol:
+            violation = weights.violation(point)
+            if violation <= goal or max(qp.primal_residuals(point)) <= FEASIBLE * qp.tol:
                 return point
-            if violation < violation_of(least, weights):
+            if violation < weights.violation(least):
                 least = point
         if max(qp.primal_residuals(least)) <= qp.tol:
             monitor.record(iterate := qp.assess(least))
             obstacle = "The rows' linearisations have no common point here"
             return conclude(monitor.best or iterate, qp.tol, obstacle)
         monitor.best = qp.assess_unpriced(least)
-        return explain_local_infeasibility(qp.functions, least, weights)
+        return explain_local_infeasibility(qp.functions, least, weights.values)
 
     def _relax(self, point: Point) -> Point | Termination:
         """Free the violated rows and the equations. Inequalities that hold stay, linearised."""
@@ -67,7 +75,7 @@ class Restoration:
     def _minimize(self, merit: Violation, point: Point, goal: float) -> Point | Termination:
         """Run ASA on the violation, linearising after each step, until ``goal`` or no slope."""
         qp, loop, slow = self._qp, self._loop, 0
-        while slow < 5:
+        while slow < SLOW_ITERATIONS:
             before = merit.value(point)
             loop.begin(merit, point, qp.tol)
             while True:
@@ -77,9 +85,9 @@ class Restoration:
                     break
                 loop.step()
             self._monitor.record(qp.assess(point))
-            if end := self._monitor.begin_major_iteration(1000):
+            if end := self._monitor.begin_major_iteration(MOST_ITERATIONS):
                 return end
-            slow = slow + 1 if merit.value(point) > (1 - 1e-6) * before else 0
+            slow = slow + 1 if merit.value(point) > (1 - LEAST_GAIN) * before else 0
             if isinstance(relaxed := self._relax(point), Termination):
                 return relaxed
             point = relaxed

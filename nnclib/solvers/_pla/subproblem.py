@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from nnclib._checks import Floats
 from nnclib.linalg import largest_magnitude, typical_magnitude
-from nnclib.solvers._asa.loop import ReducedGradientLoop
+from nnclib.solvers._asa.loop import MARGIN, ReducedGradientLoop
 from nnclib.solvers._asa.merit import ModifiedLagrangian
 from nnclib.solvers._evaluation.functions import Point
 from nnclib.solvers._funnel import Estimates, Trial
 from nnclib.solvers._kkt.residuals import Iterate
 from nnclib.solvers._options import Merit
+from nnclib.solvers._pla.weights import RowWeights
 from nnclib.solvers._qp.program import ActiveSetQP
 
 # The step back to the linearised rows may be this many times longer than the radius allows.
@@ -19,30 +19,29 @@ RESTORATION_REACH = 30.0
 EXTRAPOLATED = 1e-7, 1.0
 # A rise in the objective of over this many times its first-order terms shows a failed model.
 EXPLAINED = 10.0
-
-
-def violation_of(point: Point, weights: Floats) -> float:
-    """The weighted norm of the nonlinear rows' violations."""
-    weighted = weights * point.violation
-    return float(np.sqrt(weighted @ weighted))
+# The objective's value is uncertain by this share of itself and of its first-order terms.
+OBJECTIVE_NOISE = 1e-14
+# While the KKT error is e, a subproblem is solved to e * min(e, this), for quadratic convergence.
+LOOSEST_FORCING = 0.1
 
 
 class Subproblem:
     """The merit function over the rows as linearised at ``origin``, within a trust region."""
 
     def __init__(
-        self, qp: ActiveSetQP, origin: Point, estimates: Estimates, weights: Floats, merit: Merit
+        self,
+        qp: ActiveSetQP,
+        origin: Point,
+        estimates: Estimates,
+        weights: RowWeights,
+        merit: Merit,
     ) -> None:
-        self._qp, self._origin, self._weights, self._radius = (
-            qp,
-            origin,
-            weights,
-            estimates.radius,
-        )
+        self._qp, self._origin, self._weights = qp, origin, weights
+        self._radius = estimates.radius
         self._slope = qp.floors.cost_scales(origin).slope
         self._objective_scale = (typical_magnitude(self._slope) or 1.0) * qp.workspace.flow_size
         rho = estimates.penalty if merit == Merit.AUGMENTED else 0.0
-        penalty = rho * self._objective_scale * weights**2
+        penalty = rho * self._objective_scale * weights.values**2
         self.merit = ModifiedLagrangian(qp, origin, estimates.multipliers, penalty)
         self._size = qp.sizes(origin)
         qp.workspace.apply_trust_region(origin.x, self._size, RESTORATION_REACH * estimates.radius)
@@ -63,25 +62,25 @@ class Subproblem:
             self.merit.extrapolate_to(point)
         elif not point.is_finite:
             return qp.assess(point)
-        target = 0.3 * qp.tol
+        target = MARGIN * qp.tol
 
         loop.begin(self.merit, point, target)
         while loop.residual > target and loop.searches < most and not loop.is_stuck:
             loop.step()
-            target = max(target, min(0.1, error) * error)
+            target = max(target, min(LOOSEST_FORCING, error) * error)
         return qp.assess(loop.point)
 
     def trial(self, solution: Iterate) -> Trial:
         """What the update rule needs to know of a solution."""
         origin, point = self._origin, solution.point
-        noise = 1e-14 * (abs(origin.fun) + np.abs(origin.gradient) @ np.abs(origin.x))
+        noise = OBJECTIVE_NOISE * (abs(origin.fun) + np.abs(origin.gradient) @ np.abs(origin.x))
         restoration = self._distance(origin, self._restored) / RESTORATION_REACH
         return Trial(
             multipliers=self._qp.workspace.row_prices * self._qp.functions.is_nonlinear,
             decrease=(origin.fun - point.fun + noise) / self._objective_scale,
             predicted=(origin.fun - self.merit.value(point)) / self._objective_scale,
-            old_violation=violation_of(origin, self._weights),
-            violation=violation_of(point, self._weights) if point.is_finite else np.inf,
+            old_violation=self._weights.violation(origin),
+            violation=self._weights.violation(point) if point.is_finite else np.inf,
             step=max(self._distance(self._restored, point), restoration),
             error=solution.kkt_error,
             explained=EXPLAINED * self._first_order_change(point) / self._objective_scale,
