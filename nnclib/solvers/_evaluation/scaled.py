@@ -2,6 +2,8 @@
 
 import copy
 
+import numpy as np
+
 from nnclib._checks import Floats
 from nnclib.linalg import SparseRows
 from nnclib.network import Network
@@ -10,21 +12,31 @@ from nnclib.solvers._evaluation.differences import survey
 from nnclib.solvers._evaluation.functions import Functions, Point, lazy
 from nnclib.solvers._evaluation.units import UnitFit, flow_unit
 
+# A slope that changes by more than this share, a short way off, says nothing about units.
+STEADY = 0.5
+
 
 def in_own_units(functions: Functions) -> Functions:
     """The functions with each variable in a unit of its own; as they are if none needs one."""
     fit = UnitFit(functions.network, functions.dust)
     start, n_arcs = functions.start, functions.network.n_arcs
-    # A nonlinear row's slopes are a last resort. They are taken beside the start, at which many
-    # vanish by accident.
-    rows, domain = functions.linear_rows(), functions.domain
+    side, lower, upper = functions.linear_rows()
     if functions.nonlinear and not fit.is_anchored:
-        near = functions.at(survey(start.x, domain.lower, domain.upper, domain.size(start.x))[0])
-        rows = near.jacobian, functions.lower, functions.upper
-    units = fit.units(*rows, start.x)
+        side, lower, upper = _steady_slopes(functions), functions.lower, functions.upper
+    units = fit.units(side, lower, upper, start.x)
     if (units == 1.0).all():
         return functions
     return ScaledFunctions(functions, units[:n_arcs], units[n_arcs:])
+
+
+def _steady_slopes(functions: Functions) -> SparseRows:
+    """The Jacobian at the start, less the entries that are small there only by accident."""
+    start, domain = functions.start, functions.domain
+    near = functions.at(survey(start.x, domain.lower, domain.upper, domain.size(start.x))[0])
+    here, there = start.jacobian.to_scipy(), near.jacobian.to_scipy()
+    steady = here.multiply(abs(here - there) - STEADY * abs(here) < 0).tocsr()
+    steady.data[~np.isfinite(steady.data)] = 0.0
+    return SparseRows(steady)
 
 
 class ScaledFunctions(Functions):

@@ -22,6 +22,8 @@ LOOSENESS = 100.0
 TOLERATED_ORDERS = 7
 # Beside a coefficient or a range, a starting value or a single bound says this much about size.
 WEAK_EVIDENCE = 0.5
+# With no other evidence, the user's own unit says this much. It keeps a chain of rows from drifting.
+FAINT_EVIDENCE = 0.1
 # Supplies must be carried, so they outweigh any number of coefficients.
 FIRM_EVIDENCE = 1e12
 # The fit of the sizes ends after this many sweeps, or once none moves by this many binary orders.
@@ -88,6 +90,7 @@ class UnitFit:
         weight, anchor, group = self._weight, self._anchor, self._group
         is_hint = (weight[group] == 0.0) & (np.abs(x) > DUST)
         weight[group[is_hint]], anchor[group[is_hint]] = WEAK_EVIDENCE, np.log2(np.abs(x[is_hint]))
+        weight[group[weight[group] == 0.0]] = FAINT_EVIDENCE
         is_free = self._network.lower < self._network.upper
         orders, total, count = anchor.copy(), *np.empty((2, len(anchor)))
         logs = np.log2(np.abs(side.value[: side.nonzeros])) / is_free[side.index[: side.nonzeros]]
