@@ -158,5 +158,9 @@ def reserve(size: int) -> tuple[Ints, Floats]:
     """
     if size < 1 << 19:
         return np.empty(size, np.int64), np.empty(size)
-    memory = mmap.mmap(-1, 16 * size, access=mmap.ACCESS_COPY)
+    try:
+        memory = mmap.mmap(-1, 16 * size, access=mmap.ACCESS_COPY)
+    except (OSError, OverflowError):
+        message = f"there is not enough memory: {16e-6 * size:,.0f} MB more could not be had"
+        raise MemoryError(message) from None
     return np.frombuffer(memory, np.int64, size), np.frombuffer(memory, np.float64, size, 8 * size)

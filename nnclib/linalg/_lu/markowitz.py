@@ -10,6 +10,7 @@ from nnclib.linalg._lu.active_matrix import ActiveMatrix
 from nnclib.linalg._lu.dense_tail import DenseTail
 from nnclib.linalg._lu.factors import Factors
 from nnclib.linalg._lu.room import Pulse
+from nnclib.linalg._lu.row_order import RowOrder
 from nnclib.linalg._lu.stability import PivotRule
 from nnclib.linalg._sparse import SparseRows
 
@@ -19,9 +20,10 @@ LINES_SEARCHED = 2
 LONGEST_FILED = 1023
 # The rest is stored densely once the best pivot updates this share of it, and so many entries.
 DENSE_SHARE, LEAST_DENSE_UPDATE = 0.02, 400
-# Delayed rows only fill in. Once they are this share of those left, and the best pivot updates so
-# many entries, their small entries are put down to the columns' scales and they are recalled.
-DELAYED_SHARE, LEAST_RECALLING_UPDATE = 0.25, 16
+# A fixed order is sought once the best pivot updates so many entries, if so many rows are left.
+LEAST_ORDERED_UPDATE, LEAST_ORDERED_ROWS = 64, 1000
+# Fill is then confined to fronts, so the rest is stored densely only from this share.
+ORDERED_DENSE_SHARE = 0.2
 # Reaching a row or a column, and filing it again, costs as much as touching so many entries.
 WORK_PER_LINE = 30
 UNKNOWN = -1.0
@@ -33,9 +35,14 @@ class Elimination(Block):
     _rule: PivotRule
     _tail: DenseTail
     _is_dense: bool
+    _n_rows: int
     _rows_left: int
     _columns_left: int
-    _rows_filed: int
+    _order: RowOrder
+    _wants_order: bool
+    _has_sought_order: bool
+    _next: int  # the place in the order,
+    _passed: int  # and how many rows before it are delayed
     _active: ActiveMatrix
     _pulse: Pulse
     _shortest_rows: Buckets
@@ -46,10 +53,12 @@ class Elimination(Block):
 
     def __init__(self, most_rows: int, most_columns: int, capacity: int, pulse: Pulse) -> None:
         rule = PivotRule(most_rows, most_columns)
+        active = ActiveMatrix(most_rows, most_columns, capacity)
         self._bind(
+            _order=RowOrder(active, most_rows),
             _rule=rule,
             _tail=DenseTail(most_rows, most_columns, rule, pulse),
-            _active=ActiveMatrix(most_rows, most_columns, capacity),
+            _active=active,
             _pulse=pulse,
             _shortest_rows=Buckets(most_rows, min(most_columns, LONGEST_FILED)),
             _shortest_columns=Buckets(most_columns, min(most_rows, LONGEST_FILED)),
@@ -71,6 +80,9 @@ class Elimination(Block):
         factors.begin(columns.n_columns, False)
         self._start(columns, weights, smallest_pivot)
         while not self._advance(factors):
+            if self._wants_order:
+                self._order.choose(factors.size)
+                self._wants_order, self._has_sought_order = False, True
             active.rows.space.provide()
             active.columns.space.provide()
             factors.provide()
@@ -82,8 +94,10 @@ class Elimination(Block):
     def _start(self, columns: SparseRows, weights: Floats, smallest_pivot: float) -> None:
         self._active.load(columns)
         self._rule.start(columns, weights, smallest_pivot)
-        self._rows_left, self._columns_left = columns.n_columns, columns.n_rows
-        self._is_dense, self._rows_filed = False, 0
+        self._n_rows = self._rows_left = columns.n_columns
+        self._columns_left = columns.n_rows
+        self._is_dense = self._wants_order = self._has_sought_order = False
+        self._next = self._passed = self._order.count = 0
         self._shortest_rows.clear()
         self._shortest_columns.clear()
         for row in range(columns.n_columns):
@@ -98,21 +112,24 @@ class Elimination(Block):
         """Pivot until nothing sparse is left, and return True, or until Python is needed."""
         active = self._active
         while not self._pulse.is_due():
-            row, column = self._search()
+            row, column = self._follow_order()
             if row < 0:
-                if self._recall_delayed(factors.size):
+                row, column = self._search()
+            if row < 0:
+                if self._recall_delayed():
                     continue
                 return True
             active.purge(column)
             down, across = active.columns.length[column], active.rows.length[row]
-            is_crowded = self._rows_filed < (1.0 - DELAYED_SHARE) * self._rows_left
-            is_filling = down * across > LEAST_RECALLING_UPDATE
-            if is_crowded and is_filling and self._recall_delayed(factors.size):
-                continue
             area = self._rows_left * self._columns_left
-            self._is_dense = down * across > max(DENSE_SHARE * area, LEAST_DENSE_UPDATE)
+            share = ORDERED_DENSE_SHARE if self._order.count else DENSE_SHARE
+            self._is_dense = down * across > max(share * area, LEAST_DENSE_UPDATE)
             if self._is_dense:
                 return True
+            is_filling = (down - 1) * (across - 1) > LEAST_ORDERED_UPDATE
+            if is_filling and self._rows_left > LEAST_ORDERED_ROWS and not self._has_sought_order:
+                self._wants_order = True
+                return False
             if active.lacks_room(row, column) | factors.lacks_room(down, across):
                 return False
             self._eliminate(row, column, factors)
@@ -124,14 +141,12 @@ class Elimination(Block):
         self._unfile_row(row)
         self._shortest_rows.insert(row, min(self._active.rows.length[row], LONGEST_FILED))
         self._row_is_filed[row], self._largest[row] = True, UNKNOWN
-        self._rows_filed += 1
 
     @inline_kernel
     def _unfile_row(self, row: int) -> None:
         if self._row_is_filed[row]:
             self._shortest_rows.remove(row)
             self._row_is_filed[row] = False
-            self._rows_filed -= 1
 
     @inline_kernel
     def _file_column(self, column: int) -> None:
@@ -147,12 +162,12 @@ class Elimination(Block):
             self._column_is_filed[column] = False
 
     @kernel
-    def _recall_delayed(self, size: int) -> bool:
+    def _recall_delayed(self) -> bool:
         """Accept smaller pivots, and file the delayed rows again. False if that cannot help."""
         if not self._rule.relax():
             return False
         is_left = False
-        for row in range(size):
+        for row in range(self._n_rows):
             if self._active.rows.length[row] > 0:
                 self._file_row(row)
                 is_left = True
@@ -172,6 +187,13 @@ class Elimination(Block):
                     self._active.count[column] -= 1
             self._largest[row] = largest
         return self._largest[row]
+
+    @inline_kernel
+    def _measure_anew(self, row: int) -> float:
+        """Weights fall while a row is unchanged. This leaves some entry a share of 1."""
+        if self._rule.is_wide:
+            self._largest[row] = UNKNOWN
+        return self._measure(row)
 
     @inline_kernel
     def _share(self, row: int, at: int) -> float:
@@ -212,7 +234,7 @@ class Elimination(Block):
             column = following if searched else self._shortest_columns.smallest()
         row, searched = self._shortest_rows.smallest(), 0
         while row >= 0 and searched < LINES_SEARCHED and best_cost > 0:
-            following, is_usable = self._shortest_rows.following[row], self._measure(row) > 0.0
+            following, is_usable = self._shortest_rows.following[row], self._measure_anew(row) > 0.0
             for at in range(rows.start[row], rows.start[row] + rows.length[row] * is_usable):
                 column = rows.pool.index[at]
                 cost = (rows.length[row] - 1.0) * (active.count[column] - 1.0)
@@ -225,6 +247,33 @@ class Elimination(Block):
             searched += is_usable
             row = following if searched else self._shortest_rows.smallest()
         return best
+
+    @kernel
+    def _follow_order(self) -> tuple[int, int]:
+        """The next row in order, and the shortest of its stable columns. Delayed rows are passed.
+
+        Those only fill in. Once they would make a large dense block, their small entries are put
+        down to the columns' scales, and the floors are lowered.
+        """
+        active, rows, order = self._active, self._active.rows, self._order
+        while self._next < order.count:
+            row = order.rows[self._next]
+            if rows.length[row] >= 0 and self._measure_anew(row) > 0.0:
+                best, least, best_share = -1, np.inf, 0.0
+                for at in range(rows.start[row], rows.start[row] + rows.length[row]):
+                    column = rows.pool.index[at]
+                    if active.count[column] <= least:
+                        share = self._share(row, at)
+                        is_better = active.count[column] < least or share > best_share
+                        if share >= self._rule.threshold and is_better:
+                            best, least, best_share = column, active.count[column], share
+                return row, best
+            if rows.length[row] >= 0:
+                self._set_aside(row)
+            self._next, self._passed = self._next + 1, self._passed + (rows.length[row] > 0)
+            if self._passed**2 > order.count and self._recall_delayed():
+                self._next = self._passed = 0
+        return -1, -1
 
     @kernel
     def _set_aside(self, row: int) -> None:
