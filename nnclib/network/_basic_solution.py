@@ -181,6 +181,18 @@ class BasicSolution(Block):
         self.update_scales()
 
     @kernel
+    def _is_feasible(self) -> bool:
+        """Whether ``x`` is within its bounds, and meets every row to the tolerance."""
+        x, residual = self.x, self._residual
+        for j in range(len(x)):
+            if not self.lower[j] - self.tolerance <= x[j] <= self.upper[j] + self.tolerance:
+                return False
+        self.basis.multiply(x, residual)
+        for row in range(len(residual)):
+            residual[row] -= self.rhs[row]
+        return largest_magnitude(residual) <= self.tolerance
+
+    @kernel
     def price(self, cost: Floats) -> float:
         """Price a cost or a gradient, in O(nonzeros of M); return the largest dual infeasibility.
 

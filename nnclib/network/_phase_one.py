@@ -92,7 +92,13 @@ class PhaseOne:
         residuals are rounding.
         """
         solution = self._solution
+        before = solution.x.copy() if solution._is_feasible() else None
         solution.compute_basic_values()
+        if before is not None:
+            # A poor basis can magnify a mere trace in the rows until it breaks a bound.
+            if _mark_infeasible(solution, *self._problem) > 0.0:
+                solution.x[:] = before
+            return True
         excess = 0.0
         for _ in range(ATTEMPTS):
             with self._guard.ties_broken():
