@@ -184,9 +184,19 @@ class SpanningTree(Block):
 
     @kernel
     def _refresh_order(self) -> None:
-        if not self._is_ordered:
-            self.subtree(OUTSIDE, self._order)
-            self._is_ordered = True
+        """List the nodes depth first, which keeps a solve in one part of memory at a time."""
+        if self._is_ordered:
+            return
+        node = self._order[0] = OUTSIDE
+        for k in range(1, self.n_nodes + 1):
+            if self._first_child[node] >= 0:
+                node = self._first_child[node]
+            else:
+                while self._next_sibling[node] < 0:
+                    node = self.parent[node]
+                node = self._next_sibling[node]
+            self._order[k] = node
+        self._is_ordered = True
 
     @kernel
     def _load(self, vector: Floats, out: Floats) -> None:

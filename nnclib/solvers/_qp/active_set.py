@@ -13,6 +13,7 @@ from nnclib.solvers._qp.conditioning import LARGEST_RATE, recondition
 from nnclib.solvers._qp.kkt_matrix import KKTSystem
 from nnclib.solvers._qp.projected_search import ProjectedSearch
 from nnclib.solvers._qp.reduced_hessian import SOLVES_PER_FACTOR, ReducedHessianFactor
+from nnclib.solvers._qp.reduced_product import ReducedProduct
 from nnclib.solvers._qp.workspace import Workspace
 
 # Rounds that neither gain nor lower the residual, after which rounding is taken to have won.
@@ -123,13 +124,9 @@ class ActiveSetLoop:
             self.tally.work,
             workspace.reduced[superbasic],
         )
-
-        def multiply(v: Floats) -> Floats:
-            self._poll()
-            out = np.empty(len(v))
-            self.path.reduced_product(superbasic, v, face.regularization, out)
-            return out
-
+        multiply = ReducedProduct(
+            workspace, self.tally, self._poll, superbasic, face.regularization
+        )
         if schedule.paths == 0:
             schedule.has_factor = self.kkt.load()
             face.forget()
@@ -139,6 +136,7 @@ class ActiveSetLoop:
         accuracy = min(max(accuracy, 1e-2 if schedule.hits else 1e-8), 0.1)
         if not (schedule.has_factor and face.follow(superbasic, natural)):
             face.regularize(natural)
+            multiply.write_out()
             precondition = self._by_diagonal(superbasic, natural)
             direction = truncated_newton(multiply, precondition, gradient, accuracy, 200)[0]
         elif face.is_exact and (schedule.hits or not schedule.is_repeat):

@@ -4,7 +4,7 @@ import numpy as np
 
 from nnclib._checks import Floats, Ints
 from nnclib._jit.block import Block
-from nnclib._jit.kernel import MOST_WORK, FloatsOut, IntsOut, kernel
+from nnclib._jit.kernel import MOST_WORK, IntsOut, kernel
 from nnclib.linalg import SparseVector, ratio_test, snap_to_bound
 from nnclib.network import Tally
 from nnclib.solvers._qp.workspace import Workspace
@@ -33,19 +33,6 @@ class ProjectedSearch(Block):
         self._bind(
             workspace=workspace, tally=tally, _direction=SparseVector(size), _pivots=np.empty(size)
         )
-
-    @kernel
-    def reduced_product(
-        self, superbasic: Ints, v: Floats, regularization: Floats, out: FloatsOut
-    ) -> None:
-        """Set ``out = Z'(H + diag(regularization)) Z v``."""
-        workspace, moved, product = self.workspace, self._pivots, self.workspace.scratch
-        workspace.null_space.multiply(superbasic, v, moved)
-        for j in range(len(moved)):
-            product[j] = regularization[j] * moved[j]
-        workspace.hessian.add_transposed(moved, 1.0, product)
-        workspace.null_space.reduce(superbasic, product, out)
-        self.tally.work += 6 * len(moved)
 
     @kernel
     def follow(self, superbasic: IntsOut, v: Floats, last_move: int) -> int:
