@@ -223,7 +223,8 @@ class PartitionedBasis(Block):
 
         The tree takes them in order. Q is then chosen among the rest that have a positive
         weight, favouring the heavy. Artificial arcs and slacks make up what is lacking, and
-        slacks also replace any variable whose pivot in Q is below ``smallest_pivot``.
+        slacks also replace any variable whose pivot in Q is below ``smallest_pivot``. If the
+        cycles are too long to write out, the choice is that of ``select``.
         """
         self._check_offer(variables, weights)
         self._begin_factoring()

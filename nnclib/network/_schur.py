@@ -21,7 +21,9 @@ ROUNDING = 1e-13
 SMALL_MATRIX = 4000
 # Nor is it if walking its cycles takes this many steps for each of those nonzeros.
 STEPS_PER_NONZERO = 8
-UNLIMITED = 1 << 58
+# The candidates for Q may have this many times as many. Beyond that, B is chosen as a whole.
+CHOICE_ROOM = 4
+UNLIMITED = 1 << 54
 
 
 class SchurComplement(Block):
@@ -72,8 +74,7 @@ class SchurComplement(Block):
         """Factor the same basis afresh, and return how many variables had to be replaced."""
         tree, n_rows = self.tree, self.working.size
         self._offer_non_key()
-        budget = 2 * tree.n_nodes + self.columns.start[self.columns.n_rows] + SMALL_MATRIX
-        if self._write_cycles(n_rows, budget if self._may_factor_whole else UNLIMITED):
+        if self._write_cycles(n_rows, self._most_nonzeros()):
             return n_rows - self._factor_cycles(smallest_pivot)
         for node in range(tree.n_nodes):
             self._candidates[n_rows + node] = tree.arc[node]
@@ -89,7 +90,9 @@ class SchurComplement(Block):
             self._take_offered(count)
             self.refactor(smallest_pivot)
             return 0
-        self._write_cycles(count, UNLIMITED)
+        if not self._write_cycles(count, CHOICE_ROOM * self._most_nonzeros()):
+            self.select(variables, weights, smallest_pivot)
+            return 0
         self._factor_cycles(0.0)
         return self.refactor(smallest_pivot)
 
@@ -109,6 +112,12 @@ class SchurComplement(Block):
         self._factor_whole(count, self._weights[:count], smallest_pivot)
         if not self._may_factor_whole:
             self.refactor(0.0)
+
+    @inline_kernel
+    def _most_nonzeros(self) -> int:
+        """How many Q may have if it is to be written out."""
+        whole = 2 * self.tree.n_nodes + self.columns.start[self.columns.n_rows]
+        return whole + SMALL_MATRIX if self._may_factor_whole else UNLIMITED
 
     @kernel
     def _offer(self, variables: Ints, weights: Floats) -> int:

@@ -9,6 +9,7 @@ import pytest
 import scipy.sparse as sp
 from numba import njit
 from numpy.testing import assert_allclose
+from scipy.sparse.linalg import splu
 
 from nnclib import Network
 from nnclib.linalg import Factorization, SparseVector, WorkingBasis
@@ -190,4 +191,29 @@ def test_select_takes_every_variable_of_a_square_offer():
     network, side = lattice(5, n_sources=1)
     select_all(basis := PartitionedBasis(network, side))
     assert sorted(basis.basic_variables()) == list(range(network.n_arcs))
+    assert_solves(basis, matrix_of(network, side))
+
+
+@pytest.mark.parametrize("spread", [1.0, 1e-5])
+def test_a_mesh_fills_no_more_than_under_superlu(spread):
+    """A small ``spread`` makes every loop's row look dependent, as a pipe network's do."""
+    network, side = lattice(70)
+    matrix = matrix_of(network, side := spread * side)
+    basis = PartitionedBasis.with_slack_basis(network, side.shape[0])
+    basis.set_side(side, refactor=False)
+    basis.select(np.arange(basis.n_arcs), np.ones(basis.n_arcs), 1e-9)
+    assert (basis.basic_variables() < network.n_arcs).all()
+    assert_solves(basis, matrix)
+    peer = splu(sp.csc_array(matrix[:, basis.basic_variables()].T))
+    assert factor_size(basis) < 1.2 * (peer.L.nnz + peer.U.nnz)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_weights_that_fall_during_the_choice_leave_every_row_a_pivot(seed):
+    network, side = lattice(60, n_sources=2000, seed=seed)
+    basis = PartitionedBasis.with_slack_basis(network, side.shape[0])
+    basis.set_side(side, refactor=False)
+    weights = 10 ** np.random.default_rng(seed).uniform(-2, 0, basis.n_arcs)
+    basis.select(np.argsort(-weights), -np.sort(-weights), 1e-6)
+    assert (basis.basic_variables() < network.n_arcs).all()
     assert_solves(basis, matrix_of(network, side))

@@ -13,6 +13,9 @@ from nnclib.linalg._lu.factors import PIVOT_THRESHOLD, RANK_TOLERANCE, Factors
 from nnclib.linalg._lu.room import Pulse, Room
 from nnclib.linalg._sparse import SparseRows, SparseVector, transpose
 
+# Growth compounds from one spike to the next, so their pivots face a tighter threshold.
+SPIKE_THRESHOLD = 0.5
+
 
 class PreassignedPivots(Block):
     """Column ``_order[k]`` is to pivot in row ``_row_of[column]``, or anywhere if that is -1."""
@@ -185,7 +188,8 @@ class PreassignedPivots(Block):
         # The safeguard: a preassigned pivot that is too small gives way to the largest.
         planned = self._row_of[column]
         is_free = planned >= 0 and factors.row_step[planned] < 0
-        if is_free and abs(eta.value[planned]) >= PIVOT_THRESHOLD * largest:
+        threshold = SPIKE_THRESHOLD if first_step < factors.rank else PIVOT_THRESHOLD
+        if is_free and abs(eta.value[planned]) >= threshold * largest:
             row = planned
         factors.open_pivot(row, column, eta.value[row])
         for k in range(eta.count):

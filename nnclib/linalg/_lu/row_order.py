@@ -21,7 +21,7 @@ LONGEST_COLUMN = 100
 # is no mesh, and Markowitz's rule does better on it.
 LARGEST_FRONT = 0.2
 # So many operations a row are affordable in any case.
-CHEAP_ROW = 2e3
+CHEAP_ROW = 5e3
 
 
 class RowOrder(Upcall):

@@ -87,7 +87,7 @@ class ActiveSetLoop:
         )
         least_residual, idle = np.inf, 0
         while idle <= IDLE_ROUNDS and tally.iterations < last_step:
-            if workspace.superbasic_residual > LARGEST_RATE and recondition(workspace):
+            if workspace.superbasic_residual > LARGEST_RATE and recondition(workspace, self._poll):
                 workspace.price_model()
             inside, on_bound = workspace.superbasic_residual, workspace.nonbasic_residual
             if (residual := max(inside, on_bound)) <= tolerance:

@@ -1,5 +1,7 @@
 """Keeping the basis well conditioned, by trading basic variables for others."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from nnclib._jit.kernel import FloatsOut, IntsOut, kernel
@@ -12,7 +14,9 @@ BOUND_WEIGHT = 1e-5
 MOST_TRADES = 200
 
 
-def recondition(workspace: Workspace, *, with_nonbasics: bool = False) -> int:
+def recondition(
+    workspace: Workspace, poll: Callable[[], None], *, with_nonbasics: bool = False
+) -> int:
     """Trade until no entry of Z is found to be large, and return the number of trades.
 
     Sound pivots do not prevent this: a chain of periods can multiply a move by 3 at each link.
@@ -21,6 +25,7 @@ def recondition(workspace: Workspace, *, with_nonbasics: bool = False) -> int:
     others = np.empty(len(workspace.x), np.int64)
     weights, moves = np.empty((2, len(workspace.x)))
     for trades in range(MOST_TRADES if workspace.basis.n_rows else 0):
+        poll()
         if not _swap_basic_and_superbasic(
             workspace, BOUND_WEIGHT * with_nonbasics, others, weights, moves
         ):

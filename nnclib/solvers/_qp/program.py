@@ -90,7 +90,11 @@ class ActiveSetQP:
             )
             workspace.rhs[workspace.basis.n_nodes :] += settled * workspace.row_scale
         if kkt_error > SETTLED:
-            recondition(workspace, with_nonbasics=True)
+            self.recondition()
+
+    def recondition(self) -> None:
+        """Trade basic variables for others, even those on bounds, until no entry of Z is large."""
+        recondition(self.workspace, self._monitor.poll, with_nonbasics=True)
 
     def set_slacks(self, point: Point) -> None:
         """Give each slack its row's value at a point."""

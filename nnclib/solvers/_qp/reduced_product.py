@@ -33,7 +33,7 @@ class ReducedProduct:
     ) -> None:
         self._workspace, self._tally, self._poll = workspace, tally, poll
         self._superbasic, self._regularization = superbasic, regularization
-        self._moved = np.zeros(len(workspace.x))
+        self._moved = np.empty(len(workspace.x))
         self._columns: tuple[SparseRows, Ints] | None = None
 
     def write_out(self) -> None:
@@ -43,7 +43,7 @@ class ReducedProduct:
         if _write_columns(self._workspace, self._tally, self._superbasic, columns):
             is_touched = np.zeros(size, bool)
             is_touched[columns.index[: columns.nonzeros]] = True
-            self._columns = columns, np.flatnonzero(is_touched)
+            self._columns, self._moved[:] = (columns, np.flatnonzero(is_touched)), 0.0
 
     def __call__(self, v: Floats) -> Floats:
         self._poll()

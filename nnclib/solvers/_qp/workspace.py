@@ -166,7 +166,9 @@ class Workspace(BasicSolution):
 
     def choose_basis(self, weights: Floats, least: float = 0.0) -> None:
         """Build the basis from the heaviest variables. Q takes none of ``least`` weight or less."""
-        order = np.argsort(-weights)
+        is_heaviest = weights == weights.max(initial=0.0)  # most are, and need no sorting
+        rest = np.flatnonzero(~is_heaviest)
+        order = np.concatenate([np.flatnonzero(is_heaviest), rest[np.argsort(-weights[rest])]])
         self.basis.select(order, (weights * (weights > least))[order], POOR_PIVOT)
 
     def room(self) -> Floats:

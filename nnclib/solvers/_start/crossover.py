@@ -47,7 +47,7 @@ def cross_over(
     # Of the variables on bounds, those held least join what the others leave apart.
     workspace.choose_basis(np.where(is_inside, room.clip(LEAST_ROOM, AMPLE_ROOM), -curvature_ratio))
     if found.error > 1.0:  # steps are still to be taken
-        recondition(workspace)
+        recondition(workspace, poll)
     _keep_prices(workspace, found.reduced)
 
 

@@ -26,7 +26,7 @@ from nnclib.solvers._qp.workspace import Workspace
 # It ends after so many steps, or after so many in a row that have not halved the least error.
 MOST_STEPS, PATIENCE = 12, 3
 # Each factorisation makes held variables this much stiffer and free ones this much softer,
-SHARPENING = 30.0
+SHARPENING = 100.0
 # within these multiples of their natural curvature.
 LEAST_STIFFNESS, MOST_STIFFNESS = 1e-6, 1e12
 # After a step that cuts the error to this share, the same factors serve for the next.
@@ -61,8 +61,7 @@ def polish(
     workspace.update_scales()
     is_exact = functions.quadratic is not None and not functions.nonlinear
     aim = MARGIN * (min(EXACT, qp.tol) if is_exact else qp.tol)
-    floor = qp.floors.cost_scales(interior).attainable
-    steps = _Steps(workspace, prices, curvature_ratio, natural, floor)
+    steps = _Steps(workspace, prices, curvature_ratio, natural)
     best = Polished(np.inf, workspace.x.copy(), interior, np.zeros(len(workspace.x)))
     error, last_gain = np.inf, 0
     for step in range(MOST_STEPS + 1):
@@ -72,7 +71,9 @@ def polish(
         if functions.nonlinear:
             qp.load_rows(point, rescale=False)
         workspace.set_gradient(point.gradient)
-        earlier, error = error, steps.measure(aim)
+        if step == 0:
+            floor = qp.floors.cost_scales(point).attainable
+        earlier, error = error, steps.measure(aim, floor)
         if error < 0.5 * best.error:
             last_gain = step
         if error < best.error:
@@ -84,7 +85,7 @@ def polish(
                 weights = -steps.prices[workspace.basis.n_nodes :] * workspace.row_scale
                 terms = functions.objective_hessian(point.x)
                 workspace.set_hessian(terms + functions.row_hessians(point.x, weights))
-            steps.sharpen(SHARPENING if step else 1.0)
+            steps.sharpen()
             if not (qp.kkt.load() and qp.kkt.factorize(steps.diagonal, natural, 0.0)):
                 break
         assert qp.kkt.ldl is not None
@@ -102,11 +103,10 @@ class _Steps(Block):
     _is_held: Flags
     _stiffness: Floats
     _natural: Floats
-    _floor: Floats
     _step: Floats
 
     def __init__(
-        self, workspace: Workspace, prices: Floats, ratio: Floats, natural: Floats, floor: Floats
+        self, workspace: Workspace, prices: Floats, ratio: Floats, natural: Floats
     ) -> None:
         self._bind(
             workspace=workspace,
@@ -115,7 +115,6 @@ class _Steps(Block):
             _is_held=ratio > 1.0,
             _stiffness=ratio.copy(),
             _natural=natural,
-            _floor=floor,
             _step=np.empty(len(ratio) + len(prices)),
         )
         self._snap()
@@ -128,7 +127,7 @@ class _Steps(Block):
                 x[j] = lower[j] if x[j] - lower[j] < upper[j] - x[j] else upper[j]
 
     @kernel
-    def measure(self, aim: float) -> float:
+    def measure(self, aim: float, floor: Floats) -> float:
         """The KKT error over its aim. This releases variables, and sets Newton's right side."""
         workspace, step, count = self.workspace, self._step, len(self._is_held)
         x, reduced, residual = workspace.x, workspace.reduced, step[count:]
@@ -139,7 +138,7 @@ class _Steps(Block):
         error = largest_magnitude(residual) / (MARGIN * workspace.tolerance)
         for j in range(count):
             if x[j] > workspace.lower[j] if reduced[j] > 0.0 else x[j] < workspace.upper[j]:
-                excess = abs(reduced[j]) / (aim * max(abs(workspace.gradient[j]), self._floor[j]))
+                excess = abs(reduced[j]) / (aim * max(abs(workspace.gradient[j]), floor[j]))
                 error = max(error, excess)
                 if excess > 1.0 and self._is_held[j]:
                     self._change(j)
@@ -152,11 +151,11 @@ class _Steps(Block):
         self.changes += 1
 
     @kernel
-    def sharpen(self, factor: float) -> None:
+    def sharpen(self) -> None:
         """Move the held and the free further apart, and set the ``diagonal`` to factor with."""
         lower, upper, self.changes = self.workspace.lower, self.workspace.upper, 0
         for j in range(len(self._is_held)):
-            stiffness = self._stiffness[j] * (factor if self._is_held[j] else 1.0 / factor)
+            stiffness = self._stiffness[j] * (SHARPENING if self._is_held[j] else 1.0 / SHARPENING)
             self._stiffness[j] = stiffness = min(max(stiffness, LEAST_STIFFNESS), MOST_STIFFNESS)
             self.diagonal[j] = (stiffness if lower[j] < upper[j] else FROZEN) * self._natural[j]
 

@@ -4,7 +4,6 @@ import numpy as np
 
 from nnclib._checks import Ints
 from nnclib.solvers._kkt.residuals import Iterate
-from nnclib.solvers._qp.conditioning import recondition
 from nnclib.solvers._qp.program import ActiveSetQP
 from nnclib.solvers._start.guess import Guess
 
@@ -16,7 +15,7 @@ def adopt_basis(qp: ActiveSetQP, basic: Ints | None) -> None:
         workspace.choose_basis(workspace.room()[: qp.kkt.n_variables])
     else:
         workspace.basis.install(basic, np.ones(len(basic)), 0.0)
-    recondition(workspace, with_nonbasics=True)
+    qp.recondition()
 
 
 def earlier_optimum(qp: ActiveSetQP, guess: Guess) -> Iterate | None:
