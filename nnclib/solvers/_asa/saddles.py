@@ -45,11 +45,11 @@ class SaddleTest:
         if not self._escapes_left:
             return None
         self._escapes_left -= 1
-        qp, point = self._qp, iterate.point
+        qp = self._qp
         try:
             if self._is_convex(iterate):
                 return None
-            if not any(self._model_descends(point, seed) for seed in range(TRIES)):
+            if not any(self._model_descends(iterate, seed) for seed in range(TRIES)):
                 return None
         except TooDenseError:  # with no model, only descent from a random point can tell
             self._escapes_left = 0
@@ -80,17 +80,23 @@ class SaddleTest:
         is_free = (workspace.lower < workspace.upper)[: len(slope)]
         return np.flatnonzero(is_free & (np.abs(reduced) <= UNHELD * qp.tol * slope))
 
-    def _model_descends(self, point: Point, seed: int) -> bool:
+    def _model_descends(self, iterate: Iterate, seed: int) -> bool:
         """Minimise the quadratic model from a random point nearby, and stay there if that pays.
 
         The bounds may rule out every direction of negative curvature.
         """
-        qp, workspace, scales = self._qp, self._qp.workspace, self._qp.floors.cost_scales(point)
+        qp, workspace, point = self._qp, self._qp.workspace, iterate.point
+        scales = qp.floors.cost_scales(point)
         qp.linearize(point)
         if not qp.restore_feasibility():
             return False
         origin = workspace.x.copy()
-        perturb_point(qp, SCATTER * RADIUS, seed)
+        is_held = np.ones(len(origin), bool)
+        workspace.set_gradient(point.gradient)
+        is_held[self._unheld(iterate)] = False
+        with qp.temporary_bounds() as (lower, upper):
+            lower[is_held] = upper[is_held] = origin[is_held]
+            perturb_point(qp, SCATTER * RADIUS, seed)
         workspace.set_hessian(self._terms)
         with qp.temporary_bounds():
             workspace.apply_trust_region(origin, qp.sizes(point), RADIUS)

@@ -5,6 +5,9 @@ import numpy as np
 from nnclib.solvers._kkt.cost_scales import CostScales
 from nnclib.solvers._qp.program import ActiveSetQP
 
+# On a large problem, the way to a random corner is followed for only so many steps.
+MOST_MOVES = 1000
+
 
 def move_inside(qp: ActiveSetQP, margin: float) -> None:
     """Move off the bounds, as far as the constraints allow, by ``margin`` of each arc's size."""
@@ -30,6 +33,6 @@ def perturb_point(qp: ActiveSetQP, radius: float, seed: int) -> None:
         cost = random.normal(size=n_arcs)
         for sign in 1, -1:  # between two opposite corners, every variable that can move has moved
             workspace.price_gradient(sign * cost, CostScales.uniform(workspace.slacks.stop, 1e-2))
-            qp.loop.minimize(1e-6)
+            qp.loop.minimize(1e-6, MOST_MOVES)
             corners.append(workspace.x.copy())
     qp.move_to(0.7 * corners[0] + 0.3 * corners[1])

@@ -16,6 +16,8 @@ REGULARIZATION = 1e-8
 NEAREST, FARTHEST = 1e-2, 10.0
 # Each whole step that falls short multiplies the share by the first, until it is below the second.
 RELAXATION, LEAST_REGULARIZATION = 1e-3, 1e-16
+# Rounding can spoil the inertia even of a convex model. These further shares are then tried.
+STEADYING = 0.0, 1e-5, 1e-2
 
 
 class ReducedHessianFactor:
@@ -59,20 +61,25 @@ class ReducedHessianFactor:
                 return True
         self.regularize(natural)
         self.is_exact = self._factorize(is_free, natural, 0.0)
-        has_factor = self.is_exact or self._factorize(is_free, natural, FULLY_CONVEX)
+        has_factor = self.is_exact or any(
+            self._factorize(is_free, natural, FULLY_CONVEX, share) for share in STEADYING
+        )
         self._is_free, self._fixed_columns = is_free if has_factor else None, []
         return has_factor
 
     def is_convex(self, moving: Ints, natural: Floats) -> bool:
-        """Whether the model curves upward when these and the basic variables move."""
+        """Whether the model curves upward when these variables move, basic or not."""
         self.forget()
         self.regularize(natural)
-        return self._factorize(self._flags(moving), natural, 0.0)
+        is_free = np.zeros(self._kkt.n_variables, bool)
+        is_free[moving] = True
+        return self._factorize(is_free, natural, 0.0)
 
-    def _factorize(self, is_free: Flags, natural: Floats, inertia_correction: float) -> bool:
-        """Factor anew. True if the inertia is right."""
-        size = self._kkt.n_variables
-        diagonal = np.where(is_free, self.regularization[:size], FROZEN * natural)
+    def _factorize(
+        self, is_free: Flags, natural: Floats, inertia_correction: float, share: float = 0.0
+    ) -> bool:
+        """Factor, with a further ``share`` of natural curvature. True if the inertia is right."""
+        diagonal = self.regularization[: len(natural)] + np.where(is_free, share, FROZEN) * natural
         return self._kkt.factorize(diagonal, natural, inertia_correction)
 
     def solve(self, superbasic: Ints, reduced: Floats) -> Floats:
