@@ -10,6 +10,7 @@ from scipy.optimize import LinearConstraint
 import nnclib
 from nnclib.io import read_tntp
 from nnclib.models import TrafficCase, TrafficEquilibrium
+from nnclib.models._grid import Grid
 from nnclib.models.hydrothermal import HydrothermalModel, generate
 from nnclib.network import PartitionedBasis
 
@@ -85,6 +86,24 @@ def random_network(n_arcs, n_nodes, n_rows, cost="quartic"):
     }[cost]
     return nnclib.Problem(
         nnclib.Network(tail, head, supply, 0, upper), objective, [rows] if n_rows else []
+    )
+
+
+def meshed_grid(side):
+    """DC power flow on a square lattice, whose long cycles make the basis fill in."""
+    rng, bus = np.random.default_rng(0), np.arange(side**2).reshape(side, side)
+    start = np.r_[bus[:, :-1].ravel(), bus[:-1].ravel()]
+    end = np.r_[bus[:, 1:].ravel(), bus[1:].ravel()]
+    plants, counts = rng.choice(bus.size, bus.size // 20), [len(start), bus.size // 20]
+    tail, head = np.r_[start, np.full(len(plants), -1)], np.r_[end, plants]
+    bounds = np.repeat([[-15.0, 0.0], [15.0, 40.0]], counts, axis=1)
+    law = Grid(bus.size, start, end).loop_law(rng.uniform(0.1, 1, len(start))).matrix
+    law.resize(law.shape[0], len(tail))
+    cost = np.repeat([0.0, 1.0], counts) * rng.uniform(10, 50, len(tail))
+    return nnclib.Problem(
+        nnclib.Network(tail, head, -rng.uniform(0, 2, bus.size), *bounds),
+        nnclib.Quadratic(cost, cost / 40),
+        [LinearConstraint(law, 0, 0)],
     )
 
 

@@ -8,9 +8,11 @@ from benchmarks.instances import (
     VARIANT_CASES,
     VARIANTS,
     hydrothermal,
+    meshed_grid,
     random_network,
     revised,
 )
+from nnclib.solvers._start import barrier
 
 
 def timed(benchmark, problem, **options):
@@ -24,6 +26,24 @@ def timed(benchmark, problem, **options):
 @pytest.mark.parametrize("name", ["A24", "B24", "B48", "M48", "W168"])
 def test_pla_cold(benchmark, name):
     timed(benchmark, hydrothermal(name))
+
+
+def test_pla_week_of_half_hours(benchmark):
+    timed(benchmark, hydrothermal("M48", hours=7 * 48))
+
+
+@pytest.mark.parametrize("name", ["B48", "W168", "mesh"])
+def test_crossover(benchmark, name, monkeypatch):
+    """The polish and the choice of a basis, from the barrier's last iterate."""
+    cross_over = barrier.cross_over
+
+    def measured(*given):
+        benchmark.pedantic(cross_over, given, rounds=7, warmup_rounds=1)
+
+    monkeypatch.setattr(barrier, "cross_over", measured)
+    result = nnclib.solve(meshed_grid(70) if name == "mesh" else hydrothermal(name))
+    assert result.success
+    benchmark.extra_info["minor_iterations"] = result.minor_iterations
 
 
 @pytest.mark.parametrize("name", ["B48", "M48"])
