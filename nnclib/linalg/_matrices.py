@@ -8,6 +8,7 @@ import numpy as np
 from nnclib._checks import Ints
 from nnclib._jit.kernel import FloatsOut, IntsOut, kernel
 from nnclib.linalg._ldl import ordering
+from nnclib.linalg._ldl.pacer import Poll
 from nnclib.linalg._sparse import RowsOut, SparseRows, as_rows
 
 
@@ -90,16 +91,19 @@ def symmetric_part(matrix: Any) -> SparseRows:
     )
 
 
-def minimum_degree(matrix: Any, most_operations: float = np.inf) -> Ints | None:
-    """An ``order`` for ``SparseLDL`` that keeps L sparse, by approximate minimum degree.
+def minimum_degree(
+    matrix: Any, most_operations: float = np.inf, *, poll: Poll = None
+) -> Ints | None:
+    """An ``order`` for ``SparseLDL`` that keeps L sparse, by approximate minimum mean fill.
 
     Only the pattern of the lower triangle is read. The result is None as soon as it is clear
-    that a factorisation would take more than ``most_operations`` multiplications.
+    that a factorisation would take more than ``most_operations`` multiplications. ``poll`` is
+    called several times a second, and may raise an exception to stop the search.
 
     >>> minimum_degree(np.ones((9, 9)), most_operations=1) is None
     True
     """
-    return ordering.minimum_degree(_as_square(matrix), most_operations)
+    return ordering.minimum_degree(_as_square(matrix), most_operations, poll)
 
 
 def _as_square(matrix: Any) -> SparseRows:

@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 from scipy.sparse.linalg import splu
 
-from nnclib.linalg import SparseLDL, SparseRows
+from nnclib.linalg import SparseLDL, SparseRows, minimum_degree
 
 
 @pytest.mark.parametrize("seed", range(40))
@@ -89,3 +89,52 @@ def test_the_ordering_fills_in_as_little_as_superlus_minimum_degree():
 def test_a_zero_pivot_is_reported():
     matrix = SparseRows([[0.0, 1.0], [1.0, 0.0]])
     assert SparseLDL(matrix).factorize(matrix.value, np.zeros(2)) == -1
+
+
+def test_a_solve_without_a_factor_is_refused():
+    ldl = SparseLDL([[4.0, 2.0], [2.0, 1.0]])
+    with pytest.raises(ValueError, match="no factor"):
+        ldl.solve(np.ones(2))
+    assert ldl.factorize([4.0, 2.0, 2.0, 1.0], [0.0, 1.0]) == 0
+    assert ldl.factorize([np.nan, 2.0, 2.0, 1.0], [0.0, 1.0]) == -1
+    with pytest.raises(ValueError, match="no factor"):
+        ldl.solve(np.ones(2))
+
+
+def test_a_long_factorisation_can_be_stopped_and_begun_again():
+    size, is_armed = 1400, []
+
+    def poll():
+        if is_armed:
+            raise TimeoutError
+
+    dense = np.random.default_rng(0).normal(size=(size, size))
+    matrix, shift = SparseRows(np.tril(dense)), np.full(size, 200.0)
+    ldl = SparseLDL(matrix, np.arange(size), poll=poll)
+    is_armed.append(True)
+    with pytest.raises(TimeoutError):
+        ldl.factorize(matrix.value, shift)
+    assert not ldl.is_factored
+    assert pickle.loads(pickle.dumps(ldl)).factorize(matrix.value, shift) == 0
+    is_armed.clear()
+    assert ldl.factorize(matrix.value, shift) == 0
+    ldl.solve(found := np.ones(size))
+    assert_allclose((np.tril(dense) + np.tril(dense, -1).T) @ found + shift * found, 1.0)
+
+
+def test_a_long_ordering_can_be_stopped():
+    def poll():
+        raise TimeoutError
+
+    line = sp.eye_array(450, k=-1)
+    with pytest.raises(TimeoutError):
+        minimum_degree(sp.kronsum(line, line), poll=poll)
+
+
+def test_columns_regrouped_by_subtree_give_the_same_solution():
+    line = sp.eye_array(200, k=-1)
+    mesh = sp.csr_array(sp.kronsum(line, line))
+    ldl, right = SparseLDL(mesh), np.random.default_rng(0).normal(size=40_000)
+    assert ldl.factorize(mesh.data, np.full(40_000, 4.5)) == 0
+    ldl.solve(found := right.copy())
+    assert_allclose((mesh + mesh.T) @ found + 4.5 * found, right, atol=1e-12)

@@ -8,20 +8,25 @@ from nnclib._checks import Floats, Ints, as_indices
 from nnclib._jit.block import Block, Offsets
 from nnclib._jit.kernel import FloatsOut, IntsOut, kernel
 from nnclib.linalg._ldl.ordering import minimum_degree
+from nnclib.linalg._ldl.pacer import Pacer, Poll
 from nnclib.linalg._ldl.panels import Panels, sound_pivot, starts
 from nnclib.linalg._ldl.supernodes import SPARSE, find_supernodes
 from nnclib.linalg._sparse import SparseRows
+
+# Sparse columns are grouped by subtrees of about this many, which fit in the processor's cache.
+NEIGHBOURS = 16384
 
 
 class SparseLDL(Block):
     """``P (K + diag(shift)) P' = L D L'`` for one symmetric pattern and many sets of values.
 
     Only the lower triangle of ``matrix`` is read. The constructor finds P by approximate
-    minimum degree, unless an ``order`` is given, and the pattern of L. There is no pivoting,
+    minimum fill, unless an ``order`` is given, and the pattern of L. There is no pivoting,
     so K should be definite or quasi-definite, as a regularised KKT matrix is. Long columns
     of L with like patterns are moved together, which adds no fill, and factored by BLAS.
     ``factorize`` takes the time of about ``operations`` sparse multiplications, and ``solve``
-    twice ``nonzeros``.
+    twice ``nonzeros``. During a long analysis or factorisation ``poll`` is called several times
+    a second, and may raise an exception to stop it.
 
     >>> matrix = SparseRows([[4.0, 2.0], [2.0, -1.0]])
     >>> ldl, vector = SparseLDL(matrix), np.array([6.0, 1.0])
@@ -35,9 +40,11 @@ class SparseLDL(Block):
     size: int
     nonzeros: int
     operations: float
+    is_factored: bool
     order: Ints
     _split: int  # columns before this are sparse, and the rest are in panels
     _panels: Panels
+    _pacer: Pacer
     _start: Offsets
     _index: Offsets
     _value: Floats  # the sparse columns, each led by its inverse pivot; the panels; a spare
@@ -46,29 +53,32 @@ class SparseLDL(Block):
     _product_place: Offsets  # and each product of two entries of a sparse column
     _work: Floats
 
-    def __init__(self, matrix: Any, order: Any = None) -> None:
+    def __init__(self, matrix: Any, order: Any = None, *, poll: Poll = None) -> None:
         matrix = matrix if isinstance(matrix, SparseRows) else SparseRows(matrix)
         size = matrix.n_rows
         if matrix.n_columns != size:
             raise ValueError(f"matrix is {size} by {matrix.n_columns}, not square")
-        chosen: Any = minimum_degree(matrix) if order is None else order
+        chosen: Any = minimum_degree(matrix, poll=poll) if order is None else order
         order = as_indices("order", chosen, 0, size, size)
         if not np.bincount(order, minlength=size).all():
             raise ValueError("order must name each row once")
         rows = _permuted(matrix, order)
         parent, below = np.empty(size, np.int64), np.zeros(size, np.int64)
-        _find_tree(rows, parent, below, np.empty(size, np.int64))
+        pacer, group = Pacer(poll), np.empty(size, np.int64)
+        _find_tree(rows, parent, below, group, pacer)
         supernode, operations = find_supernodes(parent, below)
-        if (supernode[:-1] > supernode[1:]).any():
-            moved = np.argsort(supernode, kind="stable")
+        _postorder(parent, group, np.ones(size, np.int64))
+        group = np.where(supernode == SPARSE, group // NEIGHBOURS - size, supernode)
+        if (group[:-1] > group[1:]).any():
+            moved = np.argsort(group, kind="stable")
             order, below, supernode = order[moved], below[moved], supernode[moved]
             rows = _permuted(matrix, order)
         split = int(supernode.searchsorted(SPARSE, "right"))
-        panels, lengths = Panels(supernode[split:], below[split:]), below[:split] + 1
+        panels, lengths = Panels(supernode[split:], below[split:], pacer), below[:split] + 1
         start, products = starts(lengths), starts(lengths * (lengths - 1) // 2)
         n_values = start[-1] + panels.n_entries + 1
         if n_values >= 2**32:
-            raise MemoryError(f"L would have {n_values} entries")
+            raise MemoryError(f"the factor L would have {n_values} entries, which is too many")
         self._bind(
             size=size,
             nonzeros=below.sum(),
@@ -76,6 +86,7 @@ class SparseLDL(Block):
             order=order,
             _split=split,
             _panels=panels,
+            _pacer=pacer,
             _start=start.astype(np.uint32),
             _index=np.empty(start[-1], np.uint32),
             _value=np.zeros(n_values),
@@ -114,6 +125,7 @@ class SparseLDL(Block):
                     self._panels.include(row - split, column - split, offset, dense_place)
                 self._entry_place[int(rows.value[at])] = place[rows.index[at]]
             self._diagonal_place[row] = place[row]
+            self._pacer.spend(10.0 * count + (row - split if row > split else 0))
             for column in found[:count]:
                 others = index[start[column] + 1 : filled[column]]
                 places = self._product_place[products[column] :]
@@ -130,7 +142,7 @@ class SparseLDL(Block):
         """
         if len(values) != len(self._entry_place) or len(shift) != self.size:
             raise ValueError("SparseLDL.factorize: a vector has the wrong length")
-        value, terms, split = self._value, self._work, self._split
+        value, terms, split, self.is_factored = self._value, self._work, self._split, False
         for at in range(len(value)):
             value[at] = 0.0
         for at in range(len(values)):
@@ -146,12 +158,14 @@ class SparseLDL(Block):
             pivot = value[self._start[row]] if row < split else self._panels.pivots[row - split]
             negatives += pivot < 0.0
             failed |= not 0.0 < abs(pivot) < np.inf
+        self.is_factored = not failed
         return -1 if failed else negatives
 
     @kernel
     def _eliminate_sparse_columns(self) -> None:
         value, terms, places = self._value, self._work, self._product_place
         one, done = np.uint64(1), np.uint64(0)  # a plain 1 would make the offsets signed
+        counted = done
         for column in range(self._split):
             first, end = np.uint64(self._start[column]), np.uint64(self._start[column + 1])
             value[first] = inverse = 1.0 / sound_pivot(value[first], terms[column])
@@ -162,12 +176,17 @@ class SparseLDL(Block):
                 for other in range(first + one, at + one):
                     value[places[done]] -= value[other] * entry
                     done += one
+            if column % NEIGHBOURS == NEIGHBOURS - 1:
+                self._pacer.spend(float(done - counted))
+                counted = done
 
     @kernel
     def solve(self, vector: FloatsOut) -> None:
         """Overwrite ``b`` with the ``x`` of ``(K + diag(shift)) x = b``."""
         if len(vector) != self.size:
             raise ValueError("SparseLDL.solve: the vector has the wrong length")
+        if not self.is_factored:
+            raise ValueError("SparseLDL.solve: there is no factor until factorize has succeeded")
         work, index, value, start = self._work, self._index, self._value, self._start
         one = np.uint64(1)
         for row in range(self.size):
@@ -211,10 +230,12 @@ def _permute(matrix: SparseRows, step: Ints, rows: SparseRows) -> None:
 
 
 @kernel
-def _find_tree(rows: SparseRows, parent: IntsOut, below: IntsOut, visited: IntsOut) -> None:
+def _find_tree(
+    rows: SparseRows, parent: IntsOut, below: IntsOut, visited: IntsOut, pacer: Pacer
+) -> None:
     """Find the elimination tree, and count each column's entries below the diagonal."""
     for row in range(len(parent)):
-        parent[row], visited[row] = -1, row
+        parent[row], visited[row], count = -1, row, 0
         for at in range(rows.start[row], rows.start[row + 1]):
             column = rows.index[at]
             while visited[column] != row:
@@ -222,4 +243,22 @@ def _find_tree(rows: SparseRows, parent: IntsOut, below: IntsOut, visited: IntsO
                     parent[column] = row
                 visited[column] = row
                 below[column] += 1
-                column = parent[column]
+                column, count = parent[column], count + 1
+        pacer.spend(5.0 * count)
+
+
+@kernel
+def _postorder(parent: Ints, place: IntsOut, room: IntsOut) -> None:
+    """Number the columns so that each subtree is consecutive. ``room`` comes filled with ones."""
+    for column in range(len(parent)):
+        if parent[column] >= 0:
+            room[parent[column]] += room[column]
+    top = len(parent) - 1
+    for column in range(len(parent) - 1, -1, -1):
+        above = parent[column]
+        if above < 0:
+            place[column], top = top, top - room[column]
+        else:
+            place[column] = room[above]
+            room[above] -= room[column]
+        room[column] = place[column] - 1  # from now on, the last place that is free below it

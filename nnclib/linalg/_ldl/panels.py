@@ -8,6 +8,8 @@ from nnclib._checks import Floats, Ints
 from nnclib._jit.block import Block, Offsets
 from nnclib._jit.foreign import blas_address, call_address
 from nnclib._jit.kernel import FloatsOut, IntsOut, inline_kernel, kernel
+from nnclib.linalg._ldl.pacer import Pacer
+from nnclib.linalg._ldl.supernodes import DENSE_SPEED
 
 # Columns are updated in strips of these widths: the wide suits BLAS, the narrow is done by hand.
 WIDE, NARROW = 128, 8
@@ -48,8 +50,9 @@ class Panels(Block):
     _gemm: int
     _integers: Offsets
     _factors: Floats
+    _pacer: Pacer
 
-    def __init__(self, labels: Ints, below: Ints) -> None:
+    def __init__(self, labels: Ints, below: Ints, pacer: Pacer) -> None:
         """Neighbours with one label share a panel. ``below`` counts each column's entries."""
         letters = [int.from_bytes(4 * letter) for letter in (b"T", b"N")]
         is_first = np.ones(len(labels) + 1, bool)
@@ -71,6 +74,7 @@ class Panels(Block):
                 "_product": np.empty(WIDE * below.max(initial=0)),
                 "_integers": np.array([*letters, 0, 0, 0, 0, 0], np.uint32),
                 "_factors": np.array([-1.0, 1.0]),
+                "_pacer": pacer,
             }
         )
 
@@ -160,6 +164,7 @@ class Panels(Block):
         operands = np.int64(self._scaled.ctypes.data), at + 16, np.int64(block.ctypes.data), at + 20
         result = factors + 8, np.int64(out.ctypes.data), at + 24
         call_address(self._gemm, (*shape, factors, *operands, *result))
+        self._pacer.spend((last - first) * (height - first) * (1.0 + depth / DENSE_SPEED))
 
     @kernel
     def _spread(self, panel: int, entries: FloatsOut) -> None:

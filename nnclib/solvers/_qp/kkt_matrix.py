@@ -1,5 +1,7 @@
 """The KKT matrix of the quadratic model, for the barrier and as Newton's preconditioner."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from nnclib._checks import Floats, Ints
@@ -13,6 +15,8 @@ from nnclib.solvers._qp.workspace import Workspace
 # where pivots are cheap.
 OPERATIONS_PER_ROW = 5e4
 OPERATIONS_PER_ROW_IF_PIVOTS_ARE_CHEAP = 2e3
+# Pivoting takes at least the square of the size, which may be spent on so many factorisations.
+FACTORIZATIONS = 30
 # The diagonal entry that holds a variable still, in units of its natural curvature.
 FROZEN = 1e30
 # What keeps the matrix quasi-definite, in units of each variable's and row's natural curvature.
@@ -27,8 +31,10 @@ class KKTSystem:
     The pattern grows to hold every model it is given, and is ordered again only when it grows.
     """
 
-    def __init__(self, workspace: Workspace, order: Ints | None = None) -> None:
-        basis = workspace.basis
+    def __init__(
+        self, workspace: Workspace, poll: Callable[[], None], order: Ints | None = None
+    ) -> None:
+        basis, self._poll = workspace.basis, poll
         self.workspace, self.n_variables = workspace, basis.tree.n_arcs
         self.size = self.n_variables + basis.n_nodes + basis.n_rows
         self.order = order if order is not None and len(order) == self.size else None
@@ -58,13 +64,20 @@ class KKTSystem:
             merged = add_matrices([pattern, self._pattern], self.size).to_scipy()
             merged.sum_duplicates()
             pattern, self.order = SparseRows(merged), None
-        self.ldl = None if self.order is None else SparseLDL(pattern, self.order)
+        self.ldl = self._analyse(pattern, self.order)
         if self.ldl is None or self.ldl.operations > self.budget:
-            order = minimum_degree(pattern, self.budget)
-            self.ldl = None if order is None else SparseLDL(pattern, order)
+            self.ldl = self._analyse(pattern, minimum_degree(pattern, self.budget, poll=self._poll))
         self.order = None if self.ldl is None else self.ldl.order
         self._pattern, self._is_too_costly = pattern, self.ldl is None
         return not self._is_too_costly
+
+    def _analyse(self, pattern: SparseRows, order: Ints | None) -> SparseLDL | None:
+        try:
+            return None if order is None else SparseLDL(pattern, order, poll=self._poll)
+        except MemoryError as error:
+            raise MemoryError(
+                f"there is not enough memory to factor the KKT matrix of {self.size} rows: {error}"
+            ) from error
 
     def _affordable_operations(self) -> float:
         """Pivots are cheap if nearly every side row just defines a variable: Q is then diagonal."""
@@ -74,7 +87,7 @@ class KKTSystem:
         n_defined = np.count_nonzero((n_entries == 1) & (basis.tree.tail == basis.tree.head)[arcs])
         is_cheap = n_defined > 0.9 * basis.n_rows
         rate = OPERATIONS_PER_ROW_IF_PIVOTS_ARE_CHEAP if is_cheap else OPERATIONS_PER_ROW
-        return rate * self.size + 1e7
+        return max(rate, self.size / FACTORIZATIONS) * self.size + 1e7
 
     def factorize(self, diagonal: Floats, natural: Floats, convexity: float) -> bool:
         """Factor with this D. True if the model is convex on the null space of M.

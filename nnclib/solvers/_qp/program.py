@@ -40,7 +40,7 @@ class ActiveSetQP:
     ) -> None:
         self.functions, self.tol, self._monitor = functions, options.tol, monitor
         self.workspace = Workspace(functions, options.factorization, options.tol)
-        self.kkt = KKTSystem(self.workspace, order)
+        self.kkt = KKTSystem(self.workspace, monitor.poll, order)
         self.loop = ActiveSetLoop(self.workspace, self.kkt, monitor.poll)
         self.tally = self.loop.tally
         self.floors = Floors(functions, options.tol, lambda: monitor.major_iterations)
