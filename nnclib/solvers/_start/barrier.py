@@ -8,10 +8,11 @@ from nnclib.solvers._monitor import Monitor
 from nnclib.solvers._qp.kkt_matrix import FULLY_CONVEX
 from nnclib.solvers._qp.program import ActiveSetQP
 from nnclib.solvers._start.barrier_farkas import farkas_proof
-from nnclib.solvers._start.barrier_first import FIRST_MU, MARGIN, MARGIN_OF_GUESS, place_first
+from nnclib.solvers._start.barrier_first import load_model, start_cold, start_warm
 from nnclib.solvers._start.barrier_search import FilterSearch
 from nnclib.solvers._start.barrier_steps import BarrierIterate
 from nnclib.solvers._start.crossover import cross_over
+from nnclib.solvers._start.guess import Guess
 from nnclib.solvers._start.start import WIDEST_RADIUS, Start
 from nnclib.solvers._termination import Termination
 
@@ -33,15 +34,23 @@ DIVERGED = 1e8
 USABLE = 1.0
 # Up to this many variables, infeasibility is left to phase 1, which names the fewest rows.
 EXPLAINED_BY_PIVOTS = 5000
+# A proof of it is tried once the prices outgrow the gap, and again when they have grown this much.
+MARGIN_GROWTH = 10.0
 # Products are not lowered below this share of the mean residual, or the steps would jam.
 MU_PER_RESIDUAL = 0.02
 # While they may not be, a target that they have come within this factor of stays as it is.
 NEAR_TARGET = 2.0
+# Except in a convex quadratic program, they fall no faster than the point moves: the target
+# is at least this many mean products, times the share of the last step that was not taken.
+HELD_BY_SHORT_STEP = 1.2
 # The inertia correction's least value, its growth until the inertia is right, and its decay.
 LEAST_CORRECTION, CORRECTION_GROWTH, CORRECTION_DECAY = 0.1, 3.0, 2.5
 # A correction that barely suffices gives a huge step, which the bounds cut short. As in Levenberg
 # and Marquardt's method, it grows after a short step, up to a limit, and decays after a long one.
 SHORT_STEP, SHORT_STEP_GROWTH, MOST_CORRECTION, LONG_STEP = 0.15, 1.5, 3.0, 0.4
+# The barrier can hide a saddle point on a bound, so up to this many variables ASA or PLA tests for
+# one. Beyond, negative curvature is let pass below this share of the natural one.
+CHEAP_TO_TEST, FLAT = 500, 1e-4
 # The first trust radius after a barrier that did not converge, and so is not in Newton's basin.
 CAUTIOUS_RADIUS = 0.03
 
@@ -51,7 +60,6 @@ class _Snapshot(NamedTuple):
     x: Floats
     prices: Floats
     curvature_ratio: Floats
-    is_convex: bool
 
 
 class BarrierCrash:
@@ -71,52 +79,66 @@ class BarrierCrash:
         self._aim = max(CONVERGED / max(len(self._iterate.x) / LARGE, 1.0) ** 2, DEEPEST)
         self._inertia_correction, self._is_regularized = 0.0, False
 
-    def run(self, has_guess: bool) -> Start | Termination | None:
+    def run(self, guess: Guess, *, is_warm: bool) -> Start | Termination | None:
         """Leave a point and a basis in the QP. None if the steps got nowhere."""
         qp, workspace = self._qp, self._qp.workspace
-        first = place_first(qp, self._iterate, MARGIN_OF_GUESS if has_guess else MARGIN, FIRST_MU)
+        if is_warm:
+            first = start_warm(qp, self._iterate, guess)
+        else:
+            first = start_cold(qp, self._iterate, guess.x is not None)
         best = self._converge(first) if first else None
         if isinstance(best, Termination):
             return best if len(self._iterate.x) > EXPLAINED_BY_PIVOTS else None
         if best is None or not best.error < USABLE:
             return None
         multipliers = best.prices[workspace.basis.n_nodes :] * workspace.row_scale
-        scale = self._iterate.curvature_scale
+        scale, is_minimum = self._iterate.curvature_scale, self._is_minimum(best)
         cross_over(qp, self._monitor.poll, best.x, best.prices, best.curvature_ratio, scale)
         radius = CAUTIOUS_RADIUS if best.error > CONVERGED else WIDEST_RADIUS
-        return Start(multipliers, radius, True, best.is_convex)
+        return Start(multipliers, radius, True, is_minimum)
+
+    def _is_minimum(self, best: _Snapshot) -> bool:
+        """Whether the barrier's own inertia may stand for the test of a saddle point."""
+        if best.error > CONVERGED or len(best.x) <= CHEAP_TO_TEST:
+            return False
+        scale = self._iterate.curvature_scale
+        diagonal = (best.curvature_ratio + FLAT) * scale
+        return not self._is_regularized or self._qp.kkt.factorize(diagonal, scale, 0.0)
 
     def _converge(self, point: Point) -> _Snapshot | Termination | None:
         """Step until converged or stalled, and return the iterate of least error."""
-        iterate, best, idle = self._iterate, None, 0
-        error = self._measure(point)
+        iterate, best, idle, next_margin = self._iterate, None, 0, 0.0
+        error, violation = self._measure(point), iterate.violation
         for iteration in range(MOST_ITERATIONS):
             if best is None or error < best.error:
                 ratio = iterate.diagonal / iterate.curvature_scale
-                is_convex = not self._is_regularized
-                best = _Snapshot(error, iterate.x.copy(), iterate.prices.copy(), ratio, is_convex)
+                best = _Snapshot(error, iterate.x.copy(), iterate.prices.copy(), ratio)
             most_idle = IDLE_ITERATIONS if best.error > CONVERGED else IDLE_ONCE_CONVERGED
             if error <= self._aim or idle >= most_idle or not error < DIVERGED * max(best.error, 1):
                 break
-            if iterate.farkas_margin > 0.0 and (proof := farkas_proof(self._qp, iterate, point)):
-                return proof
+            if iterate.farkas_margin > max(next_margin, iterate.mu * iterate.n_bounds):
+                next_margin = MARGIN_GROWTH * iterate.farkas_margin
+                if proof := farkas_proof(self._qp, iterate, point):
+                    return proof
             if not self._factorize(point, is_first=iteration == 0):
-                return None
-            violation = iterate.violation
+                return best if iteration else None
             if (trial := self._step(point)) is None:
                 break
             point, error = trial, self._measure(trial)
-            has_progressed = error < (1 - PROGRESS) * best.error or (
-                self._search.decrease > PROGRESS * iterate.target * iterate.objective_scale
-                or (
-                    iterate.violation < (1 - PROGRESS) * violation
-                    and iterate.primal_error > self._aim
-                )
-            )
-            if best.error <= CONVERGED:
-                has_progressed = error < 0.5 * best.error
-            idle = 0 if has_progressed else idle + 1
+            has_progressed = self._has_progressed(error, best.error, violation)
+            idle, violation = (0, iterate.violation) if has_progressed else (idle + 1, violation)
         return best
+
+    def _has_progressed(self, error: float, least_error: float, violation: float) -> bool:
+        """Whether the last step gained on the least error, or on the last gain's violation."""
+        iterate = self._iterate
+        if least_error <= CONVERGED:
+            return error < 0.5 * least_error
+        return (
+            error < (1 - PROGRESS) * least_error
+            or self._search.decrease > PROGRESS * iterate.target * iterate.objective_scale
+            or (iterate.violation < (1 - PROGRESS) * violation and iterate.primal_error > self._aim)
+        )
 
     def _measure(self, point: Point) -> float:
         """Linearise at the iterate's point, log it, and return its error."""
@@ -130,19 +152,14 @@ class BarrierCrash:
         return max(iterate.mu, RESIDUAL_WEIGHT * max(iterate.primal_error, iterate.dual_error))
 
     def _factorize(self, point: Point, *, is_first: bool) -> bool:
-        """Factor the KKT matrix with the right inertia. False if that would cost too much."""
-        qp, workspace, iterate = self._qp, self._qp.workspace, self._iterate
-        functions, diagonal = qp.functions, iterate.diagonal
-        if is_first or functions.has_callbacks:
-            weights = -iterate.prices[workspace.basis.n_nodes :] * workspace.row_scale
-            terms = functions.objective_hessian(point.x) + functions.row_hessians(point.x, weights)
-            workspace.set_hessian(terms)
-            self._monitor.poll()
-            if not qp.kkt.load():
-                return False
+        """Factor the KKT matrix with the right inertia. False if there is no factor to be had."""
+        qp, iterate, diagonal = self._qp, self._iterate, self._iterate.diagonal
+        if (is_first or qp.functions.has_callbacks) and not load_model(qp, point, iterate.prices):
+            return False
+        self._monitor.poll()
         if self._is_regularized:
             iterate.follow_curvature(False)
-            diagonal = diagonal + iterate.curvature_change
+            diagonal = diagonal + iterate.curvature_change + iterate.caution
         correction = self._inertia_correction
         if self._search.length < SHORT_STEP:
             correction = min(correction * SHORT_STEP_GROWTH, MOST_CORRECTION)
@@ -154,7 +171,7 @@ class BarrierCrash:
             self._monitor.poll()
             correction = min(max(CORRECTION_GROWTH * correction, LEAST_CORRECTION), FULLY_CONVEX)
         self._inertia_correction = correction
-        return True
+        return qp.kkt.ldl is not None and qp.kkt.ldl.is_factored
 
     def _step(self, point: Point) -> Point | None:
         iterate, search, ldl = self._iterate, self._search, self._qp.kkt.ldl
@@ -164,6 +181,8 @@ class BarrierCrash:
         )
         is_held = self._is_regularized and lag > iterate.target > iterate.mu / NEAR_TARGET
         least_mu = iterate.target if is_held else max(0.1 * self._aim, min(iterate.mu, lag))
+        if self._inertia_correction or self._qp.functions.has_callbacks:
+            least_mu = max(least_mu, HELD_BY_SHORT_STEP * (1.0 - search.length) * iterate.mu)
         iterate.predict_and_correct(ldl, least_mu)
         self._monitor.barrier_iterations += 1
         if not (self._qp.functions.has_callbacks or self._inertia_correction):

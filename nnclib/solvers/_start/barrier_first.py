@@ -2,19 +2,27 @@
 
 import numpy as np
 
-from nnclib._checks import Floats
+from nnclib._checks import Floats, Ints
 from nnclib._jit.kernel import FloatsOut, kernel
-from nnclib.linalg import SparseRows, typical_magnitude
+from nnclib.linalg import SparseRows, largest_magnitude, typical_magnitude
 from nnclib.solvers._evaluation.functions import Point
+from nnclib.solvers._qp.kkt_matrix import FULLY_CONVEX
 from nnclib.solvers._qp.program import ActiveSetQP
 from nnclib.solvers._start.barrier_steps import BarrierIterate
+from nnclib.solvers._start.guess import Guess
 
 # The first products, in units of the objective's scale. Large ones keep an infeasible start off
 # the bounds.
 FIRST_MU = 10.0
+# Those of a warm start are as large as its mean errors, and at least this.
+LEAST_WARM_MU = 1e-4
+# When prices are fitted, free and held variables have these multiples of their natural curvature.
+FREE_STIFFNESS, HELD_STIFFNESS = 1.0, 1e8
 # The reach, which sizes an arc without a range, is this many typical ranges, and at most this many
 # typical flows.
 REACH, FARTHEST_REACH = 3.0, 30.0
+# Where no arc has a range, it is at least this share of the largest supply.
+SUPPLY_SHARE = 0.3
 # A range counts for at most this many reaches, or this many times what the arc's rows carry.
 WIDEST_RANGE, LOCAL_REACH = 10.0, 2.0
 # A range of over this many typical flows says nothing of its rows.
@@ -25,11 +33,88 @@ MARGIN, MARGIN_OF_GUESS = 0.5, 0.1
 TOKEN_PRICE = 1e-12
 
 
-def place_first(qp: ActiveSetQP, iterate: BarrierIterate, margin: float, mu: float) -> Point | None:
-    """Start this share of each size inside the bounds. None if a function has no value there."""
+def start_cold(qp: ActiveSetQP, iterate: BarrierIterate, has_guess: bool) -> Point | None:
+    """Start well inside the bounds. None if a function has no value there."""
+    point = _place(qp, iterate, MARGIN_OF_GUESS if has_guess else MARGIN)
+    if point is None:
+        return None
+    workspace, scale = qp.workspace, _objective_scale(iterate, point)
+    # A few large arcs may cost far more than the scale, and the first products must match them.
+    mean_cost = float(np.abs(point.gradient * iterate.size[: len(point.x)]).mean())
+    iterate.begin(scale, FIRST_MU * max(mean_cost / scale, 1.0), point.activity)
+    iterate.prices[workspace.basis.n_nodes :] = TOKEN_PRICE * scale / workspace.flow_size
+    return point
+
+
+def start_warm(qp: ActiveSetQP, iterate: BarrierIterate, guess: Guess) -> Point | None:
+    """Start near an earlier solution, on the central path that its prices imply.
+
+    Each variable leaves its bound by the target over its reduced cost, or by the target's root.
+    """
+    assert guess.prices is not None
+    if (point := _place(qp, iterate, 0.0)) is None:
+        return None
+    workspace, scale = qp.workspace, _objective_scale(iterate, point)
+    n_nodes, count = workspace.basis.n_nodes, len(iterate.x)
+    row_prices = guess.prices / workspace.row_scale
+    iterate.prices[n_nodes:] = np.where(
+        row_prices, row_prices, TOKEN_PRICE * scale / workspace.flow_size
+    )
+    workspace.set_gradient(point.gradient)
+    if guess.node_prices is not None:
+        iterate.prices[:n_nodes] = guess.node_prices
+    elif not _fit_prices(qp, iterate, point, guess.basic, scale / iterate.size**2):
+        return None
+    workspace.basis.reduce_costs(workspace.gradient, iterate.prices, iterate.reduced)
+    reduced, x = iterate.reduced[:count] / scale, iterate.x
+    room = np.where(reduced > 0.0, x - workspace.lower[:count], workspace.upper[:count] - x)
+    mean_gap = np.abs(reduced) @ np.minimum(room, iterate.size) / count
+    iterate.begin(scale, 0.0, point.activity)
+    mean_violation = iterate.violation / max(len(iterate.prices), 1)
+    mu = min(max(mean_gap, mean_violation, LEAST_WARM_MU), FIRST_MU)
+    margins = mu / (np.abs(reduced) * iterate.size)
+    _move_inside(iterate, 0, np.minimum(margins, min(np.sqrt(mu), MARGIN)))
+    qp.move_to(iterate.x)
+    if not (point := qp.point()).is_finite:
+        return None
+    iterate.begin(scale, mu, point.activity)
+    return point
+
+
+def load_model(qp: ActiveSetQP, point: Point, prices: Floats) -> bool:
+    """Put the Lagrangian's Hessian in the KKT matrix. False if its factor would cost too much."""
+    workspace, functions = qp.workspace, qp.functions
+    weights = -prices[workspace.basis.n_nodes :] * workspace.row_scale
+    terms = functions.objective_hessian(point.x) + functions.row_hessians(point.x, weights)
+    workspace.set_hessian(terms)
+    return qp.kkt.load()
+
+
+def _fit_prices(
+    qp: ActiveSetQP, iterate: BarrierIterate, point: Point, basic: Ints | None, natural: Floats
+) -> bool:
+    """Find prices, by least squares, that leave the free and basic variables no reduced cost."""
+    workspace, count = qp.workspace, len(iterate.x)
+    if not load_model(qp, point, iterate.prices):
+        return False
+    qp.move_to(iterate.x)
+    is_free = workspace.room() * workspace.flow_size > workspace.tolerance
+    is_free[[] if basic is None else basic] = True
+    stiffness = np.where(is_free[:count], FREE_STIFFNESS, HELD_STIFFNESS)
+    if not qp.kkt.factorize(stiffness * natural, natural, FULLY_CONVEX):
+        return False
+    assert qp.kkt.ldl is not None
+    workspace.basis.reduce_costs(workspace.gradient, iterate.prices, iterate.reduced)
+    qp.kkt.ldl.solve(step := np.append(iterate.reduced[:count], np.zeros(len(iterate.prices))))
+    iterate.prices[:] += step[count:]
+    return True
+
+
+def _place(qp: ActiveSetQP, iterate: BarrierIterate, margin: float) -> Point | None:
+    """Size the variables and rows, and start this share of each size inside the bounds."""
     workspace, x, n_arcs = qp.workspace, iterate.x, qp.workspace.basis.n_arcs
     x[:n_arcs], iterate.size[:n_arcs] = qp.functions.start.x, _arc_sizes(qp)
-    _move_inside(iterate, 0, n_arcs, margin)
+    _move_inside(iterate, 0, np.full(n_arcs, margin))
     qp.move_to(x[:n_arcs])
     if not (point := qp.point()).is_finite:
         return None
@@ -37,12 +122,15 @@ def place_first(qp: ActiveSetQP, iterate: BarrierIterate, margin: float, mu: flo
     workspace.update_scales()
     x[n_arcs:] = point.activity * workspace.row_scale
     _size_rows(iterate)
-    _move_inside(iterate, n_arcs, len(x), margin)
-    slopes, sizes = np.abs(point.gradient), iterate.size[:n_arcs]
-    scale = float(slopes @ np.minimum(sizes, REACH * typical_magnitude(sizes))) / n_arcs or 1.0
-    iterate.begin(scale, mu * max(float(slopes @ sizes) / n_arcs / scale, 1.0), point.activity)
-    iterate.prices[workspace.basis.n_nodes :] = TOKEN_PRICE * scale / workspace.flow_size
+    _move_inside(iterate, n_arcs, np.full(len(x) - n_arcs, margin))
     return point
+
+
+def _objective_scale(iterate: BarrierIterate, point: Point) -> float:
+    """The mean cost of moving an arc by its size, or by the reach if that is less."""
+    sizes = iterate.size[: len(point.x)]
+    moves = np.minimum(sizes, REACH * typical_magnitude(sizes))
+    return float(np.abs(point.gradient) @ moves) / len(sizes) or 1.0
 
 
 def _arc_sizes(qp: ActiveSetQP) -> Floats:
@@ -55,10 +143,13 @@ def _arc_sizes(qp: ActiveSetQP) -> Floats:
     basis, flow = workspace.basis, workspace.flow_size
     reach = min(max(REACH * typical_magnitude(domain.width), flow), FARTHEST_REACH * flow)
     ranges = np.where(domain.width < NO_RANGE * flow, domain.width, 0.0)
+    if not ranges.any():  # any arc may have to carry a whole supply
+        reach = max(reach, SUPPLY_SHARE * largest_magnitude(functions.network.supply))
     side, lower, upper = functions.linear_rows()
     carried = np.full(len(ranges), np.inf)
     _limit_by_rows(basis.tree.incidence, workspace.rhs[: basis.n_nodes], ranges, carried)
     _limit_by_rows(side, np.minimum(np.maximum(lower, 0.0), upper), ranges, carried)
+    carried = np.maximum(carried, np.append(functions.network.supply, 0.0)[functions.network.tail])
     local = np.where(carried < np.inf, LOCAL_REACH * carried, reach)
     is_curved = np.zeros(len(ranges), bool)
     for _, span in functions.nonlinear:
@@ -102,11 +193,11 @@ def _size_rows(iterate: BarrierIterate) -> None:
 
 
 @kernel
-def _move_inside(iterate: BarrierIterate, first: int, last: int, margin: float) -> None:
-    """Fit these variables' sizes to their values and ranges, and move them inside."""
+def _move_inside(iterate: BarrierIterate, first: int, margins: Floats) -> None:
+    """From ``first`` on, fit each size to its value and range, and move a share of it inside."""
     x, lower, upper = iterate.x, iterate.workspace.lower, iterate.workspace.upper
-    for j in range(first, last):
+    for j in range(first, first + len(margins)):
         room = upper[j] - lower[j]
         iterate.size[j] = min(room if room > 0.0 else np.inf, max(iterate.size[j], abs(x[j])))
-        inset = margin * min(room, iterate.size[j])
+        inset = margins[j - first] * min(room, iterate.size[j])
         x[j] = min(max(x[j], lower[j] + inset), upper[j] - inset)

@@ -14,6 +14,10 @@ SUFFICIENT_DECREASE = 1e-5
 OBJECTIVE_NOISE = 1e-14
 # One step may add to a row's residual this many times its size, times the root of the error.
 FUNNEL = 10.0
+# A row is held back if a whole step would add this much, and that caution then decays so.
+ROW_TRUST, CAUTION_DECAY = 2.0, 0.5
+# No product is left below this share of the target, lest its variable run far past its bound.
+LEAST_PRODUCT = 1e-2
 # Steps this long are near enough to Newton's for a second-order correction to save them.
 CORRECTABLE = 0.5
 # After so many halvings the corrected step gives way to Newton's own, which is sure to descend.
@@ -56,7 +60,9 @@ class FilterSearch:
             trial = self._backtrack(ldl, point, NEWTON_HALVINGS)
         if trial is not None:
             self._entries = [(violation, value - self._rise) for violation, value in self._entries]
+            iterate.follow_rows(self.length, ROW_TRUST * np.sqrt(error), CAUTION_DECAY)
             iterate.accept_trial(iterate.dual_step)
+            iterate.keep_central(LEAST_PRODUCT)
         return trial
 
     @property

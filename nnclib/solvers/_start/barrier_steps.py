@@ -19,8 +19,12 @@ LONG_STEP, LEAST_GAIN = 0.8, 0.02
 NEIGHBOURHOOD = 10.0
 # The duals try this many lengths, each this share of the last. Each keeps KEPT of its value.
 RUNGS, RUNG, KEPT = 12, 0.75, 0.05
+# One is taken only if the plain step is below this share of it.
+CLEAR_GAIN = 0.9
 # Holding them back may add as much dual error as the step takes out, and this share of the gap.
 GAP_SHARE = 0.1
+# A row's caution grows by at most this factor at once, and to at most this many mean products.
+CAUTION_GROWTH, MOST_CAUTION = 10.0, 1e5
 # The share of a past change in curvature that is still expected one iteration later.
 CURVATURE_MEMORY = 0.5
 
@@ -73,11 +77,12 @@ class BarrierIterate(Block):
     n_bounds: int
     _dual_violation: float
     _kept: float
-    _held: Floats
+    _held_back: Floats
     is_free: Flags
     prices: Floats
     row_weight: Floats  # one over each row's size
     reduced: Floats
+    _row_caution: Floats
     _residual: Floats
     _trial_residual: Floats
     _step: Floats
@@ -91,6 +96,7 @@ class BarrierIterate(Block):
     lower_dual: Floats
     upper_dual: Floats
     curvature_change: Floats
+    caution: Floats
     _curvature: Floats
     _lower_change: Floats
     _upper_change: Floats
@@ -102,10 +108,12 @@ class BarrierIterate(Block):
     def __init__(self, workspace: Workspace) -> None:
         n_variables, n_rows = workspace.basis.tree.n_arcs, len(workspace.rhs)
         lengths = {name: n_variables for name, (_, hint) in self._fields.items() if hint is Floats}
-        lengths |= dict.fromkeys(("prices", "row_weight", "_residual", "_trial_residual"), n_rows)
+        lengths |= dict.fromkeys(
+            ("prices", "row_weight", "_row_caution", "_residual", "_trial_residual"), n_rows
+        )
         lengths |= dict.fromkeys(("_step", "_extra"), n_variables + n_rows)
         lengths |= dict.fromkeys(("reduced", "trial"), len(workspace.x))
-        lengths["_held"] = RUNGS
+        lengths["_held_back"] = RUNGS
         self._bind(
             workspace=workspace,
             is_free=np.zeros(n_variables, bool),
@@ -120,6 +128,7 @@ class BarrierIterate(Block):
         for j in range(len(x)):
             self.curvature_scale[j] = objective_scale / self.size[j] ** 2
             self.is_free[j], self.trial[j] = lower[j] < x[j] < upper[j], x[j]
+            self.lower_dual[j] = self.upper_dual[j] = self.damping[j] = 0.0
             if self.is_free[j]:
                 self.lower_dual[j] = mu * objective_scale / (x[j] - lower[j])
                 self.upper_dual[j] = mu * objective_scale / (upper[j] - x[j])
@@ -180,6 +189,39 @@ class BarrierIterate(Block):
             change = 0.0 if is_first else abs(own - self._curvature[j])
             self.curvature_change[j] = max(change, CURVATURE_MEMORY * self.curvature_change[j])
             self._curvature[j] = own
+
+    @kernel
+    def follow_rows(self, length: float, allowed: float, decay: float) -> None:
+        """Give each row a trust region, by adding ``caution`` to its curved variables' diagonal.
+
+        It grows if, judging by the trial, a whole step would miss the row's linearisation by
+        more than is ``allowed``. A row whose price is near 0 has no other curvature to hold it.
+        """
+        basis, hessian = self.workspace.basis, self.workspace.hessian
+        for j in range(len(self.x)):
+            self.caution[j] = 0.0
+        for own in range(basis.n_rows):
+            row = basis.n_nodes + own
+            missed = abs(self._trial_residual[row] - (1.0 - length) * self._residual[row])
+            excess = missed * self.row_weight[row] / (allowed * length * length)
+            weight = decay * self._row_caution[row]
+            if excess > 1.0:
+                weight = max(self._row_caution[row], self.mu) * min(np.sqrt(excess), CAUTION_GROWTH)
+            self._row_caution[row] = weight = min(weight, MOST_CAUTION * self.mu)
+            for at in range(basis.rows.start[own], basis.rows.start[own + 1] if weight else 0):
+                j = basis.rows.index[at]
+                if hessian.start[j] < hessian.start[j + 1]:
+                    self.caution[j] = max(self.caution[j], weight * self.curvature_scale[j])
+
+    @kernel
+    def keep_central(self, share: float) -> None:
+        """Raise each dual until its product is this share of the target."""
+        lower, upper = self.workspace.lower, self.workspace.upper
+        least = share * self.target * self.objective_scale
+        for j in range(len(self.x)):
+            if self.is_free[j]:
+                self.lower_dual[j] = max(self.lower_dual[j], least / (self.x[j] - lower[j]))
+                self.upper_dual[j] = max(self.upper_dual[j], least / (upper[j] - self.x[j]))
 
     @kernel
     def predict_and_correct(self, ldl: SparseLDL, least_mu: float) -> None:
@@ -282,7 +324,7 @@ class BarrierIterate(Block):
 
         That is a projected search (Gill and Zhang, 2024). What is held back becomes dual error.
         """
-        step, held = self._step, self._held
+        step, held = self._step, self._held_back
         primal = dual = TO_BOUNDARY
         for k in range(len(held)):
             held[k] = 0.0
@@ -299,7 +341,7 @@ class BarrierIterate(Block):
         allowed = self._dual_violation + GAP_SHARE * self.mu * self.n_bounds * self.objective_scale
         length, self._kept = 1.0, 0.0
         for k in range(len(held)):
-            if length > self.dual_step and held[k] < length * allowed:
+            if length * CLEAR_GAIN > self.dual_step and held[k] < length * allowed:
                 self.dual_step, self._kept = length, KEPT
             length *= RUNG
 

@@ -20,8 +20,9 @@ from nnclib.solvers._termination import Termination
 FEW_VARIABLES = 150
 # An x0 this nearly feasible is a choice of local optimum, which the barrier would leave.
 CHOSEN = 1e-4
-# A warm start this infeasible would take more pivots than the barrier takes time.
-STALE = 0.2
+# A warm start this infeasible would take more pivots than the barrier takes time. With this many
+# variables, so would any that is no longer optimal.
+STALE, MANY_VARIABLES = 0.2, 4000
 # Where the rows have no value at the start, points this far inside the bounds are tried in turn.
 INSETS = 1e-4, 1e-2, 0.1, 0.5, 1.0, 10.0
 
@@ -67,20 +68,33 @@ def _suits_barrier(qp: ActiveSetQP, options: Options, guess: Guess) -> bool:
         return False
     if options.direction == Direction.QUASI_NEWTON:
         return False
-    tolerated = STALE if has_basis else CHOSEN
-    return guess.x is None or max(qp.primal_residuals(functions.start)) > tolerated
+    if guess.x is None:
+        return True
+    violation = max(qp.primal_residuals(functions.start))
+    if not _is_earlier_solution(guess) or basis.tree.n_arcs < MANY_VARIABLES:
+        return violation > (STALE if has_basis else CHOSEN)
+    if violation > CHOSEN or guess.node_prices is None:
+        return violation > CHOSEN
+    assert guess.prices is not None
+    prices = np.concatenate([guess.node_prices, guess.prices / qp.workspace.row_scale])
+    return qp.assess(functions.start, prices).dual_residual > CHOSEN
+
+
+def _is_earlier_solution(guess: Guess) -> bool:
+    return guess.basic is not None and guess.prices is not None
 
 
 def _try_barrier(
     qp: ActiveSetQP, monitor: Monitor, options: Options, guess: Guess
 ) -> Start | Termination | None:
-    """Run the barrier, and leave the QP as it was if that fails."""
+    """Run the barrier, warm if it can be and then cold. Leave the QP as it was if that fails."""
     workspace = qp.workspace
     if options.crash == Crash.BARRIER:
         qp.kkt.budget = np.inf
     with monitor.during("barrier"), suppress(TooDenseError):
-        if start := BarrierCrash(qp, monitor).run(guess.x is not None):
-            return start
+        for is_warm in (True, False) if _is_earlier_solution(guess) else (False,):
+            if start := BarrierCrash(qp, monitor).run(guess, is_warm=is_warm):
+                return start
     workspace.x[:] = workspace.prices[:] = 0.0
     qp.move_to(qp.functions.start.x)
     workspace.update_scales()

@@ -1,0 +1,76 @@
+"""The barrier start on problems too large to pivot through, against independent answers."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from numpy import inf
+from scipy.optimize import LinearConstraint, NonlinearConstraint, linprog
+
+import nnclib
+from nnclib import Network, Problem, Quadratic, WarmStart
+from tests.solvers import checks
+
+
+def lake(load, spill_limit=inf):
+    """A lake and a thermal unit. Arcs: discharge, spill, storage, hydro power, thermal power.
+
+    The turbine is convex at low flow, and the tailrace is a quartic that is wild at high spill.
+    """
+    n = len(load)
+    t, out = np.arange(n), np.full(n, -1)
+    tail, head = np.r_[t, t, t, out, out], np.r_[out, out, t[1:], -1, n + t, n + t]
+    lower = np.repeat([0, 0, -300, 0, 0], n)
+    upper = np.repeat([10, spill_limit, 300, 12, 100], n)
+    network = Network(tail, head, np.r_[np.full(n, 4.0), -load], lower, upper)
+    cost = np.zeros(5 * n)
+    cost[3 * n - 1], cost[4 * n :] = -20.0, 10.0
+
+    def rows(x):
+        q, s = x[:n], x[n : 2 * n]
+        return q * (0.9 + 0.02 * q - 0.002 * q * q - 1e-6 * s**4) - x[3 * n : 4 * n]
+
+    objective = Quadratic(cost, np.r_[np.zeros(4 * n), np.full(n, 0.5)])
+    return Problem(network, objective, [NonlinearConstraint(rows, 0, 0, jac="auto")])
+
+
+def daily(n, first=0):
+    return 28 + 12 * np.sin(np.arange(first, first + n) / 3.8)
+
+
+@pytest.mark.parametrize("spill_limit", [inf, 1e4])
+def test_a_nonconvex_plant_with_a_loose_spill_limit_leaves_few_pivots(spill_limit):
+    problem = lake(daily(300), spill_limit)
+    result = nnclib.solve(problem)
+    assert result.success
+    assert 0 < result.barrier_iterations < 80
+    assert result.minor_iterations < 30
+    assert result.fun == pytest.approx(nnclib.solve(problem, crash="network").fun, rel=1e-4)
+
+
+@pytest.mark.parametrize("has_node_prices", [True, False])
+def test_a_stale_warm_start_takes_fewer_barrier_steps_than_a_cold_one(has_node_prices):
+    start = nnclib.solve(lake(daily(600)))
+    if not has_node_prices:
+        start = WarmStart(start.x, start.basis, start.constraint_prices)
+    load = daily(600)
+    load[-3:] *= 1.5
+    cold, warm = nnclib.solve(lake(load)), nnclib.solve(lake(load), warm_start=start)
+    assert warm.success
+    assert warm.fun == pytest.approx(cold.fun, rel=1e-5)
+    assert 0 < warm.barrier_iterations < cold.barrier_iterations
+
+
+@pytest.mark.parametrize("budget", [0.9, 1.1])
+def test_diverging_prices_prove_that_a_budget_is_too_small(budget):
+    rng, n = np.random.default_rng(0), 2600
+    tail, head = np.tile(np.arange(n), 2), np.tile(np.arange(1, n + 1), 2)
+    network = Network(tail, head, np.r_[1.0, np.zeros(n - 1), -1.0], upper=0.8)
+    toll = rng.uniform(1, 2, 2 * n)
+    least = linprog(toll, A_eq=network.incidence(), b_eq=network.supply, bounds=(0, 0.8)).fun
+    row = LinearConstraint(sp.csr_array(toll[None]), -inf, budget * least)
+    problem = Problem(network, Quadratic(rng.uniform(1, 2, 2 * n)), [row])
+    result = nnclib.solve(problem)
+    assert result.status == ("infeasible" if budget < 1 else "optimal")
+    if budget < 1:
+        assert result.minor_iterations == 0
+        checks.assert_proves_infeasibility(problem, result.certificate)
