@@ -45,6 +45,7 @@ def test_a_degenerate_optimum_is_proved_without_pivots(seed):
     checks.assert_kkt(problem, result.x, result.node_prices, result.constraint_prices, 1e-8)
     assert result.minor_iterations < 5
     assert_nonsingular(problem, result.basis)
+    assert nnclib.solve(problem, warm_start=result).minor_iterations == 0
 
 
 def test_a_point_that_is_barely_degenerate_gets_the_prices_of_its_basis():

@@ -15,6 +15,8 @@ from nnclib.solvers._qp.program import ActiveSetQP
 
 # A reduced cost below this many times tol, of the variable's slope, does not hold it on its bound.
 UNHELD = 100.0
+# After the barrier, whose prices come from inside the bounds, a smaller one does.
+UNHELD_AFTER_BARRIER = 1.0
 # Descent is looked for this far off, in units of each variable's size, from so many random points.
 RADIUS, TRIES = 1e-2, 2
 # It counts if it gains this share of what the typical slopes would over the same move.
@@ -78,7 +80,10 @@ class SaddleTest:
         slope = qp.floors.cost_scales(iterate.point).floor / FLOOR_SHARE
         slope = np.maximum(slope, np.abs(workspace.gradient[: len(slope)]))
         is_free = (workspace.lower < workspace.upper)[: len(slope)]
-        return np.flatnonzero(is_free & (np.abs(reduced) <= UNHELD * qp.tol * slope))
+        is_inside = workspace.room()[: len(slope)] * workspace.flow_size > workspace.tolerance
+        least = (UNHELD_AFTER_BARRIER if self._monitor.barrier_iterations else UNHELD) * qp.tol
+        is_unpriced = np.abs(reduced) <= np.where(is_inside, UNHELD * qp.tol, least) * slope
+        return np.flatnonzero(is_free & is_unpriced)
 
     def _model_descends(self, iterate: Iterate, seed: int) -> bool:
         """Minimise the quadratic model from a random point nearby, and stay there if that pays.

@@ -13,7 +13,7 @@ from nnclib.solvers._start.barrier import BarrierCrash
 from nnclib.solvers._start.guess import Guess
 from nnclib.solvers._start.network import network_crash
 from nnclib.solvers._start.start import Start
-from nnclib.solvers._start.warm import adopt_basis, earlier_optimum
+from nnclib.solvers._start.warm import adopt_basis, adopt_prices, earlier_optimum
 from nnclib.solvers._termination import Termination
 
 # Below this many variables pivoting is as fast as the barrier, and stays nearer the start.
@@ -38,6 +38,7 @@ def choose_start(
         network_crash(qp, monitor.poll, point)
     else:
         adopt_basis(qp, guess.basic)
+        adopt_prices(qp, guess)
         optimum = earlier_optimum(qp, guess)
     multipliers = np.zeros(qp.workspace.basis.n_rows) if guess.prices is None else guess.prices
     return Start(multipliers, is_near_solution=guess.is_warm, optimum=optimum)

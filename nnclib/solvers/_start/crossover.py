@@ -48,10 +48,10 @@ def cross_over(
     workspace.choose_basis(np.where(is_inside, room.clip(LEAST_ROOM, AMPLE_ROOM), -curvature_ratio))
     if found.error > 1.0:  # steps are still to be taken
         recondition(workspace, poll)
-    _keep_prices(workspace, found.reduced)
+    keep_prices(workspace, found.reduced)
 
 
-def _keep_prices(workspace: Workspace, reduced: Floats) -> None:
+def keep_prices(workspace: Workspace, reduced: Floats) -> None:
     """Let the basic variables that are on bounds keep their reduced costs, if there are many."""
     is_modest = np.abs(reduced) <= LARGEST_KEPT * largest_magnitude(workspace.gradient)
     workspace.keep_bound_prices(np.where(is_modest, reduced, 0.0))

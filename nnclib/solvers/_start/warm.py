@@ -5,6 +5,7 @@ import numpy as np
 from nnclib._checks import Ints
 from nnclib.solvers._kkt.residuals import Iterate
 from nnclib.solvers._qp.program import ActiveSetQP
+from nnclib.solvers._start.crossover import keep_prices
 from nnclib.solvers._start.guess import Guess
 
 
@@ -16,6 +17,17 @@ def adopt_basis(qp: ActiveSetQP, basic: Ints | None) -> None:
     else:
         workspace.basis.install(basic, np.ones(len(basic)), 0.0)
     qp.recondition()
+
+
+def adopt_prices(qp: ActiveSetQP, guess: Guess) -> None:
+    """Have a degenerate basis give the earlier prices, where its own would need many pivots."""
+    if guess.node_prices is None or guess.prices is None:
+        return
+    workspace = qp.workspace
+    prices = np.concatenate([guess.node_prices, guess.prices / workspace.row_scale])
+    workspace.set_gradient(qp.linearized_at.gradient)
+    workspace.basis.reduce_costs(workspace.gradient, prices, workspace.reduced)
+    keep_prices(workspace, workspace.reduced)
 
 
 def earlier_optimum(qp: ActiveSetQP, guess: Guess) -> Iterate | None:
