@@ -41,6 +41,15 @@ def test_the_whole_country(data, tmp_path):
     assert schedule.result.fun <= best + 1e-4 * abs(best)
 
 
+def test_the_whole_country_by_unit_and_zone_with_ramps(data):
+    case = brazil.by_unit(data, 1)
+    assert (len(case.plants), len(case.buses)) == (731, 4)
+    with pytest.warns(UserWarning, match="below their minimum|more than its ramp"):
+        schedule = HydrothermalModel(case).solve(time_limit=300)
+    assert schedule.result.status == "optimal", schedule.result.message
+    assert resimulate(case, vars(schedule), 1e-3).cost == approx(schedule.result.fun, rel=1e-9)
+
+
 def test_the_peers_model_has_the_reference_optimum(data):
     stats, answer = brazil_ipopt.prepare(data, "south", 2, time_limit=300)()
     assert stats["success"]

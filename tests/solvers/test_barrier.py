@@ -11,6 +11,11 @@ from nnclib import Network, Problem, Quadratic, WarmStart
 from tests.solvers import checks
 
 
+def plant(x, n):
+    q, s = x[:n], x[n : 2 * n]
+    return q * (0.9 + 0.02 * q - 0.002 * q * q - 1e-6 * s**4) - x[3 * n : 4 * n]
+
+
 def lake(load, spill_limit=inf):
     """A lake and a thermal unit. Arcs: discharge, spill, storage, hydro power, thermal power.
 
@@ -24,13 +29,9 @@ def lake(load, spill_limit=inf):
     network = Network(tail, head, np.r_[np.full(n, 4.0), -load], lower, upper)
     cost = np.zeros(5 * n)
     cost[3 * n - 1], cost[4 * n :] = -20.0, 10.0
-
-    def rows(x):
-        q, s = x[:n], x[n : 2 * n]
-        return q * (0.9 + 0.02 * q - 0.002 * q * q - 1e-6 * s**4) - x[3 * n : 4 * n]
-
     objective = Quadratic(cost, np.r_[np.zeros(4 * n), np.full(n, 0.5)])
-    return Problem(network, objective, [NonlinearConstraint(rows, 0, 0, jac="auto")])
+    production = NonlinearConstraint(lambda x: plant(x, n), 0, 0, jac="auto")
+    return Problem(network, objective, [production])
 
 
 def daily(n, first=0):
@@ -45,6 +46,27 @@ def test_a_nonconvex_plant_with_a_loose_spill_limit_leaves_few_pivots(spill_limi
     assert 0 < result.barrier_iterations < 80
     assert result.minor_iterations < 30
     assert result.fun == pytest.approx(nnclib.solve(problem, crash="network").fun, rel=1e-4)
+
+
+def with_soft_limits(problem, penalty):
+    """Add a limit on each spill, which is never reached, and an arc that may pay to exceed it."""
+    network, n = problem.network, problem.network.n_arcs // 5
+    ends = (np.r_[each, np.full(n, -1)] for each in (network.tail, network.head))
+    bounds = np.r_[network.lower, np.zeros(n)], np.r_[network.upper, np.full(n, inf)]
+    cost = np.r_[problem.objective.cost, np.full(n, penalty)]
+    objective = Quadratic(cost, np.repeat([0, 0, 0, 0, 0.5, 0], n))
+    limits = LinearConstraint(sp.eye(n, 6 * n, n) - sp.eye(n, 6 * n, 5 * n), -inf, 5)
+    production = NonlinearConstraint(lambda x: plant(x, n), 0, 0, jac="auto")
+    return Problem(Network(*ends, network.supply, *bounds), objective, [limits, production])
+
+
+@pytest.mark.parametrize("penalty", [1e3, 1e5, 1e7])
+def test_a_penalty_that_is_not_paid_does_not_end_the_barrier_early(penalty):
+    problem = lake(daily(300))
+    result = nnclib.solve(with_soft_limits(problem, penalty))
+    assert result.success
+    assert result.minor_iterations < 30
+    assert result.fun == pytest.approx(nnclib.solve(problem).fun, rel=1e-4)
 
 
 @pytest.mark.parametrize("has_node_prices", [True, False])

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nnclib._checks import Floats, Ints
+from nnclib._checks import Flags, Floats, Ints
 from nnclib._jit.kernel import FloatsOut, kernel
 from nnclib.linalg import SparseRows, largest_magnitude, typical_magnitude
 from nnclib.solvers._evaluation.functions import Point
@@ -31,6 +31,8 @@ NO_RANGE = 1e6
 MARGIN, MARGIN_OF_GUESS = 0.5, 0.1
 # Multipliers of exactly 0 would hide the pattern of the rows' Hessians.
 TOKEN_PRICE = 1e-12
+# Penalties may be paid after all, so the objective's scale is at least this share of theirs.
+LEAST_SCALE = 1e-6
 
 
 def start_cold(qp: ActiveSetQP, iterate: BarrierIterate, has_guess: bool) -> Point | None:
@@ -127,10 +129,23 @@ def _place(qp: ActiveSetQP, iterate: BarrierIterate, margin: float) -> Point | N
 
 
 def _objective_scale(iterate: BarrierIterate, point: Point) -> float:
-    """The mean cost of moving an arc by its size, or by the reach if that is less."""
+    """The mean cost of moving an arc by its size, or by the reach if that is less.
+
+    A penalty is set high so as not to be paid. It would hide the costs that decide the solution.
+    """
     sizes = iterate.size[: len(point.x)]
-    moves = np.minimum(sizes, REACH * typical_magnitude(sizes))
-    return float(np.abs(point.gradient) @ moves) / len(sizes) or 1.0
+    costs = np.abs(point.gradient) * np.minimum(sizes, REACH * typical_magnitude(sizes))
+    whole, ordinary = costs.mean(), np.where(_is_elastic(iterate, point), 0.0, costs).mean()
+    return float(max(ordinary, LEAST_SCALE * whole) if ordinary else whole) or 1.0
+
+
+def _is_elastic(iterate: BarrierIterate, point: Point) -> Flags:
+    """The arcs that only relax one side row, without limit, at a cost that drives them to 0."""
+    workspace, basis, arcs = iterate.workspace, iterate.workspace.basis, slice(len(point.x))
+    n_rows = np.bincount(basis.rows.index[: basis.rows.nonzeros], minlength=len(point.x))[arcs]
+    is_ray = (workspace.lower[arcs] == 0.0) & (workspace.upper[arcs] == np.inf)
+    is_loop = (basis.tree.tail == basis.tree.head)[arcs]
+    return is_loop & (n_rows == 1) & is_ray & (point.gradient > 0.0)
 
 
 def _arc_sizes(qp: ActiveSetQP) -> Floats:
