@@ -1,6 +1,7 @@
 """What ASA and PLA share around their loops: setting up, starting, and making the result."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,7 +11,7 @@ from nnclib.solvers._evaluation.functions import Functions
 from nnclib.solvers._evaluation.scaled import in_own_units
 from nnclib.solvers._kkt.certificates import prove_whole_infeasibility
 from nnclib.solvers._monitor import Monitor
-from nnclib.solvers._options import Options
+from nnclib.solvers._options import Crash, Direction, Options
 from nnclib.solvers._problem import Problem
 from nnclib.solvers._qp.program import ActiveSetQP
 from nnclib.solvers._result import Basis, Result, Status, WarmStart
@@ -20,6 +21,9 @@ from nnclib.solvers._start.start import Start
 from nnclib.solvers._termination import Stop, Termination
 
 Algorithm = Callable[[ActiveSetQP, Monitor, Start], Termination]
+PROVED = Status.OPTIMAL, Status.UNBOUNDED, Status.INFEASIBLE
+# Past this many variables, a second start without the barrier would take too long.
+MOST_PIVOTED = 2000
 
 
 def solve_with(
@@ -38,35 +42,84 @@ def solve_with(
         functions = in_own_units(user)
         guess.complete(functions, warm_start)
         monitor.unit = functions.unit
-        qp = ActiveSetQP(functions, options, monitor, guess.order)
-        tally, x = qp.tally, qp.workspace.x
-        monitor.minor_iterations = lambda: tally.iterations
-        monitor.current_x = lambda: functions.at(x).x
+        monitor.current_x = lambda: functions.at(solve.qp.workspace.x).x
+        solve = _Solve(algorithm, functions, monitor, options, guess)
+        monitor.minor_iterations = solve.minor_iterations
         finish_compiling()
         try:
-            end = _run(algorithm, qp, monitor, options, guess)
-            return _result(qp, monitor, end, guess.structure)
+            end = solve.run()
+            return _result(solve.qp, monitor, end, guess.structure)
         finally:  # break the reference cycles, so that the next solve reuses this memory
-            del monitor.current_x, monitor.best, functions.start
+            del monitor.current_x, monitor.minor_iterations, monitor.best, functions.start
             vars(user).pop("start", None)
 
 
-def _run(
-    algorithm: Algorithm, qp: ActiveSetQP, monitor: Monitor, options: Options, guess: Guess
-) -> Termination:
-    try:
-        monitor.is_armed = True
-        start = choose_start(qp, monitor, options, guess)
-        end = start if isinstance(start, Termination) else algorithm(qp, monitor, start)
-        if monitor.best and end.status in (Status.OPTIMAL, Status.UNBOUNDED, Status.STALLED):
-            return prove_whole_infeasibility(monitor.best.point, monitor.poll) or end
-        return end
-    except Stop as stop:
-        return stop.termination
-    except KeyboardInterrupt:
-        return Stop(Status.INTERRUPTED, "The solve was interrupted.").termination
-    finally:
-        monitor.is_armed = False
+class _Solve:
+    """An algorithm from one start and, if a local method fails from there, from a second."""
+
+    def __init__(
+        self,
+        algorithm: Algorithm,
+        functions: Functions,
+        monitor: Monitor,
+        options: Options,
+        guess: Guess,
+    ) -> None:
+        self._algorithm, self._monitor = algorithm, monitor
+        self._options, self._guess, self._earlier_iterations = options, guess, 0
+        self.qp = ActiveSetQP(functions, options, monitor, guess.order)
+
+    def minor_iterations(self) -> int:
+        return self._earlier_iterations + self.qp.tally.iterations
+
+    def run(self) -> Termination:
+        monitor = self._monitor
+        try:
+            monitor.is_armed = True
+            end = self._attempt(self._options, self._guess)
+            if self._deserves_second_start(end):
+                end = self._second_start(end)
+            if monitor.best and end.status in (Status.OPTIMAL, Status.UNBOUNDED, Status.STALLED):
+                return prove_whole_infeasibility(monitor.best.point, monitor.poll) or end
+            return end
+        except Stop as stop:
+            return stop.termination
+        except KeyboardInterrupt:
+            return Stop(Status.INTERRUPTED, "The solve was interrupted.").termination
+        finally:
+            monitor.is_armed = False
+
+    def _attempt(self, options: Options, guess: Guess) -> Termination:
+        start = choose_start(self.qp, self._monitor, options, guess)
+        if isinstance(start, Termination):
+            return start
+        return self._algorithm(self.qp, self._monitor, start)
+
+    def _deserves_second_start(self, end: Termination) -> bool:
+        options = self._options
+        is_own_limit = end.status == Status.ITERATION_LIMIT and options.max_iterations is None
+        has_failed = end.status in (Status.STALLED, Status.LOCALLY_INFEASIBLE) or is_own_limit
+        is_free = options.crash == Crash.AUTO and options.direction != Direction.QUASI_NEWTON
+        is_cheap = not self._monitor.barrier_iterations or len(self.qp.workspace.x) <= MOST_PIVOTED
+        return has_failed and is_free and is_cheap and self.qp.functions.has_callbacks
+
+    def _second_start(self, failure: Termination) -> Termination:
+        """Begin again, with the barrier if it was not used and without it if it was.
+
+        A path through the interior and one along the bounds fall into different traps.
+        """
+        monitor, end = self._monitor, None
+        crash = Crash.NETWORK if monitor.barrier_iterations else Crash.BARRIER
+        best, self._earlier_iterations = monitor.best, self.minor_iterations()
+        self.qp = ActiveSetQP(self.qp.functions, self._options, monitor, None)
+        monitor.begin_again()
+        try:
+            guess = Guess(self._guess.structure, self._guess.x)
+            end = self._attempt(replace(self._options, crash=crash), guess)
+        finally:  # also when time is up
+            if best and not (end and end.status in PROVED):
+                monitor.offer(best)
+        return failure if monitor.best is best else end
 
 
 def _result(qp: ActiveSetQP, monitor: Monitor, end: Termination, structure: str) -> Result:
@@ -90,7 +143,7 @@ def _result(qp: ActiveSetQP, monitor: Monitor, end: Termination, structure: str)
         primal_residual=best.checked.primal,
         dual_residual=best.checked.dual,
         major_iterations=monitor.major_iterations,
-        minor_iterations=qp.tally.iterations,
+        minor_iterations=monitor.minor_iterations(),
         barrier_iterations=monitor.barrier_iterations,
         evaluations=functions.evaluations(),
         seconds=monitor.seconds,

@@ -33,7 +33,7 @@ class Monitor:
         self.minor_iterations: Callable[[], int] = int
         self.current_x: Callable[[], Floats] = lambda: np.empty(0)
         self.unit: Floats | float = 1.0  # what turns the solver's points into the user's
-        self._last_line = 0.0
+        self._last_line, self._earlier_iterations = 0.0, 0
 
     @property
     def seconds(self) -> float:
@@ -53,7 +53,8 @@ class Monitor:
     def begin_major_iteration(self, default_limit: int) -> Termination | None:
         """Count one more major iteration, or end the solve if none is left."""
         limit = self._options.max_iterations
-        if self.major_iterations >= (limit := default_limit if limit is None else limit):
+        limit = self._earlier_iterations + default_limit if limit is None else limit
+        if self.major_iterations >= limit:
             return Termination(
                 Status.ITERATION_LIMIT,
                 f"The limit of {limit} major iterations was reached. To go on, raise "
@@ -62,6 +63,10 @@ class Monitor:
         self.poll()
         self.major_iterations += 1
         return None
+
+    def begin_again(self) -> None:
+        """Renew the default limit on iterations, for another start."""
+        self._earlier_iterations, self.best = self.major_iterations, None
 
     @contextmanager
     def during(self, stage: str) -> Iterator[None]:

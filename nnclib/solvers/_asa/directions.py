@@ -97,9 +97,8 @@ class NewtonDirection:
             with qp.temporary_bounds():
                 workspace.apply_trust_region(origin, size := qp.sizes(point), self._radius)
                 self._keep_off_singular_bounds(point)
-                qp.loop.minimize(
-                    max(TARGET_SHARE * target, forcing * min(residual, 1.0)), self._most_steps
-                )
+                accuracy = max(TARGET_SHARE * target, forcing * min(residual, 1.0))
+                qp.loop.minimize(accuracy, self._most_steps, is_exact=False)
             self._reach = largest_magnitude((workspace.x - origin)[: len(size)] / size)
         direction = workspace.x - origin
         return Step(origin, direction, float(reduced @ direction), 1.0, workspace.x.copy())

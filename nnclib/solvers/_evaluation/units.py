@@ -22,7 +22,7 @@ LOOSENESS = 100.0
 TOLERATED_ORDERS = 7
 # Beside a coefficient or a range, a starting value or a single bound says this much about size.
 WEAK_EVIDENCE = 0.5
-# With no other evidence, the user's own unit says this much. It keeps a chain of rows from drifting.
+# The user's own unit says this much, which keeps a chain of rows from drifting.
 FAINT_EVIDENCE = 0.1
 # Supplies must be carried, so they outweigh any number of coefficients.
 FIRM_EVIDENCE = 1e12

@@ -84,10 +84,11 @@ class Restoration:
                 if loop.searches == loop.direction.searches_per_linearization or loop.is_stuck:
                     break
                 loop.step()
-            self._monitor.record(qp.assess(point))
+            self._monitor.record(iterate := qp.assess(point))
             if end := self._monitor.begin_major_iteration(MOST_ITERATIONS):
                 return end
-            slow = slow + 1 if merit.value(point) > (1 - LEAST_GAIN) * before else 0
+            has_gained = merit.value(point) <= (1 - LEAST_GAIN) * before
+            slow = 0 if has_gained and not iterate.is_optimal else slow + 1
             if isinstance(relaxed := self._relax(point), Termination):
                 return relaxed
             point = relaxed

@@ -22,6 +22,9 @@ IDLE_ROUNDS = 6
 # only at the minimum of a face. One cannot then zigzag on and off its bound.
 INTERLEAVED_PATHS = 8
 UNLIMITED = 1 << 62
+# A model that is not exact is left once so many rounds have added under this share to its decrease
+# (Moré and Toraldo, 1991). A new model is then worth more than the rest of this one.
+WINDOW, DWINDLED = 8, 1e-2
 
 
 @dataclass
@@ -59,7 +62,9 @@ class ActiveSetLoop:
         self._guard = DegeneracyGuard(self.steps, poll)
         self.phase_one = PhaseOne(self._guard)
 
-    def minimize(self, tolerance: float, most_moves: int | None = None) -> None:
+    def minimize(
+        self, tolerance: float, most_moves: int | None = None, *, is_exact: bool = True
+    ) -> None:
         """Step until no dual infeasibility is above ``tolerance``, a ray shows, or nothing helps.
 
         The workspace must hold the model's prices.
@@ -69,7 +74,7 @@ class ActiveSetLoop:
         tally.forget_ray()
         for _ in range(3):
             with self._guard.ties_broken():
-                self._minimize(tolerance, last_move)
+                self._minimize(tolerance, last_move, is_exact)
                 if not self._guard.is_perturbed:
                     return
             before = workspace.x.copy()
@@ -79,13 +84,13 @@ class ActiveSetLoop:
             if tally.unbounded:
                 return
 
-    def _minimize(self, tolerance: float, last_move: int) -> None:
+    def _minimize(self, tolerance: float, last_move: int, is_exact: bool) -> None:
         workspace, tally, schedule = self.workspace, self.tally, _Schedule(self.tally.work)
         noise, last_step = (
             2e-3 * workspace.objective_noise(workspace.x),
             tally.iterations + self._guard.most_steps,
         )
-        least_residual, idle = np.inf, 0
+        least_residual, idle, decreases = np.inf, 0, [tally.model_decrease]
         while idle <= IDLE_ROUNDS and tally.iterations < last_step:
             if workspace.superbasic_residual > LARGEST_RATE and recondition(workspace, self._poll):
                 workspace.price_model()
@@ -105,6 +110,9 @@ class ActiveSetLoop:
                 self.steps.sweep(workspace.gradient, tolerance, everything, moves_left)
                 schedule.is_repeat = idle > 0
             if tally.nondegenerate_iterations >= last_move or tally.unbounded:
+                return
+            decreases.append(tally.model_decrease)
+            if not is_exact and _has_dwindled(decreases):
                 return
             helped = tally.model_decrease - gain > noise or residual < 0.7 * least_residual
             idle = (
@@ -154,3 +162,10 @@ class ActiveSetLoop:
         curvature = np.where(curvature == -1.0, natural, np.abs(curvature))
         inverse = 1.0 / (curvature + 1e-6 * natural + self.face.regularization[superbasic])
         return lambda residual: inverse * residual
+
+
+def _has_dwindled(decreases: list[float]) -> bool:
+    """Whether the last rounds added little, given the running total after each."""
+    if len(decreases) <= 2 * WINDOW:
+        return False
+    return decreases[-1] - decreases[-1 - WINDOW] < DWINDLED * (decreases[-1] - decreases[0])
