@@ -19,6 +19,9 @@ BASIN, CONTRACTION = 0.1, 0.5
 PENALTY_FACTOR, LEAST_PENALTY, MOST_PENALTY = 10.0, 1e-2, 1e6
 # The radius becomes these multiples of a rejected and of an accepted step, up to the last.
 SHRINKING, GROWTH, LARGEST_RADIUS = 0.4, 2.0, 100.0
+# A funnel that has turned back so many steps of descent, with no narrowing between, is too narrow
+# to follow the rows' curve. It is widened this many times over, and at most so often.
+BLOCKED_STEPS, WIDENING, MOST_WIDENINGS = 5, 100.0, 5
 # A restoration phase leaves the radius at least this large.
 RESTORED_RADIUS = 1e-6
 
@@ -30,7 +33,8 @@ class Estimates:
     ``multipliers`` has an entry for each side row, 0 for the linear ones. ``penalty`` is rho, in
     units of a typical cost over a typical flow. No variable may move by more than ``radius``
     times its size. ``funnel`` is the most violation that an accepted point may have, and
-    ``best_error`` the least KKT residual so far.
+    ``best_error`` the least KKT residual so far. ``blocked`` counts the steps of descent that the
+    funnel has lately turned back, and ``widenings`` how often that has made it widen.
     """
 
     multipliers: Floats
@@ -38,6 +42,8 @@ class Estimates:
     radius: float
     funnel: float
     best_error: float
+    blocked: int = 0
+    widenings: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +81,8 @@ def funnel_update(estimates: Estimates, trial: Trial) -> tuple[bool, Estimates]:
     Two more kinds of step keep convergence quadratic, and leave that argument whole. One lowers
     the merit function and misses only by the price of a small violation; it halves the funnel.
     The other halves the least KKT residual so far. No step passes whose rise in the objective
-    shows that its model has failed.
+    shows that its model has failed. And like Ipopt's filter, a funnel that keeps blocking descent
+    is reset, a finite number of times.
     """
     funnel = estimates.funnel
     if not (trial.violation <= funnel and -trial.decrease <= trial.explained):
@@ -92,8 +99,12 @@ def funnel_update(estimates: Estimates, trial: Trial) -> tuple[bool, Estimates]:
     if not accept:
         penalty = min(max(PENALTY_FACTOR * estimates.penalty, LEAST_PENALTY), MOST_PENALTY)
         radius = SHRINKING * min(trial.step, estimates.radius)
+        if trial.violation > funnel and trial.decrease > trial.violation**2:
+            estimates = _after_blocked_step(estimates)
         return False, replace(estimates, penalty=penalty, radius=radius)
-    return True, Estimates(
+    return True, replace(
+        estimates,
+        blocked=estimates.blocked if funnel == estimates.funnel else 0,
         multipliers=trial.multipliers,
         penalty=estimates.penalty / PENALTY_FACTOR,
         radius=max(estimates.radius, min(GROWTH * trial.step, LARGEST_RADIUS)),
@@ -106,6 +117,13 @@ def after_restoration(estimates: Estimates, violation: float) -> Estimates:
     """The estimates at the point where a restoration phase has ended."""
     radius = max(GROWTH * estimates.radius, RESTORED_RADIUS)
     return replace(estimates, radius=radius, funnel=_narrowed(estimates.funnel, violation))
+
+
+def _after_blocked_step(estimates: Estimates) -> Estimates:
+    if estimates.blocked + 1 < BLOCKED_STEPS or estimates.widenings == MOST_WIDENINGS:
+        return replace(estimates, blocked=estimates.blocked + 1)
+    funnel = max(estimates.funnel, min(WIDENING * estimates.funnel, 1.0))
+    return replace(estimates, funnel=funnel, blocked=0, widenings=estimates.widenings + 1)
 
 
 def _narrowed(funnel: float, violation: float) -> float:
