@@ -11,6 +11,9 @@ SUFFICIENT_DECREASE = 1e-4
 # A step for feasibility must end within this share of the funnel, which then narrows to the
 # midpoint between its old width and the new violation.
 SUFFICIENT_FEASIBILITY, NARROWING = 0.99, 0.5
+# It may raise the objective by this many typical costs for each typical flow of violation. So no
+# step climbs from a feasible point.
+DEAREST_VIOLATION = 1e6
 # A step that lowers the merit function may raise the objective only this far inside the funnel.
 WELL_INSIDE = 0.1
 # Newton's basin is taken to begin at this KKT residual, and a step in it to cut that by this.
@@ -94,8 +97,10 @@ def funnel_update(estimates: Estimates, trial: Trial) -> tuple[bool, Estimates]:
         is_near = trial.violation <= WELL_INSIDE * funnel and trial.violation**2 <= trial.predicted
         if is_near and not accept:
             accept, funnel = True, NARROWING * funnel
-    elif accept := trial.violation <= SUFFICIENT_FEASIBILITY * funnel:
-        funnel = _narrowed(funnel, trial.violation)
+    else:
+        is_worth_it = -trial.decrease <= DEAREST_VIOLATION * trial.old_violation
+        if accept := is_worth_it and trial.violation <= SUFFICIENT_FEASIBILITY * funnel:
+            funnel = _narrowed(funnel, trial.violation)
     if not accept:
         penalty = min(max(PENALTY_FACTOR * estimates.penalty, LEAST_PENALTY), MOST_PENALTY)
         radius = SHRINKING * min(trial.step, estimates.radius)

@@ -89,6 +89,8 @@ class ProjectedLagrangianSolver:
             accepted, estimates = options.update(estimates, trial)
             if (accepted and solution.point.is_finite) or solution.kkt_error <= options.tol:
                 test.accept(solution, trial.step)
+            elif trial.predicted < 0.0:  # the rows that were held active led uphill
+                qp.set_slacks(test.point)
         return end
 
     def _first_point(self, qp: ActiveSetQP, monitor: Monitor, start: Start) -> Point | Termination:
