@@ -31,7 +31,8 @@ lint: .venv/lint.stamp
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-stress: .venv/test.stamp  ## 5,000 random problems, then all tests with bounds checking on
+stress: .venv/test.stamp  ## 25,000 random problems, then all tests with bounds checking on
+	$(PYTEST) tests/solvers/test_disguises.py --problems=20000
 	$(PYTEST) tests/solvers/test_random.py --problems=5000
 	NUMBA_BOUNDSCHECK=1 $(PYTEST) --data=$(DATA)
 
