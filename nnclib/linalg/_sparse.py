@@ -223,8 +223,17 @@ class SparseRows(Block):
         return cls._wrap(n_columns, np.zeros(n_rows + 1, np.int64), *reserve(capacity))
 
     @classmethod
-    def _empty(cls, n_rows: int, n_columns: int, capacity: int) -> Self:
-        return cls.allocate(n_rows, n_columns, capacity)
+    def from_arrays(cls, n_columns: int, start: Any, index: Any, value: Any) -> Self:
+        """The matrix with copies of these compressed rows, checked in O(nonzeros)."""
+        start, index = (
+            np.asarray(each).astype(np.int64, casting="safe") for each in (start, index)
+        )
+        value = as_numbers("value", value).astype(np.float64)
+        if start.ndim == index.ndim == 1 and len(start) and index.shape == value.shape:
+            matrix = cls._wrap(index_of(n_columns), start, index, value)
+            if n_columns >= 0 and matrix._is_well_formed():
+                return matrix
+        raise ValueError(f"start, index and value are no compressed rows of {n_columns} columns")
 
     @classmethod
     def diagonal(cls, values: Any) -> Self:

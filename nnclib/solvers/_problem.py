@@ -10,10 +10,8 @@ from numpy.typing import ArrayLike
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from nnclib._checks import Floats, as_floats, as_numbers
-from nnclib.linalg import SparseRows
-from nnclib.linalg._matrices import is_symmetric, require_finite, symmetric_part
+from nnclib.linalg import SparseRows, is_symmetric, require_finite, symmetric_part
 from nnclib.network import Network
-from nnclib.network._graph import require_network
 
 
 class Quadratic:
@@ -121,7 +119,8 @@ class Problem:
     def _check(self) -> None:
         """Each solve calls this again, since SciPy's constraint objects can be changed."""
         network, objective = self.network, self.objective
-        require_network(network)
+        if not isinstance(network, Network):
+            raise TypeError(f"network must be a Network, not {type(network).__name__}")
         if not isinstance(objective, Quadratic | Objective):
             raise TypeError(
                 f"objective must be a Quadratic or an Objective, not {type(objective).__name__}"

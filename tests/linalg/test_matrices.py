@@ -102,3 +102,13 @@ def test_the_order_leaves_an_arrow_unfilled():
 def test_misuse_is_named(misuse, message):
     with pytest.raises((ValueError, IndexError, TypeError), match=message):
         misuse()
+
+
+def test_compressed_rows_are_copied_and_checked():
+    start, index, value = np.array([0, 1, 3]), np.array([2, 0, 1]), np.array([5.0, 6.0, 7.0])
+    matrix = SparseRows.from_arrays(3, start, index, value)
+    value[:] = 0.0
+    assert matrix.to_scipy().toarray().tolist() == [[0, 0, 5], [6, 7, 0]]
+    for bad in (2, start, index, value), (3, [0, 2, 4], index, value), (3, start, index, [1.0]):
+        with pytest.raises(ValueError, match="no compressed rows"):
+            SparseRows.from_arrays(*bad)

@@ -207,7 +207,7 @@ class SparseLDL(Block):
 
 def _permuted(matrix: SparseRows, order: Ints) -> SparseRows:
     """The lower triangle in this order. Each value is the entry's place in ``matrix``."""
-    step, rows = np.empty_like(order), SparseRows._empty(len(order), len(order), matrix.nonzeros)
+    step, rows = np.empty_like(order), SparseRows.allocate(len(order), len(order), matrix.nonzeros)
     step[order] = np.arange(len(order))
     _permute(matrix, step, rows)
     return rows

@@ -50,7 +50,7 @@ class RowOrder(Upcall):
     def respond(self) -> None:
         """Form the pattern of ``A A'`` and order it."""
         count = self.count
-        pattern = SparseRows._empty(count, count, self._most_entries())
+        pattern = SparseRows.allocate(count, count, self._most_entries())
         self._write_pattern(pattern, np.full(count, -1))
         dense = (LARGEST_FRONT * count) ** 3 / (6 * DENSE_SPEED)
         order = minimum_degree(pattern, max(dense, CHEAP_ROW * count))

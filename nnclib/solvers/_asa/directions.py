@@ -204,7 +204,7 @@ class QuasiNewtonDirection:
             workspace.basis.find_direction(superbasic[place])
             if not workspace.basis.direction.value[blocking]:
                 return
-            self._factor.swap(place, path._pivots[: len(superbasic)])
+            self._factor.swap(place, path.pivots[: len(superbasic)])
             workspace.basis.exchange(superbasic[place], blocking)
             workspace.price_model()
         else:

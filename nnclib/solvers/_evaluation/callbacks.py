@@ -14,8 +14,7 @@ from nnclib._autodiff.graph import Expressions
 from nnclib._autodiff.trace import require_agreement, trace
 from nnclib._checks import Flags, Floats, Ints, as_numbers
 from nnclib._jit.kernel import compile_seconds
-from nnclib.linalg import SparseRows
-from nnclib.linalg._matrices import is_symmetric, symmetric_part
+from nnclib.linalg import SparseRows, is_symmetric, symmetric_part
 from nnclib.solvers._evaluation.differences import (
     CENTRAL_STEP,
     EPSILON,
@@ -232,7 +231,7 @@ class SmoothFunction:
             return self._differenced(x).jacobian(x, self.domain.size(x))
         self.n_jacobians += 1
         if is_auto(self._jac):
-            return SparseRows._wrap(len(x), *self._traced(x).jacobian())
+            return SparseRows.from_arrays(len(x), *self._traced(x).jacobian())
         given = self._jac(x.copy())
         if len(x) == 1 and not sp.issparse(given):
             given = np.reshape(given, (-1, 1))
@@ -255,14 +254,16 @@ class SmoothFunction:
         self.n_hessians += 1
         if is_auto(self._hess):
             if rows := self._traced(x).hessian(weights):
-                return SparseRows._wrap(len(x), *rows)
+                return SparseRows.from_arrays(len(x), *rows)
             return self._from_products(self._traced(x).hessian_times(weights))
         given, name = self._hess(x.copy(), weights.copy()), f"{self.name}'s hess"
         if isinstance(given, LinearOperator):
             return self._from_products(lambda v: given @ v)
         if not sp.issparse(given) and as_numbers(name, given).shape == x.shape:
             diagonal = np.array(given, np.float64)
-            return SparseRows._wrap(len(x), np.arange(len(x) + 1), np.arange(len(x)), diagonal)
+            return SparseRows.from_arrays(
+                len(x), np.arange(len(x) + 1), np.arange(len(x)), diagonal
+            )
         return _shaped(name, given, len(x), len(x))
 
     def weighted_gradient(self, x: Floats, weights: Floats) -> Floats:

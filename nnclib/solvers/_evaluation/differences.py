@@ -158,7 +158,7 @@ class Differences:
             if len(wider) > len(pattern):
                 self._pattern = pattern = wider
                 slope = self._slopes(pattern, x, value, size)[0]
-        return SparseRows._wrap(len(x), pattern.start.copy(), pattern.column.copy(), slope)
+        return SparseRows.from_arrays(len(x), pattern.start, pattern.column, slope)
 
     def _slopes(
         self, pattern: Pattern, x: Floats, value: Floats, size: Floats

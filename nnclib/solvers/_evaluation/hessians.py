@@ -128,7 +128,7 @@ class HessianRecovery:
         # Average the two estimates of each entry, trusting the one from the longer step more.
         change, weight = np.where(step == 0, 0.0, change * np.sign(step)), np.abs(step)
         value = (change + change[self._mirror]) / np.maximum(weight + weight[self._mirror], 1e-300)
-        return SparseRows._wrap(len(steps), pattern.start.copy(), pattern.column.copy(), value)
+        return SparseRows.from_arrays(len(steps), pattern.start, pattern.column, value)
 
 
 class SecondDifferences:
@@ -212,7 +212,7 @@ class SecondDifferences:
         rows, columns = np.concatenate([own, one, other]), np.concatenate([own, other, one])
         values = np.concatenate([diagonal[self._has_diagonal], across, across])
         order, start = np.argsort(rows, kind="stable"), starts(np.bincount(rows, None, len(steps)))
-        return SparseRows._wrap(len(steps), start, columns[order], values[order])
+        return SparseRows.from_arrays(len(steps), start, columns[order], values[order])
 
     def _restart(self, pattern: Pattern, near: Floats, far: Floats, noise: Floats) -> None:
         require_sparse(pattern.n_groups * pattern.shape[0])

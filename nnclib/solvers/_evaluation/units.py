@@ -20,7 +20,7 @@ NO_BOUND = 1e15
 LOOSENESS = 100.0
 # A variable whose size is within this many binary orders of the usual one keeps its unit.
 TOLERATED_ORDERS = 7
-# Beside a coefficient or a range, a starting value or a single bound says this much about size.
+# Beside a coefficient or a range, a starting value says this much about size.
 WEAK_EVIDENCE = 0.5
 # The user's own unit says this much, which keeps a chain of rows from drifting.
 FAINT_EVIDENCE = 0.1
@@ -88,7 +88,7 @@ class UnitFit:
     def units(self, side: SparseRows, lower: Floats, upper: Floats, x: Floats) -> Floats:
         """A power of two for each arc and then each node, given side rows and a start."""
         weight, anchor, group = self._weight, self._anchor, self._group
-        is_hint = (weight[group] == 0.0) & (np.abs(x) > DUST)
+        is_hint = (weight[group] == 0.0) & (np.abs(x) > 1.0)  # a small start may stand in for 0
         weight[group[is_hint]], anchor[group[is_hint]] = WEAK_EVIDENCE, np.log2(np.abs(x[is_hint]))
         weight[group[weight[group] == 0.0]] = FAINT_EVIDENCE
         is_free = self._network.lower < self._network.upper

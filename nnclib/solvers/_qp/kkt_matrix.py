@@ -6,9 +6,7 @@ import numpy as np
 
 from nnclib._checks import Floats, Ints
 from nnclib._jit.kernel import FloatsOut, IntsOut, kernel
-from nnclib.linalg import SparseLDL, SparseRows
-from nnclib.linalg._ldl.ordering import minimum_degree
-from nnclib.linalg._matrices import add_matrices, copy_rows
+from nnclib.linalg import SparseLDL, SparseRows, add_matrices, copy_rows, minimum_degree
 from nnclib.solvers._qp.workspace import Workspace
 
 # A factorisation is worth having up to this many multiplications a row of the matrix: fewer
@@ -41,7 +39,7 @@ class KKTSystem:
         self.ldl: SparseLDL | None = None
         self.budget: float | None = None
         self._is_too_costly = False
-        self._pattern = SparseRows._empty(self.size, self.size, 0)
+        self._pattern = SparseRows.allocate(self.size, self.size, 0)
         self._place = np.empty(self.size, np.int64)
         self._shift, self._lack = np.empty(self.size), np.empty(self.n_variables)
 
@@ -55,7 +53,7 @@ class KKTSystem:
         if self.ldl is not None and _fill(workspace, self._pattern, self._place):
             return True
         blocks = workspace.hessian, basis.tree.incidence, basis.rows
-        pattern, row = SparseRows._empty(self.size, self.size, sum(b.nonzeros for b in blocks)), 0
+        pattern, row = SparseRows.allocate(self.size, self.size, sum(b.nonzeros for b in blocks)), 0
         for block, count in zip(
             blocks, (self.n_variables, basis.n_nodes, basis.n_rows), strict=True
         ):

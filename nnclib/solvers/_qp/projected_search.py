@@ -26,12 +26,12 @@ class ProjectedSearch(Block):
     workspace: Workspace
     tally: Tally
     _direction: SparseVector
-    _pivots: Floats
+    pivots: Floats
 
     def __init__(self, workspace: Workspace, tally: Tally) -> None:
         size = len(workspace.x)
         self._bind(
-            workspace=workspace, tally=tally, _direction=SparseVector(size), _pivots=np.empty(size)
+            workspace=workspace, tally=tally, _direction=SparseVector(size), pivots=np.empty(size)
         )
 
     @kernel
@@ -117,9 +117,9 @@ class ProjectedSearch(Block):
     def choose_swap(self, superbasic: Ints, blocking: int, direction: SparseVector) -> int:
         """Which superbasic should replace a blocking basic variable, or -1 if none can.
 
-        The blocking variable's row of Z is left in ``_pivots``.
+        The blocking variable's row of Z is left in ``pivots``.
         """
-        workspace, pivots = self.workspace, self._pivots[: len(superbasic)]
+        workspace, pivots = self.workspace, self.pivots[: len(superbasic)]
         for j in range(len(workspace.scratch)):
             workspace.scratch[j] = 0.0
         workspace.scratch[blocking] = 1.0
