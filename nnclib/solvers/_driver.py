@@ -10,6 +10,7 @@ from nnclib._jit.kernel import finish_compiling
 from nnclib.solvers._evaluation.functions import Functions
 from nnclib.solvers._evaluation.scaled import in_own_units
 from nnclib.solvers._kkt.certificates import prove_whole_infeasibility
+from nnclib.solvers._kkt.residuals import ACCEPTABLE, Iterate
 from nnclib.solvers._monitor import Monitor
 from nnclib.solvers._options import Crash, Direction, Options
 from nnclib.solvers._problem import Problem
@@ -119,7 +120,21 @@ class _Solve:
         finally:  # also when time is up
             if best and not (end and end.status in PROVED):
                 monitor.offer(best)
+        if (
+            best
+            and monitor.best
+            and end.status == Status.OPTIMAL
+            and _is_better(best, monitor.best)
+        ):
+            monitor.best = best
         return failure if monitor.best is best else end
+
+
+def _is_better(point: Iterate, optimum: Iterate) -> bool:
+    """Whether a feasible point costs clearly less than a local optimum."""
+    cost, tol = optimum.point.fun, optimum.tol
+    is_feasible = max(point.primal_residual, point.checked.primal) <= tol
+    return is_feasible and point.point.fun < cost - ACCEPTABLE * tol * max(abs(cost), 1.0)
 
 
 def _result(qp: ActiveSetQP, monitor: Monitor, end: Termination, structure: str) -> Result:
