@@ -65,16 +65,17 @@ class _Snapshot(NamedTuple):
 class BarrierCrash:
     """Mehrotra's method on a model that is renewed at each step. ASA or PLA finishes after it.
 
-    Four things make it converge on nonconvex problems. The inertia is corrected, only where the
-    Hessian lacks dominance. A filter line search judges each step. The target stays fixed, as in
-    Fiacco and McCormick's method, while the residuals lag behind it (Nocedal, Wächter and Waltz,
-    2009). And each variable is regularised by the recent change in its own curvature, so that one
-    wayward plant does not shorten the step of all.
+    On nonconvex problems the inertia is corrected, only where the Hessian lacks dominance, and a
+    filter line search judges each step. The target stays fixed, as in Fiacco and McCormick's
+    method, while the residuals lag behind it (Nocedal, Wächter and Waltz, 2009). Each variable is
+    regularised by the recent change in its own curvature, and by how far its rows stray from
+    their linearisation, so that one wayward plant does not shorten the step of all.
     """
 
     def __init__(self, qp: ActiveSetQP, monitor: Monitor) -> None:
         self._qp, self._monitor = qp, monitor
-        self._iterate = BarrierIterate(qp.workspace)
+        # In a quadratic program, duals that run ahead would lower the products too soon.
+        self._iterate = BarrierIterate(qp.workspace, projects_duals=qp.functions.has_callbacks)
         self._search = FilterSearch(self._iterate, qp.functions, monitor.poll)
         self._aim = max(CONVERGED / max(len(self._iterate.x) / LARGE, 1.0) ** 2, DEEPEST)
         self._inertia_correction, self._is_regularized = 0.0, False
@@ -127,6 +128,8 @@ class BarrierCrash:
             point, error = trial, self._measure(trial)
             has_progressed = self._has_progressed(error, best.error, violation)
             idle, violation = (0, iterate.violation) if has_progressed else (idle + 1, violation)
+        if iterate.farkas_margin > 0.0 and iterate.primal_error > CONVERGED:
+            return farkas_proof(self._qp, iterate, point) or best
         return best
 
     def _has_progressed(self, error: float, least_error: float, violation: float) -> bool:

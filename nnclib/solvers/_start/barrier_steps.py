@@ -105,7 +105,7 @@ class BarrierIterate(Block):
     _lower_extra: Floats
     _upper_extra: Floats
 
-    def __init__(self, workspace: Workspace) -> None:
+    def __init__(self, workspace: Workspace, *, projects_duals: bool) -> None:
         n_variables, n_rows = workspace.basis.tree.n_arcs, len(workspace.rhs)
         lengths = {name: n_variables for name, (_, hint) in self._fields.items() if hint is Floats}
         lengths |= dict.fromkeys(
@@ -113,7 +113,7 @@ class BarrierIterate(Block):
         )
         lengths |= dict.fromkeys(("_step", "_extra"), n_variables + n_rows)
         lengths |= dict.fromkeys(("reduced", "trial"), len(workspace.x))
-        lengths["_held_back"] = RUNGS
+        lengths["_held_back"] = RUNGS if projects_duals else 0
         self._bind(
             workspace=workspace,
             is_free=np.zeros(n_variables, bool),
