@@ -110,3 +110,13 @@ def test_products_with_a_written_z_are_those_of_the_solves(monkeypatch):
 def test_memory_that_cannot_be_reserved_is_a_memory_error():
     with pytest.raises(MemoryError, match="not enough memory"):
         reserve(1 << 56)
+
+
+@pytest.mark.parametrize("handover", [1e-1, 1e-2, 1e-3, 1e-4])
+def test_an_early_handover_still_ends_at_the_optimum(handover, monkeypatch):
+    network, cost, rows = few_shippers()
+    monkeypatch.setattr("nnclib.solvers._start.barrier.CONVERGED", handover)
+    result = nnclib.solve(Problem(network, Quadratic(cost), [rows]), crash="barrier")
+    peer = linprog(cost, rows.A, rows.ub, network.incidence(), network.supply, (0, 9))
+    assert result.success
+    assert result.fun == pytest.approx(peer.fun, rel=1e-9)

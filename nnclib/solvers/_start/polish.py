@@ -9,7 +9,8 @@ keeps a little stiffness, as under the barrier. The point and the prices then ch
 stay near the middle of their optimal sets, where no sign is in doubt.
 """
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -23,8 +24,12 @@ from nnclib.solvers._qp.kkt_matrix import FROZEN
 from nnclib.solvers._qp.program import ActiveSetQP
 from nnclib.solvers._qp.workspace import Workspace
 
-# It ends after so many steps, or after so many in a row that have not halved the least error.
-MOST_STEPS, PATIENCE = 12, 3
+# An attempt ends after so many steps, or after so many in a row without progress. A step makes
+# progress if it halves the least error, or the number of variables that change sides.
+MOST_STEPS, PATIENCE = 16, 3
+# The first step gives the free variables the barrier's stiffness times one of these. The next is
+# tried if an attempt leaves over this share of the first error, as when flat variables overshoot.
+CAUTIONS, FAILED = (0.01, 1.0, 100.0), 1e-2
 # Each factorisation makes held variables this much stiffer and free ones this much softer,
 SHARPENING = 100.0
 # within these multiples of their natural curvature.
@@ -57,40 +62,57 @@ def polish(
 
     ``curvature_ratio`` is the barrier's curvature on each variable, over its ``natural`` one.
     """
-    workspace, functions, interior = qp.workspace, qp.functions, qp.point()
+    workspace, interior, inside = qp.workspace, qp.point(), qp.workspace.x.copy()
     workspace.update_scales()
+    best = None
+    for caution in CAUTIONS:
+        qp.move_to(inside)
+        steps = _Steps(workspace, prices, curvature_ratio, natural, caution)
+        best = best or Polished(np.inf, workspace.x.copy(), interior, np.zeros(len(inside)))
+        first_error, last_gain, changes = np.inf, 0, 0
+        for step, (error, point) in enumerate(_newton(qp, poll, steps)):
+            first_error = first_error if step else error
+            if step == 0 or error < 0.5 * best.error or 2 * steps.changes < changes:
+                last_gain = step
+            if error < best.error:
+                best = Polished(error, workspace.x.copy(), point, workspace.reduced.copy())
+            if error <= 1.0 or step == MOST_STEPS or step >= last_gain + PATIENCE:
+                break
+            changes = steps.changes
+        if best.error <= max(FAILED * first_error, 1.0):
+            break
+    assert best is not None
+    return best
+
+
+def _newton(
+    qp: ActiveSetQP, poll: Callable[[], None], steps: "_Steps"
+) -> Iterator[tuple[float, Point]]:
+    """The error and the point before each step, while functions are finite and models convex."""
+    workspace, functions = qp.workspace, qp.functions
     is_exact = functions.quadratic is not None and not functions.nonlinear
-    aim = MARGIN * (min(EXACT, qp.tol) if is_exact else qp.tol)
-    steps = _Steps(workspace, prices, curvature_ratio, natural)
-    best = Polished(np.inf, workspace.x.copy(), interior, np.zeros(len(workspace.x)))
-    error, last_gain = np.inf, 0
-    for step in range(MOST_STEPS + 1):
+    aim, error = MARGIN * (min(EXACT, qp.tol) if is_exact else qp.tol), np.inf
+    for step in itertools.count():
         poll()
         if not (point := functions.at(workspace.x)).is_finite:
-            break
+            return
         if functions.nonlinear:
             qp.load_rows(point, rescale=False)
         workspace.set_gradient(point.gradient)
         if step == 0:
             floor = qp.floors.cost_scales(point).attainable
         earlier, error = error, steps.measure(aim, floor)
-        if error < 0.5 * best.error:
-            last_gain = step
-        if error < best.error:
-            best = Polished(error, workspace.x.copy(), point, workspace.reduced.copy())
-        if error <= 1.0 or step == MOST_STEPS or step >= last_gain + PATIENCE:
-            break
+        yield error, point
         if step == 0 or steps.changes or error > FAST * earlier:
-            if step and functions.has_callbacks:
+            if functions.has_callbacks and (step or steps.is_retry):
                 weights = -steps.prices[workspace.basis.n_nodes :] * workspace.row_scale
                 terms = functions.objective_hessian(point.x)
                 workspace.set_hessian(terms + functions.row_hessians(point.x, weights))
             steps.sharpen()
-            if not (qp.kkt.load() and qp.kkt.factorize(steps.diagonal, natural, 0.0)):
-                break
+            if not (qp.kkt.load() and qp.kkt.factorize(steps.diagonal, steps.natural, 0.0)):
+                return
         assert qp.kkt.ldl is not None
         steps.take(qp.kkt.ldl)
-    return best
 
 
 class _Steps(Block):
@@ -100,21 +122,23 @@ class _Steps(Block):
     prices: Floats
     diagonal: Floats
     changes: int
+    is_retry: bool  # so the barrier's Hessian is gone
     _is_held: Flags
     _stiffness: Floats
-    _natural: Floats
+    natural: Floats
     _step: Floats
 
     def __init__(
-        self, workspace: Workspace, prices: Floats, ratio: Floats, natural: Floats
+        self, workspace: Workspace, prices: Floats, ratio: Floats, natural: Floats, caution: float
     ) -> None:
         self._bind(
             workspace=workspace,
             prices=prices.copy(),
             diagonal=np.empty(len(ratio)),
             _is_held=ratio > 1.0,
-            _stiffness=ratio.copy(),
-            _natural=natural,
+            is_retry=caution != CAUTIONS[0],
+            _stiffness=np.where(ratio > 1.0, ratio, SHARPENING * caution * ratio),
+            natural=natural,
             _step=np.empty(len(ratio) + len(prices)),
         )
         self._snap()
@@ -157,7 +181,7 @@ class _Steps(Block):
         for j in range(len(self._is_held)):
             stiffness = self._stiffness[j] * (SHARPENING if self._is_held[j] else 1.0 / SHARPENING)
             self._stiffness[j] = stiffness = min(max(stiffness, LEAST_STIFFNESS), MOST_STIFFNESS)
-            self.diagonal[j] = (stiffness if lower[j] < upper[j] else FROZEN) * self._natural[j]
+            self.diagonal[j] = (stiffness if lower[j] < upper[j] else FROZEN) * self.natural[j]
 
     @kernel
     def take(self, ldl: SparseLDL) -> None:
