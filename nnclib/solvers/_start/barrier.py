@@ -26,8 +26,8 @@ LARGE, DEEPEST = 10_000, 1e-9
 RESIDUAL_WEIGHT = 1e-2
 # An iteration is idle unless it lowers the error or the violation by this share, or the barrier
 # objective by this share of one product. So many in a row are a stall. Once converged, an
-# iteration must halve the error, and fewer are allowed.
-PROGRESS, IDLE_ITERATIONS, IDLE_ONCE_CONVERGED = 0.05, 10, 2
+# iteration must halve the error. Fewer are allowed within this factor of the aim.
+PROGRESS, IDLE_ITERATIONS, IDLE_NEAR_AIM, NEAR_AIM = 0.05, 10, 2, 3.0
 # An error that grows by this factor has diverged.
 DIVERGED = 1e8
 # With errors above this, its point is no better a start than the network crash's.
@@ -114,7 +114,8 @@ class BarrierCrash:
             if best is None or error < best.error:
                 ratio = iterate.diagonal / iterate.curvature_scale
                 best = _Snapshot(error, iterate.x.copy(), iterate.prices.copy(), ratio)
-            most_idle = IDLE_ITERATIONS if best.error > CONVERGED else IDLE_ONCE_CONVERGED
+            is_near = best.error <= min(CONVERGED, NEAR_AIM * self._aim)
+            most_idle = IDLE_NEAR_AIM if is_near else IDLE_ITERATIONS
             if error <= self._aim or idle >= most_idle or not error < DIVERGED * max(best.error, 1):
                 break
             if iterate.farkas_margin > max(next_margin, iterate.mu * iterate.n_bounds):
