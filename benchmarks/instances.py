@@ -5,14 +5,13 @@ from functools import cache
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import LinearConstraint
+from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import nnclib
 from nnclib.io import read_tntp
-from nnclib.models import TrafficCase, TrafficEquilibrium
 from nnclib.models._grid import Grid
 from nnclib.models.hydrothermal import HydrothermalModel, generate
-from nnclib.network import PartitionedBasis
+from nnclib.network import OUTSIDE, PartitionedBasis
 
 # Reservoirs, hydro buses, units, lines, buses and hours. The first three are the paper's Table 2.
 HYDROTHERMAL = {
@@ -89,11 +88,16 @@ def random_network(n_arcs, n_nodes, n_rows, cost="quartic"):
     )
 
 
+def lattice(side):
+    """The nodes of a square lattice, and the two ends of each edge."""
+    node = np.arange(side**2).reshape(side, side)
+    start = np.r_[node[:, :-1].ravel(), node[:-1].ravel()]
+    return node, start, np.r_[node[:, 1:].ravel(), node[1:].ravel()]
+
+
 def meshed_grid(side):
     """DC power flow on a square lattice, whose long cycles make the basis fill in."""
-    rng, bus = np.random.default_rng(0), np.arange(side**2).reshape(side, side)
-    start = np.r_[bus[:, :-1].ravel(), bus[:-1].ravel()]
-    end = np.r_[bus[:, 1:].ravel(), bus[1:].ravel()]
+    rng, (bus, start, end) = np.random.default_rng(0), lattice(side)
     plants, counts = rng.choice(bus.size, bus.size // 20), [len(start), bus.size // 20]
     tail, head = np.r_[start, np.full(len(plants), -1)], np.r_[end, plants]
     bounds = np.repeat([[-15.0, 0.0], [15.0, 40.0]], counts, axis=1)
@@ -107,19 +111,48 @@ def meshed_grid(side):
     )
 
 
+@dataclass(frozen=True)
+class Weymouth:
+    """The drop in squared pressure along each pipe, less ``resistance * flow * |flow|``.
+
+    The pipes are the first arcs.
+    """
+
+    drop: sp.csr_array
+    resistance: np.ndarray
+
+    def fun(self, x):
+        flow = x[: len(self.resistance)]
+        return self.drop @ x - self.resistance * flow * np.abs(flow)
+
+    def jac(self, x):
+        slope = 2 * self.resistance * np.abs(x[: len(self.resistance)])
+        return self.drop - sp.diags_array(slope, shape=self.drop.shape)
+
+    def hess(self, x, weights):
+        bend = -2 * weights * self.resistance * np.sign(x[: len(self.resistance)])
+        return sp.diags_array(np.pad(bend, (0, len(x) - len(bend))))
+
+
+def gas_network(side, n_wells=8):
+    """The cheapest supply to a lattice of pipes. A squared pressure is an arc with no node."""
+    rng, (node, start, end) = np.random.default_rng(0), lattice(side)
+    demand, wells = rng.uniform(0, 20 / node.size, node.size), rng.permutation(node.size)[:n_wells]
+    counts = len(start), n_wells, node.size
+    tail, head = np.full((2, sum(counts)), OUTSIDE)
+    tail[: len(start)], head[: -node.size] = start, np.r_[end, wells]
+    lower, upper = np.repeat([-np.inf, 0, 30], counts), np.repeat([np.inf, 6, 50], counts)
+    pressure = sp.eye_array(node.size, len(tail), k=len(tail) - node.size, format="csr")
+    law = Weymouth(pressure[start] - pressure[end], rng.uniform(0.5, 2, len(start)))
+    return nnclib.Problem(
+        nnclib.Network(tail, head, -demand, lower, upper),
+        nnclib.Quadratic(np.repeat([0, 1, 0], counts) * rng.uniform(1, 2, len(tail))),
+        [NonlinearConstraint(law.fun, 0, 0, jac=law.jac, hess=law.hess)],
+    )
+
+
 def traffic_case(folder, name):
     return read_tntp(folder / f"{name}_net.tntp", folder / f"{name}_trips.tntp")
-
-
-def traffic_copies(folder, name, copies):
-    """One equilibrium problem on separate copies of a TNTP network."""
-    case, columns = traffic_case(folder, name), {}
-    for column in "capacity", "free_flow_time", "b", "power", "trips":
-        columns[column] = np.tile(getattr(case, column), copies)
-    for column in "tail", "head", "origin", "destination":  # interleaved, so that zones come first
-        columns[column] = (getattr(case, column) * copies + np.c_[:copies]).ravel()
-    first = case.first_thru_node * copies
-    return TrafficEquilibrium(TrafficCase(**columns, first_thru_node=first)).problem
 
 
 def without_hessians(problem):

@@ -6,11 +6,10 @@ from pathlib import Path
 
 import nnclib
 from benchmarks import instances
-from benchmarks.peers import runners
-from benchmarks.peers.timing import fastest, measure
+from benchmarks.peers import forms, runners
+from benchmarks.peers.rows import LIMIT, STRATEGIES, each_case
+from benchmarks.peers.timing import best, measure
 from nnclib.io.ampl import read_nl
-
-LIMIT = 60
 
 
 def write_nl(problem, path):
@@ -27,7 +26,7 @@ def write_nl(problem, path):
         casadi.OP_SQ: lambda a: a**2,
         casadi.OP_TWICE: lambda a: 2 * a,
     }
-    symbols, bounds = runners.symbolic(problem)
+    symbols, bounds = forms.symbolic(problem)
     bounds = {name: each.tolist() for name, each in bounds.items()}
     program = casadi.Function("model", [symbols["x"]], [symbols["f"], symbols["g"]])
     model, work, outputs = pyo.ConcreteModel(), {}, ({}, {})
@@ -55,11 +54,12 @@ def write_nl(problem, path):
 def ours_on_nl(subject, limit):
     problem, path = subject
     write_nl(problem, path)
+    read_nl(path)  # loads the kernels of the derivatives
 
     def solve():
         model = read_nl(path)
         result = nnclib.solve(model.problem, x0=model.x0, time_limit=limit)
-        return lambda: runners.answer(model.problem, result.x, result.success)
+        return lambda: runners.answer(model.problem, result.x, result.status)
 
     return solve
 
@@ -69,12 +69,14 @@ def nl_file(data):
 
     The week-long hydrothermal case, written by Pyomo. nnclib's time includes reading the file,
     finding the network and setting up the derivatives. Ipopt gets the same model through CasADi,
-    and its time includes no reading.
+    with both strategies from mid-range, and its time includes no reading.
     """
-    problem = instances.hydrothermal("W168")
-    with tempfile.TemporaryDirectory() as folder:
-        ours = measure(ours_on_nl, (problem, Path(folder) / "week.nl"), LIMIT)
-    peer = fastest(
-        measure(runners.ipopt, problem, LIMIT, strategy=each) for each in ("monotone", "adaptive")
-    )
-    yield {"case": "W168", "arcs": problem.network.n_arcs, "nnclib": ours, "Ipopt": peer}
+
+    def cells(name):
+        problem = instances.hydrothermal(name)
+        with tempfile.TemporaryDirectory() as folder:
+            ours = measure(ours_on_nl, (problem, Path(folder) / "week.nl"), LIMIT)
+        peer = best(runners.ipopt, problem, LIMIT, STRATEGIES)
+        return {"arcs": problem.network.n_arcs, "nnclib": ours, "Ipopt": peer}
+
+    return each_case(["W168"], cells)

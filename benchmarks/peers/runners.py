@@ -6,27 +6,25 @@ are imported only in the child process that runs them.
 
 import logging
 import os
-from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import LinearConstraint
 
 import nnclib
-from nnclib.models.hydrothermal import HydrothermalModel
+from benchmarks.peers import forms
+from benchmarks.peers.timing import RUNS, Answer
+
+TOLERANCE = 1e-6
+NO_TIME = 1e-9  # AequilibraE refuses a link whose free-flow time is zero
 
 
-@dataclass
-class Answer:
-    objective: float
-    solved: bool
-    major: int = 0
-    minor: int = 0
-    barrier: int = 0
-    violation: float = 0.0  # over the largest supply, or the relative gap of a traffic flow
+def fresh(build):
+    """A new object for each run, all built off the clock, so that no run starts warm."""
+    return iter([build() for _ in range(RUNS)])
 
 
-def answer(problem, x, solved, **counts):
+def answer(problem, x, status, **counts):
     """Judge every solver's point by the same functions."""
     network, x = problem.network, np.ravel(x)
     errors = [
@@ -37,7 +35,7 @@ def answer(problem, x, solved, **counts):
         activity = each.A @ x if isinstance(each, LinearConstraint) else each.fun(x)
         errors.append(activity - np.clip(activity, each.lb, each.ub))
     violation = np.abs(np.concatenate(errors)).max() / np.abs(network.supply).max()
-    return Answer(problem.objective.fun(x), solved, violation=violation, **counts)
+    return Answer(problem.objective.fun(x), str(status), violation=violation, **counts)
 
 
 def ours(problem, limit, earlier=None, **options):
@@ -49,183 +47,137 @@ def ours(problem, limit, earlier=None, **options):
         counts = {
             kind: getattr(result, f"{kind}_iterations") for kind in ("major", "minor", "barrier")
         }
-        return lambda: answer(problem, result.x, result.success, **counts)
+        return lambda: answer(problem, result.x, result.status, **counts)
 
     return solve
 
 
-def linear_rows(problem):
-    """The balances and the linear side rows, with their bounds."""
-    network, side = (
-        problem.network,
-        [c for c in problem.constraints if isinstance(c, LinearConstraint)],
-    )
-    lower, upper = (
-        np.concatenate([network.supply, *(getattr(c, end) for c in side)]) for end in ("lb", "ub")
-    )
-    return sp.vstack([network.incidence(), *(c.A for c in side)], format="csc"), lower, upper
+def at_zero(network):
+    return np.clip(0, network.lower, network.upper)
 
 
-def symbolic(problem):
-    """The same model for CasADi, which gives its solvers exact, compiled derivatives."""
+def mid_range(network):
+    """The middle of each range that has one."""
+    is_ranged, x = np.isfinite(network.upper - network.lower), at_zero(network)
+    x[is_ranged] = (network.lower[is_ranged] + network.upper[is_ranged]) / 2
+    return x
+
+
+def half_load(model):
+    """A hydrothermal start: plants at half load, lakes as they begin, and all else at its least."""
+    network, parts = model.problem.network, model._parts
+    x, arcs = at_zero(network), [parts.water.discharge, parts.hydro.arcs]
+    arcs = np.concatenate([each[each >= 0] for each in arcs])
+    x[arcs] = mid_range(network)[arcs]
+    return x
+
+
+def casadi_status(stats):
+    if "WallTime" in (word := stats["return_status"]):
+        return "time_limit"
+    return "optimal" if stats["success"] else word
+
+
+def through_casadi(problem, plugin, settings, start):
     import casadi
 
-    def times(matrix, vector):
-        return casadi.mtimes(casadi.DM(sp.csc_matrix(matrix)), vector)
-
-    x, objective = casadi.SX.sym("x", problem.network.n_arcs), problem.objective
-    if isinstance(objective, nnclib.Quadratic):
-        fun = casadi.dot(objective.cost + times(objective.hessian, x) / 2, x)
-    else:
-        quartic = objective.fun.__self__
-        fun = casadi.dot(quartic.cost, x) + casadi.dot(quartic.weight, x**4)
-    matrix, lower, upper = linear_rows(problem)
-    rows = [times(matrix, x)]
-    for each in problem.constraints:
-        if not isinstance(each, LinearConstraint):
-            plants = each.fun.__self__  # the hydrothermal model's generation rows
-            production, cells = plants._production, len(plants._row)
-            q, v, s = casadi.vertsplit(plants._offset.ravel() + times(plants._gather, x), cells)
-            values = []
-            for k, at in enumerate((q, q, v, v, q + production.feels_spill * 1.0 * s)):
-                values.append(0)
-                for term in production._terms[0][::-1, k]:
-                    values[-1] = values[-1] * at + term
-            a, b, c, forebay, tailrace = values
-            power = a * (forebay - tailrace) + b + c + production._m * q * v
-            gather = sp.csr_array((np.ones(cells), (plants._row, np.arange(cells))))
-            rows.append(times(gather, power) - x[plants._outputs.tolist()])
-            lower, upper = (np.append(bound, np.zeros(gather.shape[0])) for bound in (lower, upper))
-    bounds = {
-        "lbx": problem.network.lower,
-        "ubx": problem.network.upper,
-        "lbg": lower,
-        "ubg": upper,
-    }
-    return {"x": x, "f": fun, "g": casadi.densify(casadi.vertcat(*rows))}, bounds
-
-
-def through_casadi(problem, plugin, settings, start=None):
-    import casadi
-
-    model, bounds = symbolic(problem)
+    model, bounds = forms.symbolic(problem)
     solver = casadi.nlpsol("peer", plugin, model, {plugin: settings, "print_time": False})
-    start = start or {"x0": np.clip(0, bounds["lbx"], bounds["ubx"])}
+    given = {name: casadi.DM(each) for name, each in (bounds | start).items()}
 
     def solve():
-        solve.found = found = solver(**bounds, **start)
+        solve.found = found = solver(**given)
         stats = solver.stats()
         return lambda: answer(
-            problem, found["x"].full(), stats["success"], major=stats.get("iter_count", 0)
+            problem, found["x"].full(), casadi_status(stats), major=stats.get("iter_count", 0)
         )
 
     return solve
 
 
-def ipopt(problem, limit, earlier=None, strategy="monotone"):
-    settings = {
-        "print_level": 0,
-        "sb": "yes",
-        "tol": 1e-6,
-        "mu_strategy": strategy,
-        "max_iter": 100_000,
-    }
-    settings["max_wall_time"] = float(limit)
-    if earlier is None:
-        return through_casadi(problem, "ipopt", settings)
-    (first := through_casadi(earlier, "ipopt", settings))()
-    settings |= {"warm_start_init_point": "yes", "mu_init": 1e-4}
-    settings |= {"warm_start_bound_push": 1e-6, "warm_start_mult_bound_push": 1e-6}
-    start = {f"{name}0": first.found[name] for name in ("x", "lam_x", "lam_g")}
-    return through_casadi(problem, "ipopt", settings, start)
-
-
-def ipopt_on_brazil(subject, limit):
-    from tests.models import brazil, brazil_ipopt
-
-    solve = brazil_ipopt.prepare(*subject, limit)
-    supply = np.abs(HydrothermalModel(brazil.case(*subject)).problem.network.supply).max()
-
-    def timed():
-        stats, found = solve()
-        violation = np.abs(found["g"].full()).max() / supply
-        return lambda: Answer(float(found["f"]), stats["success"], violation=violation)
-
-    return timed
+def ipopt(problem, limit, start=mid_range, earlier=None, **settings):
+    """``start`` gives the first point from the network. ``earlier`` is solved for a warm start."""
+    settings |= {"print_level": 0, "sb": "yes", "tol": TOLERANCE, "max_iter": 100_000}
+    if all(isinstance(each, LinearConstraint) for each in problem.constraints):
+        settings |= {"jac_c_constant": "yes", "jac_d_constant": "yes"}
+    guess = {"x0": start(problem.network)}
+    if earlier is not None:
+        (first := through_casadi(earlier, "ipopt", settings, guess))()
+        settings |= {"warm_start_init_point": "yes", "mu_init": 1e-4}
+        settings |= {"warm_start_bound_push": 1e-6, "warm_start_mult_bound_push": 1e-6}
+        guess = {f"{name}0": first.found[name] for name in ("x", "lam_x", "lam_g")}
+    return through_casadi(problem, "ipopt", settings | {"max_wall_time": float(limit)}, guess)
 
 
 def uno(problem, limit):
     settings = {"preset": "filtersqp", "logger": "SILENT", "time_limit": float(limit)}
-    return through_casadi(
-        problem, "uno", settings | {"primal_tolerance": 1e-6, "dual_tolerance": 1e-6}
-    )
+    settings |= {"primal_tolerance": TOLERANCE, "dual_tolerance": TOLERANCE}
+    return through_casadi(problem, "uno", settings, {"x0": mid_range(problem.network)})
 
 
-def highs(problem, limit, method="choose"):
+def highs(problem, limit, form=forms.as_given, method="choose"):
     import highspy
 
-    (matrix, lower, upper), model = linear_rows(problem), highspy.HighsModel()
-    lp, hessian = model.lp_, problem.objective.hessian
+    program, model = form(problem), highspy.HighsModel()
+    lp, matrix = model.lp_, program.matrix.tocsc()
     lp.num_row_, lp.num_col_ = matrix.shape
-    lp.col_cost_, lp.col_lower_, lp.col_upper_ = (
-        problem.objective.cost,
-        problem.network.lower,
-        problem.network.upper,
-    )
-    lp.row_lower_, lp.row_upper_ = lower, upper
-    lp.a_matrix_.start_, lp.a_matrix_.index_, lp.a_matrix_.value_ = (
-        matrix.indptr,
-        matrix.indices,
-        matrix.data,
-    )
-    if hessian is not None:
-        triangle, into = sp.tril(hessian, format="csc"), model.hessian_
-        into.dim_, into.start_, into.index_, into.value_ = (
-            lp.num_col_,
-            triangle.indptr,
-            triangle.indices,
-            triangle.data,
-        )
+    lp.col_cost_, lp.col_lower_, lp.col_upper_ = program.cost, program.lower, program.upper
+    lp.row_lower_, lp.row_upper_ = program.row_lower, program.row_upper
+    parts = [(lp.a_matrix_, matrix)]
+    if program.hessian.count_nonzero():
+        model.hessian_.dim_ = lp.num_col_
+        parts.append((model.hessian_, sp.tril(program.hessian, format="csc")))
+    for into, source in parts:
+        into.start_, into.index_, into.value_ = source.indptr, source.indices, source.data
+    options = {"output_flag": False, "time_limit": float(limit), "threads": 1, "solver": method}
 
-    def solve():
+    def load():
         solver = highspy.Highs()
-        for name, value in {
-            "output_flag": False,
-            "time_limit": float(limit),
-            "threads": 1,
-            "solver": method,
-        }.items():
+        for name, value in options.items():
             solver.setOptionValue(name, value)
         solver.passModel(model)
-        solver.run()
-        solved = solver.getModelStatus() == highspy.HighsModelStatus.kOptimal
-        return lambda: answer(problem, solver.getSolution().col_value, solved)
+        return solver
+
+    solvers = fresh(load)
+
+    def solve():
+        (solver := next(solvers)).run()
+
+        def judge():
+            status = solver.modelStatusToString(solver.getModelStatus()).lower()
+            status = status.replace("time limit reached", "time_limit")
+            return answer(problem, program.flows(solver.getSolution().col_value), status)
+
+        return judge
 
     return solve
 
 
-def piqp(problem, limit):
+def piqp(problem, limit, form=forms.as_given, kkt="sparse_ldlt", **settings):
+    """Its set-up scales, orders and analyses the matrix, as a solve of nnclib does, so is timed."""
     import piqp
 
-    matrix, lower, upper = linear_rows(problem)
-    network, equal, hessian = problem.network, lower == upper, problem.objective.hessian
-    hessian = sp.csc_matrix((network.n_arcs,) * 2 if hessian is None else hessian)
-    equations, others = (sp.csc_matrix(matrix.tocsr()[rows]) for rows in (equal, ~equal))
-    data = (
-        hessian,
-        problem.objective.cost,
-        equations,
-        lower[equal],
-        others,
-        lower[~equal],
-        upper[~equal],
-    )
+    program = form(problem)
+    lower, upper = program.row_lower, program.row_upper
+    equations, others = (sp.csc_matrix(program.matrix[r]) for r in (lower == upper, lower < upper))
+    rows = equations, lower[lower == upper], others, lower[lower < upper], upper[lower < upper]
+    settings["kkt_solver"] = getattr(piqp.KKTSolver, kkt)
+    for name in "abs", "rel", "duality_gap_abs", "duality_gap_rel":
+        settings.setdefault(f"eps_{name}", TOLERANCE)
+    words = {piqp.PIQP_SOLVED: "optimal", piqp.PIQP_PRIMAL_INFEASIBLE: "infeasible"}
 
     def solve():
         solver = piqp.SparseSolver()
-        solver.setup(*data, network.lower.copy(), network.upper.copy())
-        solved = solver.solve() == piqp.PIQP_SOLVED
-        return lambda: answer(problem, solver.result.x, solved)
+        for name, value in settings.items():
+            setattr(solver.settings, name, value)
+        solver.setup(program.hessian, program.cost, *rows, program.lower, program.upper)
+        status = solver.solve()
+        return lambda: answer(
+            problem,
+            program.flows(solver.result.x),
+            words.get(status, status.name),
+            barrier=solver.result.info.iter,
+        )
 
     return solve
 
@@ -240,13 +192,18 @@ def lemon(problem, limit):
         for each in (network.tail, network.head, network.upper, problem.objective.cost)
     )
 
-    def solve():
+    def build():
         graph = pylmcf.Graph(network.n_nodes, tail, head)
         graph.set_node_supply(network.supply.astype(np.int64))
         graph.set_edge_capacities(upper)
         graph.set_edge_costs(cost)
-        graph.solve()
-        return lambda: answer(problem, graph.result()[np.argsort(order)], True)
+        return graph
+
+    graphs = fresh(build)
+
+    def solve():
+        (graph := next(graphs)).solve()
+        return lambda: answer(problem, graph.result()[np.argsort(order)], "optimal")
 
     return solve
 
@@ -255,7 +212,7 @@ def ours_on_traffic(model, limit, gap):
     def solve():
         result = nnclib.solve(model.problem, time_limit=limit, tol=gap)
         return lambda: Answer(
-            result.fun, result.success, violation=model.solution(result).relative_gap
+            result.fun, str(result.status), violation=model.solution(result).relative_gap
         )
 
     return solve
@@ -274,7 +231,8 @@ def aequilibrae(case, limit, gap):
         np.arange(1, len(case.tail) + 1),
     )
     power = np.where(case.b == 0, 1.0, case.power)
-    columns = {"capacity": case.capacity, "time": case.free_flow_time, "b": case.b, "power": power}
+    times = np.maximum(case.free_flow_time, NO_TIME)
+    columns = {"capacity": case.capacity, "time": times, "b": case.b, "power": power}
     graph = Graph()
     # Given Barcelona's two links into a dead end, it sends 828 trips the wrong way along one.
     leads_on = np.isin(case.head, case.tail) | np.isin(case.head, zones)
@@ -292,7 +250,7 @@ def aequilibrae(case, limit, gap):
     )
     demand.computational_view(["trips"])
 
-    def solve():
+    def build():
         assignment = TrafficAssignment()
         assignment.set_classes([TrafficClass("cars", graph, demand)])
         assignment.set_vdf("BPR")
@@ -302,15 +260,19 @@ def aequilibrae(case, limit, gap):
         assignment.set_algorithm("bfw")
         assignment.set_cores(1)
         assignment.max_iter, assignment.rgap_target = 100_000, gap
-        assignment.execute()
+        return assignment
+
+    assignments = fresh(build)
+
+    def solve():
+        (assignment := next(assignments)).execute()
 
         def judge():
             flow = assignment.results()["PCE_tot"].reindex(links).fillna(0.0).to_numpy()
             delay = case.b * (flow / case.capacity) ** power / (power + 1)
             reached = assignment.assignment.rgap
-            return Answer(
-                case.free_flow_time @ (flow * (1 + delay)), reached <= gap, violation=reached
-            )
+            status = "optimal" if reached <= gap else "iteration_limit"
+            return Answer(case.free_flow_time @ (flow * (1 + delay)), status, violation=reached)
 
         return judge
 
