@@ -10,6 +10,7 @@ os.environ.update(
 )  # before NumPy loads
 
 import argparse
+import contextlib
 import pickle
 import time
 from pathlib import Path
@@ -79,8 +80,9 @@ def main():
     SAVED.mkdir(parents=True, exist_ok=True)
     if chosen := names if arguments.only is None else arguments.only:
         load_kernels()
-    for name in chosen:
-        run(names[name], arguments.data)
+    with contextlib.suppress(KeyboardInterrupt):  # Ctrl-C still writes the page
+        for name in chosen:
+            run(names[name], arguments.data)
     measured = {section: saved(section) for section in SECTIONS}
     page.write(measured, ROOT / "docs")
     if missing := [section.__name__ for section, rows in measured.items() if not rows]:

@@ -17,6 +17,8 @@ REAL_LIMIT = 60
 SHORT_LIMIT = 5
 ADAPTIVE = {"adaptive": STRATEGIES["adaptive"]}
 MEHROTRA = {"Mehrotra": {"mehrotra_algorithm": "yes"}}
+HIGHS_LINEAR = {"IPX": "ipx", "HiPO": "hipo", "simplex": "simplex"}
+HIGHS_QUADRATIC = {"HiPO": "hipo", "active set": "qpasm"}
 SMALL_GRIDS = "case118_ieee", "case300_ieee", "case1354_pegase", "case2000_goc"
 LARGE_GRIDS = "case10480_goc", "case24464_goc", "case78484_epigrids"
 INFEASIBLE_GRIDS = "case3970_goc__sad", "case10480_goc__sad"
@@ -155,15 +157,15 @@ def table_one(data):
 def highs_methods(problem):
     hessian = problem.objective.hessian
     is_linear = hessian is None or not hessian.count_nonzero()
-    methods = {"barrier": "ipm", "simplex": "simplex"} if is_linear else {"active set": "choose"}
+    methods = HIGHS_LINEAR if is_linear else HIGHS_QUADRATIC
     return {name: {"method": method} for name, method in methods.items()}
 
 
-def side_rows(cost):
+def side_rows(cost, limit):
     def cells(name):
         problem = random_network(*NETWORKS[name], cost)
-        highs = best(runners.highs, problem, SHORT_LIMIT, highs_methods(problem))
-        return ours(problem) | {"HiGHS": highs, "PIQP": measure(runners.piqp, problem, LIMIT / 2)}
+        highs = best(runners.highs, problem, limit, highs_methods(problem))
+        return ours(problem) | {"HiGHS": highs, "PIQP": measure(runners.piqp, problem, limit)}
 
     return each_case(("small", "medium"), cells)
 
@@ -171,26 +173,27 @@ def side_rows(cost):
 def linear(data):
     """Linear networks with side rows
 
-    The same kind of network, where medium has 2,479 nodes and 840 rows. HiGHS tries its barrier
-    and its simplex.
+    The same kind of network, where medium has 2,479 nodes and 840 rows. HiGHS tries its simplex
+    and its two barriers, IPX and HiPO.
     """
-    return side_rows("linear")
+    return side_rows("linear", SHORT_LIMIT)
 
 
 def quadratic(data):
     """Quadratic networks with side rows
 
-    The same networks, with a diagonal Hessian. HiGHS runs its active-set method.
+    The same networks, with a diagonal Hessian. HiGHS tries HiPO and its active-set method.
     """
-    return side_rows("quadratic")
+    return side_rows("quadratic", 4 * SHORT_LIMIT)
 
 
 def power_flow(data):
     """DC optimal power flow
 
     Cases of the IEEE PES Power Grid Library. nnclib has flows and loop rows. Each peer tries that
-    form, bus angles in place of the flows and (PIQP, but for the largest) both together. The
-    `__sad` cases are infeasible, and the time is to that verdict.
+    form and bus angles in place of the flows, HiGHS with each of its methods. PIQP condenses the
+    angles' inequalities, and also tries both flows and angles. HiGHS runs on the first four only.
+    The `__sad` cases are infeasible, and the time is to that verdict.
     """
 
     def cells(name):
@@ -200,7 +203,7 @@ def power_flow(data):
         model = DCOptimalPowerFlow(read_matpower(folder / f"pglib_opf_{name}.m"))
         problem, expected = model.problem, "infeasible" if name in INFEASIBLE_GRIDS else "optimal"
         angles = {"form": lambda _: forms.with_angles(model, keep_flows=False)}
-        shapes = {"angles": angles, "loops": {}}
+        shapes = {"loops": {}, "angles": angles}
         row = ours(problem, LIMIT, expected=expected)
         if name in SMALL_GRIDS:
             settings = {
@@ -209,9 +212,8 @@ def power_flow(data):
                 for method, setting in highs_methods(problem).items()
             }
             row["HiGHS"] = best(runners.highs, problem, SHORT_LIMIT, settings)
-        shapes = {"angles, condensed": angles | {"kkt": "sparse_ldlt_ineq_cond"}} | shapes
-        if name != LARGE_GRIDS[-1]:
-            shapes["both"] = {"form": lambda _: forms.with_angles(model, keep_flows=True)}
+        shapes["angles"] = angles | {"kkt": "sparse_ldlt_ineq_cond"}
+        shapes["both"] = {"form": lambda _: forms.with_angles(model, keep_flows=True)}
         return row | {"PIQP": best(runners.piqp, problem, LIMIT, shapes, expected=expected)}
 
     return each_case(SMALL_GRIDS + LARGE_GRIDS + INFEASIBLE_GRIDS, cells)

@@ -25,7 +25,8 @@ one section. Machine: {machine}. Packages: {packages}.
 - Building any solver's model is off the clock, and so is compiling nnclib. Peers get no redundant
   balance row. Ipopt and Uno run through CasADi, and Ipopt factors with MUMPS.
 - A time is one run or, under half a second, the median of five. Where a peer tries several starts,
-  forms or settings, the fastest counts, and is named in brackets.
+  forms or settings, the fastest counts, and is named in brackets. "Unsolved at" means stopped at a
+  time limit, unless another reason is given.
 - Ratios are the peer's time over nnclib's, and **bold** marks a loss. On a shared machine they move
   by a third or more between runs.
 - The last two columns show the accuracy: each peer's objective relative to nnclib's, and the worst
