@@ -10,6 +10,9 @@ from nnclib.solvers._evaluation.functions import Point
 from nnclib.solvers._kkt.cost_scales import FLOOR_SHARE, CostScales
 from nnclib.solvers._qp.program import ActiveSetQP
 
+# Marquardt's damping, as a share of the Gauss-Newton term's diagonal.
+DAMPING = 1e-4
+
 
 class PlainObjective:
     """The problem's own objective."""
@@ -112,12 +115,13 @@ class Violation(PlainObjective):
     """Half the weighted sum of squares of the nonlinear rows' violations: eq. 24 as rho grows.
 
     The rows' slacks are free, so each follows its linearised row, and curvature on the slacks
-    is the Gauss-Newton term.
+    is the Gauss-Newton term. While the violation is large, the rows' own curvature only misleads
+    the model, so it is left out unless ``is_newton``, and Marquardt's damping takes its place.
     """
 
     def __init__(self, qp: ActiveSetQP, weights: Floats) -> None:
         super().__init__(qp)
-        self.is_quadratic, self._squares = False, weights**2
+        self.is_quadratic, self.is_newton, self._squares = False, False, weights**2
 
     def value(self, point: Point) -> float:
         return 0.5 * float(self._squares @ point.violation**2) if np.isfinite(point.fun) else np.nan
@@ -133,8 +137,13 @@ class Violation(PlainObjective):
         diagonal = np.zeros(workspace.slacks.stop)
         diagonal[workspace.slacks] = self._squares * counts * functions.is_nonlinear
         diagonal[workspace.slacks] /= workspace.row_scale**2
-        gauss_newton = SparseRows.diagonal(diagonal)
-        return [gauss_newton, *functions.row_hessians(point.x, self._squares * point.violation)]
+        if self.is_newton:
+            curvature = functions.row_hessians(point.x, self._squares * point.violation)
+            return [SparseRows.diagonal(diagonal), *curvature]
+        slopes = point.jacobian.to_scipy()
+        weights = self._squares * counts * functions.is_nonlinear
+        diagonal[: len(point.x)] = DAMPING * (weights @ slopes.multiply(slopes))
+        return [SparseRows.diagonal(diagonal)]
 
     def cost_scales(self, point: Point) -> CostScales:
         """The slope that would remove the violation within one typical flow, or a share of it."""

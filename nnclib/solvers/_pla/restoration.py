@@ -17,6 +17,9 @@ from nnclib.solvers._termination import Termination
 ENOUGH, FEASIBLE = 0.9, 0.1
 # The violation is at a minimum once so many iterations in a row each gain less than this share.
 SLOW_ITERATIONS, LEAST_GAIN = 5, 1e-6
+# A step that gains less than this share changes between the Gauss-Newton and the Newton model,
+# after Fletcher and Xu (1987).
+GOOD_GAIN = 0.2
 # Where the violation has no slope, points this far off are tried before giving up.
 SHAKES = (1e-2, 0.3, 1.0)
 
@@ -87,6 +90,7 @@ class Restoration:
             self._monitor.record(iterate := qp.assess(point))
             if end := self._monitor.begin_major_iteration(MOST_ITERATIONS):
                 return end
+            merit.is_newton ^= merit.value(point) > (1 - GOOD_GAIN) * before
             has_gained = merit.value(point) <= (1 - LEAST_GAIN) * before
             slow = 0 if has_gained and not iterate.is_optimal else slow + 1
             if isinstance(relaxed := self._relax(point), Termination):
