@@ -98,10 +98,10 @@ class Disguise:
             side_prices, node_prices = np.split(side_prices, [len(self.side_unit)])
         prices = [side_prices * self.side_unit / self.cost, row_prices * self.row_unit / self.cost]
         x, node_prices = self.x(z), node_prices * self.node_unit / self.cost
-        room = 1e-9 * max(1.0, abs(self.shift).max())  # a far origin blurs a singular bound
-        checks.assert_kkt(
-            self.plain, x, node_prices, prices[: len(self.plain.constraints)], 1e-4, room
-        )
+        # A far origin blurs a singular bound, and is a term of each row whose variables are free.
+        far, rows = max(1.0, abs(self.shift).max()), len(self.plain.constraints)
+        tol = 1e-4 * (far if rows > 1 and np.isinf(self.upper - self.lower).any() else 1.0)
+        checks.assert_kkt(self.plain, x, node_prices, prices[:rows], min(tol, 1e-2), 1e-9 * far)
         if optimum is not None:
             fun = self.plain.objective.fun(np.where(x == 0, 1e-300, x))  # as 0 log 0 is NaN
             assert abs(fun - optimum) <= 1e-4 * max(1.0, abs(optimum))
@@ -177,6 +177,16 @@ def assert_rows_keep_their_promise(problem, z):
         assert (excess <= np.maximum(100 * TOL, 1e-9 * (np.abs(jacobian) @ np.abs(z)))).all()
 
 
+def assert_is_ray(case, ray):
+    """It meets no bound and no row, and along it the cost has no curvature and does not rise."""
+    network, side = case.network, case.side
+    assert np.isinf(np.where(ray > 0, network.upper, network.lower)[ray != 0]).all()
+    assert np.abs(checks.incidence(network) @ ray).max(initial=0) < 1e-6
+    assert np.isinf(np.where(side.A @ ray > 0, side.ub, side.lb)[abs(side.A @ ray) > 1e-6]).all()
+    assert ray @ case.hessian @ ray < 1e-9
+    assert case.cost @ ray < 1e-9
+
+
 def check_disguised(seed, **options):
     """Solve a problem in disguise, check whatever the status claims, and return the status."""
     whole, problem = disguised(seed)
@@ -188,12 +198,11 @@ def check_disguised(seed, **options):
         assert result.certificate.shortfall > 0
     elif result.status == "unbounded":
         assert "infeasible" not in statuses
+        assert_rows_keep_their_promise(problem, result.x)
         rays = whole.split(result.certificate.direction, "unit")
-        for part, status, z, ray in zip(whole.parts, statuses, pieces, rays, strict=True):
-            checks.assert_feasible(part.plain, part.x(z), 1e-5)
+        for part, status, ray in zip(whole.parts, statuses, rays, strict=True):
             if status == "unbounded" and ray.any():
-                ray = ray / part.unit
-                checks.assert_proves_unboundedness(part.plain, part.x(z), ray / abs(ray).max())
+                assert_is_ray(part.case, ray / part.unit / abs(ray / part.unit).max())
         assert "unbounded" in statuses
     elif result.status == "locally_infeasible":
         assert "infeasible" in statuses or "nonconvex rows" in [p.case.kind for p in whole.parts]

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nnclib._checks import Floats, Ints
-from nnclib.linalg import largest_magnitude
+from nnclib._jit.kernel import FloatsOut, kernel
 from nnclib.solvers._evaluation.functions import Point, lazy
 from nnclib.solvers._kkt.check import KKTResiduals, check_kkt
 from nnclib.solvers._kkt.cost_scales import PRICE_NOISE, CostScales
@@ -107,7 +107,18 @@ def assess(
     excess = usable(point, reduced, tol * np.minimum(size, point.functions.domain.width))
     excess -= costs.noise[: len(terms)] + PRICE_NOISE * (level + terms)
     # Multipliers that grow and cancel must not excuse everything.
-    scale = np.minimum(terms, largest_magnitude(point.gradient))
+    scale = np.minimum(terms, _steepest_in_block(point.gradient, costs.block))
     dual = worst_ratio(excess, np.maximum(scale, costs.floor[: len(terms)]))
     dual = dual if point.is_finite else np.inf
     return Iterate(point, node_prices, row_prices, reduced, linear, nonlinear, dual, basic, tol)
+
+
+def _steepest_in_block(gradient: Floats, block: Ints) -> Floats:
+    _fill_maxima(gradient, block, largest := np.zeros(len(block)))
+    return largest[block[: len(gradient)]]
+
+
+@kernel
+def _fill_maxima(values: Floats, block: Ints, largest: FloatsOut) -> None:
+    for j in range(len(values)):
+        largest[block[j]] = max(largest[block[j]], abs(values[j]))
