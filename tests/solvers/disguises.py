@@ -101,7 +101,9 @@ class Disguise:
         # A far origin blurs a singular bound, and is a term of each row whose variables are free.
         far, rows = max(1.0, abs(self.shift).max()), len(self.plain.constraints)
         tol = 1e-4 * (far if rows > 1 and np.isinf(self.upper - self.lower).any() else 1.0)
-        checks.assert_kkt(self.plain, x, node_prices, prices[:rows], min(tol, 1e-2), 1e-9 * far)
+        checks.assert_kkt(
+            self.plain, x, node_prices, prices[:rows], min(tol, 1e-2), max(1e-9, 1e-10 * far)
+        )
         if optimum is not None:
             fun = self.plain.objective.fun(np.where(x == 0, 1e-300, x))  # as 0 log 0 is NaN
             assert abs(fun - optimum) <= 1e-4 * max(1.0, abs(optimum))

@@ -30,3 +30,8 @@ def test_every_claim_is_true_in_the_plain_units(batch):
 def test_so_is_every_claim_under_other_options(options):
     statuses = [check_disguised(seed, **options) for seed in range(1000, 1030)]
     assert sum(status in CLAIMS for status in statuses) >= 30 - MOST_UNDECIDED
+
+
+def test_prices_that_grow_and_cancel_excuse_no_reduced_cost():
+    """Beside a far dearer problem, prices of 1e12 on dependent rows can hide a wrong vertex."""
+    assert check_disguised(1779) in ("optimal", "stalled")

@@ -2,6 +2,7 @@
 
 from nnclib._checks import Floats
 from nnclib.linalg import largest_magnitude
+from nnclib.solvers._asa.feasibility import feasible_point
 from nnclib.solvers._evaluation.functions import Point
 from nnclib.solvers._kkt.certificates import conclude
 from nnclib.solvers._kkt.rays import prove_unboundedness
@@ -48,6 +49,7 @@ def end_on_ray(qp: ActiveSetQP, monitor: Monitor, iterate: Iterate) -> Terminati
     # The start may have gone so far along the ray that rounding hides the rows. Come back.
     qp.move_to(qp.functions.start.x)
     qp.set_slacks(qp.functions.start)
-    if qp.restore_feasibility() and (end := follow_ray(qp, monitor, (qp.point(),), ray)):
-        return end
-    return conclude(iterate, qp.tol, "A ray of descent did not pass its check")
+    if isinstance(origin := feasible_point(qp, monitor), Termination):
+        return origin
+    end = follow_ray(qp, monitor, (origin,), ray)
+    return end or conclude(iterate, qp.tol, "A ray of descent did not pass its check")

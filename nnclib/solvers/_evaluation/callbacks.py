@@ -42,6 +42,10 @@ SLOPE_INSET = 1e-10
 LONG_DIFFERENCING = 2.0
 # With rows up to this long, a Jacobian's pattern leads to the Hessian's faster than a search does.
 SHORT_ROW = 40
+# The steps for a Hessian, from values and from gradients, as shares of each variable's size.
+SECOND_STEP, GRADIENT_STEP = 32 * CENTRAL_STEP, 8 * FORWARD_STEP
+# Near a bound they are this share of the gap, but no less than these shares of the usual steps.
+GAP_SHARE, SECOND_SHORTEST, GRADIENT_SHORTEST = 0.03, 1e-2, 1e-5
 
 
 class Domain:
@@ -280,19 +284,19 @@ class SmoothFunction:
         def lengths(share: Any, least: float) -> Floats:
             # Near a bound, curvature may change on the scale of the gap.
             usual = share * size
-            return np.where(gap > 0, np.clip(0.03 * gap, least * usual, usual), usual)
+            return np.where(gap > 0, np.clip(GAP_SHARE * gap, least * usual, usual), usual)
 
         if self.is_differenced:
             if self._second_differences is None:
                 self._second_differences = SecondDifferences(self._differenced(x))
             return self._second_differences.hessian(
-                x, weights, size, lambda stretch: lengths(32 * CENTRAL_STEP * stretch, 1e-2)
+                x, weights, size, lambda stretch: lengths(SECOND_STEP * stretch, SECOND_SHORTEST)
             )
         gradient = self.weighted_gradient(x, weights)
         self._recovery = self._recovery or HessianRecovery(len(x))
         return self._recovery.recover(
             lambda v: self._gradient_for_differences(x + v, weights) - gradient,
-            inward_steps(x, domain.lower, domain.upper, lengths(8 * FORWARD_STEP, 1e-5)),
+            inward_steps(x, domain.lower, domain.upper, lengths(GRADIENT_STEP, GRADIENT_SHORTEST)),
             ROUNDING * np.abs(gradient),
             lambda: self._hessian_pattern(x),
         )

@@ -11,7 +11,7 @@ from nnclib.solvers._evaluation.blocks import find_blocks
 from nnclib.solvers._evaluation.differences import EPSILON, inward_steps
 from nnclib.solvers._evaluation.functions import Functions, Point, lazy
 from nnclib.solvers._kkt.cost_scales import FLOOR_SHARE, CostScales
-from nnclib.solvers._kkt.residuals import NONLINEAR_FLOOR
+from nnclib.solvers._kkt.residuals import NONLINEAR_FLOOR, RESOLUTION
 
 # After this many major iterations, a row's gradient is suspected of vanishing at the solution.
 SLOW_ITERATIONS = 8
@@ -38,7 +38,7 @@ class GradientScale:
         domain, x = functions.domain, point.x
         self._point, self._x, self._size, self._uses = point, x, domain.size(x), 0
         self.reach = np.minimum(
-            self._size, np.maximum(LARGEST_REACH / functions.unit, 1e-6 * np.abs(x))
+            self._size, np.maximum(LARGEST_REACH / functions.unit, RESOLUTION * np.abs(x))
         )
         lengths = PROBE_DISTANCE * self.reach * (1 + 0.3 * np.sin(np.arange(len(x))))
         steps = inward_steps(x, domain.lower, domain.upper, lengths)

@@ -22,6 +22,20 @@ IDLE_ROUNDS = 6
 # only at the minimum of a face. One cannot then zigzag on and off its bound.
 INTERLEAVED_PATHS = 8
 UNLIMITED = 1 << 62
+# Taking a perturbation of the bounds back can spoil the minimum, so there are this many attempts.
+ATTEMPTS = 3
+# A round helps if it gains this share of the objective's noise, or cuts the residual to the second.
+NOISE_SHARE, PROGRESS = 2e-3, 0.7
+# A Newton path is worth its cost once the superbasics have this share of the nonbasics' residual.
+NEWTON_SHARE = 1e-3
+# It aims at this share of the tolerance, but solves its equations to no more than the second.
+MARGIN, LOOSEST_FORCING = 0.3, 0.1
+# Nor to less than these: while paths end on bounds, and once they do not.
+CHANGING_FORCING, SETTLED_FORCING = 1e-2, 1e-8
+# The most conjugate gradients with a diagonal preconditioner, and with a factor.
+DIAGONAL_ITERATIONS, FACTOR_ITERATIONS = 200, 12
+# That diagonal is at least this share of the natural curvature.
+LEAST_CURVATURE = 1e-6
 # A model that is not exact is left once so many rounds have added under this share to its decrease
 # (Moré and Toraldo, 1991). A new model is then worth more than the rest of this one.
 WINDOW, DWINDLED = 8, 1e-2
@@ -72,7 +86,7 @@ class ActiveSetLoop:
         workspace, tally = self.workspace, self.tally
         last_move = UNLIMITED if most_moves is None else tally.nondegenerate_iterations + most_moves
         tally.forget_ray()
-        for _ in range(3):
+        for _ in range(ATTEMPTS):
             with self._guard.ties_broken():
                 self._minimize(tolerance, last_move, is_exact)
                 if not self._guard.is_perturbed:
@@ -87,7 +101,7 @@ class ActiveSetLoop:
     def _minimize(self, tolerance: float, last_move: int, is_exact: bool) -> None:
         workspace, tally, schedule = self.workspace, self.tally, _Schedule(self.tally.work)
         noise, last_step = (
-            2e-3 * workspace.objective_noise(workspace.x),
+            NOISE_SHARE * workspace.objective_noise(workspace.x),
             tally.iterations + self._guard.most_steps,
         )
         least_residual, idle, decreases = np.inf, 0, [tally.model_decrease]
@@ -101,9 +115,11 @@ class ActiveSetLoop:
             is_due = tally.work >= schedule.newton_at or on_bound <= tolerance
             if last_move != UNLIMITED:  # with few steps to spend, take the one most needed
                 is_due = inside > 0.5 * on_bound
-            is_curved = workspace.hessian.nonzeros > 0 and inside > max(tolerance, 1e-3 * on_bound)
+            is_curved = workspace.hessian.nonzeros > 0 and inside > max(
+                tolerance, NEWTON_SHARE * on_bound
+            )
             if is_curved and is_due and idle % 2 == 0:
-                self._newton(schedule, 0.3 * tolerance / inside, last_move)
+                self._newton(schedule, MARGIN * tolerance / inside, last_move)
             else:
                 everything = not schedule.has_factor or idle > 0 or last_move != UNLIMITED
                 moves_left = last_move - tally.nondegenerate_iterations
@@ -114,7 +130,7 @@ class ActiveSetLoop:
             decreases.append(tally.model_decrease)
             if not is_exact and _has_dwindled(decreases):
                 return
-            helped = tally.model_decrease - gain > noise or residual < 0.7 * least_residual
+            helped = tally.model_decrease - gain > noise or residual < PROGRESS * least_residual
             idle = (
                 0
                 if helped or tally.iterations - tally.nondegenerate_iterations > pivots
@@ -141,17 +157,22 @@ class ActiveSetLoop:
         elif schedule.is_repeat:
             face.relax()
         # While paths end on bounds, the face will change before an accurate step could pay.
-        accuracy = min(max(accuracy, 1e-2 if schedule.hits else 1e-8), 0.1)
+        tightest = CHANGING_FORCING if schedule.hits else SETTLED_FORCING
+        accuracy = min(max(accuracy, tightest), LOOSEST_FORCING)
         if not (schedule.has_factor and face.follow(superbasic, natural)):
             face.regularize(natural)
             multiply.write_out()
             precondition = self._by_diagonal(superbasic, natural)
-            direction = truncated_newton(multiply, precondition, gradient, accuracy, 200)[0]
+            direction = truncated_newton(
+                multiply, precondition, gradient, accuracy, DIAGONAL_ITERATIONS
+            )[0]
         elif face.is_exact and (schedule.hits or not schedule.is_repeat):
             direction = face.solve(superbasic, -gradient)
         else:
             precondition = partial(face.solve, superbasic)
-            direction = truncated_newton(multiply, precondition, gradient, accuracy, 12)[0]
+            direction = truncated_newton(
+                multiply, precondition, gradient, accuracy, FACTOR_ITERATIONS
+            )[0]
         is_usable = np.isfinite(direction).all()
         hits = self.path.follow(superbasic, direction, last_move) if is_usable else 0
         schedule.note_path(hits, work, self.tally.work)
@@ -160,7 +181,9 @@ class ActiveSetLoop:
         self.steps.measure_curvature(superbasic)
         curvature, natural = self.steps.curvature[superbasic], natural[superbasic]
         curvature = np.where(curvature == -1.0, natural, np.abs(curvature))
-        inverse = 1.0 / (curvature + 1e-6 * natural + self.face.regularization[superbasic])
+        inverse = 1.0 / (
+            curvature + LEAST_CURVATURE * natural + self.face.regularization[superbasic]
+        )
         return lambda residual: inverse * residual
 
 

@@ -12,6 +12,10 @@ LARGEST_RATE = 30.0
 # A variable on a bound is wanted this much less, since it makes the basis degenerate.
 BOUND_WEIGHT = 1e-5
 MOST_TRADES = 200
+# A random move finds the fast ones only roughly, so it suspects any above this rate.
+SUSPECT_RATE = 0.2 * LARGEST_RATE
+# A trade at over this rate is followed by a new factorisation.
+REFACTOR_RATE = 1e4
 
 
 def recondition(
@@ -46,7 +50,7 @@ def _swap_basic_and_superbasic(
             others[count], weights[count] = j, weight
             moves[count], count = weight * ((j * j * 40503 & 1023) / 512 - 1.001), count + 1
     workspace.null_space.multiply(others[:count], moves[:count], rates)
-    leaving, fastest = -1, 0.2 * LARGEST_RATE
+    leaving, fastest = -1, SUSPECT_RATE
     for j in range(len(rates)):
         if abs(rates[j]) > fastest:
             leaving, fastest = j, abs(rates[j])
@@ -65,6 +69,6 @@ def _swap_basic_and_superbasic(
     if not abs(basis.direction.value[leaving]) > 0.0:
         return False
     basis.exchange(entering, leaving)
-    if fastest > 1e4:  # the update would carry the old basis's rounding
+    if fastest > REFACTOR_RATE:  # the update would carry the old basis's rounding
         basis.refactor()
     return True

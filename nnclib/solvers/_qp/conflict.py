@@ -7,6 +7,8 @@ from nnclib.solvers._qp.program import ActiveSetQP
 
 # Phase 1 is run again at most this often to make a set of conflicting rows smaller.
 MOST_RETRIES = 40
+# A weight below this share of the largest is rounding.
+WEIGHT_NOISE = 1e-11
 
 
 def smallest_conflict(qp: ActiveSetQP) -> tuple[Floats, Floats]:
@@ -17,7 +19,7 @@ def smallest_conflict(qp: ActiveSetQP) -> tuple[Floats, Floats]:
 
     def weights() -> Floats:
         prices = workspace.prices.copy()
-        prices[np.abs(prices) <= 1e-11 * np.abs(prices).max()] = 0.0
+        prices[np.abs(prices) <= WEIGHT_NOISE * np.abs(prices).max()] = 0.0
         prices[n_nodes:][np.isinf(np.where(prices[n_nodes:] > 0, lower, upper))] = 0.0
         return prices
 

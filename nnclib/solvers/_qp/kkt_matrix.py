@@ -21,6 +21,8 @@ FROZEN = 1e30
 REGULARIZATION = 1e-9
 # A convexity of 1 leaves a model barely convex. This one leaves a margin.
 FULLY_CONVEX = 1.5
+# Pivots are cheap if this share of the rows define a variable. So many operations always are.
+NEARLY_ALL, FREE_OPERATIONS = 0.9, 1e7
 
 
 class KKTSystem:
@@ -83,9 +85,9 @@ class KKTSystem:
         arcs, rows = slice(basis.n_arcs), basis.rows
         n_entries = np.bincount(rows.index[: rows.nonzeros], minlength=basis.n_arcs)[arcs]
         n_defined = np.count_nonzero((n_entries == 1) & (basis.tree.tail == basis.tree.head)[arcs])
-        is_cheap = n_defined > 0.9 * basis.n_rows
+        is_cheap = n_defined > NEARLY_ALL * basis.n_rows
         rate = OPERATIONS_PER_ROW_IF_PIVOTS_ARE_CHEAP if is_cheap else OPERATIONS_PER_ROW
-        return max(rate, self.size / FACTORIZATIONS) * self.size + 1e7
+        return max(rate, self.size / FACTORIZATIONS) * self.size + FREE_OPERATIONS
 
     def factorize(self, diagonal: Floats, natural: Floats, convexity: float) -> bool:
         """Factor with this D. True if the model is convex on the null space of M.

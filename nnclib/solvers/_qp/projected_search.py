@@ -14,6 +14,10 @@ FLAT = 1e-13
 # A superbasic may replace a basic variable if its pivot is this share of the largest.
 SWAP_THRESHOLD = 0.02
 SMALLEST_PIVOT = 1e-10
+# In a ray, entries below the first share are traces, and those above the second set its scale.
+TRACE, MAIN_ENTRY = 1e-11, 1e-3
+# A path ends once its direction has shrunk to this share.
+USED_UP = 1e-7
 
 
 class ProjectedSearch(Block):
@@ -50,7 +54,7 @@ class ProjectedSearch(Block):
         first_size = direction.largest()
         while slope < 0.0 and tally.work < last_work and tally.nondegenerate_iterations < last_move:
             curvature, size = workspace.curvature_along(direction), direction.largest()
-            if size < 1e-7 * first_size:  # what is left of the direction is mostly rounding
+            if size < USED_UP * first_size:  # what is left of the direction is mostly rounding
                 break
             longest = -slope / curvature if curvature > 0.0 else np.inf
             step, blocking = ratio_test(x, lower, upper, direction, longest, workspace.tolerance)
@@ -81,9 +85,9 @@ class ProjectedSearch(Block):
         for k in range(direction.count):
             j = direction.index[k]
             bound = workspace.upper[j] if direction.value[j] > 0.0 else workspace.lower[j]
-            if abs(bound) < np.inf and abs(direction.value[j]) > 1e-11 * size:
+            if abs(bound) < np.inf and abs(direction.value[j]) > TRACE * size:
                 return False
-            if abs(direction.value[j]) > 1e-3 * size:
+            if abs(direction.value[j]) > MAIN_ENTRY * size:
                 for at in range(workspace.hessian.start[j], workspace.hessian.start[j + 1]):
                     largest = max(largest, abs(workspace.hessian.value[at]))
         return workspace.product.largest() <= FLAT * largest * size

@@ -24,6 +24,10 @@ TOL_SHARE = 1e-3
 WIDEST_FLOW = 100.0
 # When a basis is chosen, a row is better left to its slack than solved with a pivot below this.
 POOR_PIVOT = 1e-6
+# A row keeps its scale while its largest entry stays between these.
+LOW_ROW, HIGH_ROW = 0.7, 1.5
+# A variable's value is uncertain by this share of itself.
+VALUE_NOISE = 4e-15
 
 
 class Workspace(BasicSolution):
@@ -84,7 +88,7 @@ class Workspace(BasicSolution):
         for row in range(side.n_rows):
             excess = max(lower[row] - activity[row], activity[row] - upper[row])
             size = self.scratch[row] or excess / self.flow_size
-            if 1e-150 < size < 1e150 and not 0.7 < size * self.row_scale[row] < 1.5:
+            if 1e-150 < size < 1e150 and not LOW_ROW < size * self.row_scale[row] < HIGH_ROW:
                 scale = 2.0 ** -math.floor(math.log2(size) + 0.5)
                 self.x[side.n_columns + row] *= scale / self.row_scale[row]
                 self.rhs[self.basis.n_nodes + row] *= scale / self.row_scale[row]
@@ -156,7 +160,7 @@ class Workspace(BasicSolution):
         total = 0.0
         for j in range(len(evaluated)):
             total += abs(self.gradient[j]) * (
-                4e-15 * abs(self.x[j]) + abs(self.x[j] - evaluated[j])
+                VALUE_NOISE * abs(self.x[j]) + abs(self.x[j] - evaluated[j])
             )
         return total
 

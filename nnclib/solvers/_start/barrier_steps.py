@@ -27,6 +27,8 @@ GAP_SHARE = 0.1
 CAUTION_GROWTH, MOST_CAUTION = 10.0, 1e5
 # The share of a past change in curvature that is still expected one iteration later.
 CURVATURE_MEMORY = 0.5
+# A corrector aims at this multiple of the step so far, plus this.
+AIM_FACTOR, AIM_INCREMENT = 1.5, 0.2
 
 
 @inline_kernel
@@ -270,7 +272,10 @@ class BarrierIterate(Block):
         """Gondzio's corrector: aim further, and pull the products that stray back toward target."""
         workspace, below, above = self.workspace, self._lower_extra, self._upper_extra
         before, target = self.primal_step + self.dual_step, self.target * self.objective_scale
-        primal, dual = min(1.5 * self.primal_step + 0.2, 1.0), min(1.5 * self.dual_step + 0.2, 1.0)
+        primal, dual = (
+            min(AIM_FACTOR * self.primal_step + AIM_INCREMENT, 1.0),
+            min(AIM_FACTOR * self.dual_step + AIM_INCREMENT, 1.0),
+        )
         for j in range(len(self.x)):
             below[j] = above[j] = 0.0
             x = self.x[j] + primal * self._step[j]

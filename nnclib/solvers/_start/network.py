@@ -10,6 +10,8 @@ from nnclib.solvers._qp.program import ActiveSetQP
 
 # The crash only saves time, so it ends after this many pivots for each variable.
 PIVOTS_PER_VARIABLE = 100
+# A variable is defined by an equation only if its scaled entry there is above this.
+DEFINING_ENTRY = 1e-3
 
 
 def network_crash(qp: ActiveSetQP, poll: Callable[[], None], point: Point) -> None:
@@ -24,7 +26,7 @@ def network_crash(qp: ActiveSetQP, poll: Callable[[], None], point: Point) -> No
     is_lone = is_plain & (np.diff(columns.start[: n_arcs + 1]) == 1)
     lone = np.flatnonzero(is_lone & (workspace.lower < workspace.upper)[:n_arcs])
     row, entry = columns.index[columns.start[lone]], columns.value[columns.start[lone]]
-    defines = (functions.lower == functions.upper)[row] & (np.abs(entry) > 1e-3)
+    defines = (functions.lower == functions.upper)[row] & (np.abs(entry) > DEFINING_ENTRY)
     row, first = np.unique(row[defines], return_index=True)
     lone, entry = lone[defines][first], entry[defines][first]
     prices = np.zeros(len(workspace.rhs))
