@@ -82,6 +82,19 @@ def test_a_stale_warm_start_takes_fewer_barrier_steps_than_a_cold_one(has_node_p
     assert 0 < warm.barrier_iterations < cold.barrier_iterations
 
 
+def test_a_large_warm_start_takes_the_barrier_unless_it_is_still_feasible():
+    load = daily(900)
+    start = nnclib.solve(lake(load))
+    again = nnclib.solve(lake(load), warm_start=start)
+    assert again.success
+    assert (again.barrier_iterations, again.minor_iterations) == (0, 0)
+    changed = lake(load * (1 + 2e-5))
+    cold, warm = nnclib.solve(changed), nnclib.solve(changed, warm_start=start)
+    assert warm.success
+    assert warm.fun == pytest.approx(cold.fun, rel=1e-6)
+    assert 0 < warm.barrier_iterations < cold.barrier_iterations
+
+
 @pytest.mark.parametrize("budget", [0.9, 1.1])
 def test_diverging_prices_prove_that_a_budget_is_too_small(budget):
     rng, n = np.random.default_rng(0), 2600

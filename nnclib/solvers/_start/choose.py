@@ -74,8 +74,8 @@ def _suits_barrier(qp: ActiveSetQP, options: Options, guess: Guess) -> bool:
     violation = max(qp.primal_residuals(functions.start))
     if not _is_earlier_solution(guess) or basis.tree.n_arcs < MANY_VARIABLES:
         return violation > (STALE if has_basis else CHOSEN)
-    if violation > CHOSEN or guess.node_prices is None:
-        return violation > CHOSEN
+    if violation > qp.tol or guess.node_prices is None:
+        return violation > qp.tol
     assert guess.prices is not None
     prices = np.concatenate([guess.node_prices, guess.prices / qp.workspace.row_scale])
     return qp.assess(functions.start, prices).dual_residual > CHOSEN
