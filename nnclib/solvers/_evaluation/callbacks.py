@@ -120,6 +120,7 @@ class SmoothFunction:
         self._second_differences: SecondDifferences | None = None
         self._recovery: HessianRecovery | None = None
         self._latest: tuple[Floats, SparseRows] | None = None
+        self._is_symmetric = True
 
     @property
     def is_differenced(self) -> bool:
@@ -249,7 +250,9 @@ class SmoothFunction:
         if not np.isfinite(hessian.value).all():
             hessian = self.raw_hessian(self.domain.inset(x, SLOPE_INSET), weights)
             hessian.value[~np.isfinite(hessian.value)] = 0.0
-        return hessian if is_symmetric(hessian) else symmetric_part(hessian)
+        # Rounding that has spoilt the symmetry once will do so again, so it is not tested twice.
+        self._is_symmetric = self._is_symmetric and is_symmetric(hessian)
+        return hessian if self._is_symmetric else symmetric_part(hessian)
 
     def raw_hessian(self, x: Floats, weights: Floats) -> SparseRows:
         """The Hessian as the user, the trace or differences give it."""
