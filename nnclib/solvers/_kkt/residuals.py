@@ -21,6 +21,8 @@ NONLINEAR_FLOOR = 1e-3
 RESOLUTION = 1e-6
 # A solve that can get no further may end with this many times tol, if the final check passes.
 ACCEPTABLE = 1e3
+# Convergence is quadratic, so one more iteration is spent to get the rows this far within tol.
+POLISH = 1e-3
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,7 @@ from nnclib.solvers._asa.divergence import divergence
 from nnclib.solvers._asa.saddles import SaddleTest
 from nnclib.solvers._evaluation.functions import Point
 from nnclib.solvers._kkt.certificates import conclude
-from nnclib.solvers._kkt.residuals import Iterate
+from nnclib.solvers._kkt.residuals import POLISH, Iterate
 from nnclib.solvers._monitor import Monitor
 from nnclib.solvers._qp.program import ActiveSetQP
 from nnclib.solvers._termination import Termination
@@ -12,8 +12,6 @@ from nnclib.solvers._termination import Termination
 MOST_ITERATIONS = 1000
 # It has stalled once the radius is this small, or this many accepted steps in a row have been.
 SHORTEST_STEP, IDLE_ITERATIONS = 1e-13, 5
-# Convergence is quadratic, so one more iteration is spent to get the rows this far within tol.
-POLISH = 1e-3
 # After so many feasible points in a row that are not stationary, the multipliers are in doubt.
 DIVERGING_MULTIPLIERS = 3
 

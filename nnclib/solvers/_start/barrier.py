@@ -11,7 +11,7 @@ from nnclib.solvers._start.barrier_farkas import farkas_proof
 from nnclib.solvers._start.barrier_first import load_model, start_cold, start_warm
 from nnclib.solvers._start.barrier_search import FilterSearch
 from nnclib.solvers._start.barrier_steps import BarrierIterate
-from nnclib.solvers._start.crossover import cross_over
+from nnclib.solvers._start.crossover import cross_over, proven_optimum
 from nnclib.solvers._start.guess import Guess
 from nnclib.solvers._start.start import WIDEST_RADIUS, Start
 from nnclib.solvers._termination import Termination
@@ -94,9 +94,11 @@ class BarrierCrash:
             return None
         multipliers = best.prices[workspace.basis.n_nodes :] * workspace.row_scale
         scale, is_minimum = self._iterate.curvature_scale, self._is_minimum(best)
-        cross_over(qp, self._monitor.poll, best.x, best.prices, best.curvature_ratio, scale)
+        poll, ratio = self._monitor.poll, best.curvature_ratio
+        is_done = cross_over(qp, poll, best.x, best.prices, ratio, scale) and is_minimum
+        optimum = proven_optimum(qp) if is_done and qp.functions.nonlinear else None
         radius = CAUTIOUS_RADIUS if best.error > CONVERGED else WIDEST_RADIUS
-        return Start(multipliers, radius, True, is_minimum)
+        return Start(multipliers, radius, True, is_minimum, optimum)
 
     def _is_minimum(self, best: _Snapshot) -> bool:
         """Whether the barrier's own inertia may stand for the test of a saddle point."""

@@ -6,10 +6,11 @@ import numpy as np
 
 from nnclib._checks import Floats
 from nnclib.linalg import largest_magnitude
+from nnclib.solvers._kkt.residuals import POLISH, Iterate
 from nnclib.solvers._qp.conditioning import recondition
 from nnclib.solvers._qp.program import ActiveSetQP
 from nnclib.solvers._qp.workspace import Workspace
-from nnclib.solvers._start.polish import polish
+from nnclib.solvers._start.polish import MARGIN, polish
 
 # A variable is wanted in the basis in proportion to its room, in typical flows, between these.
 LEAST_ROOM, AMPLE_ROOM = 1e-5, 1e-3
@@ -27,10 +28,11 @@ def cross_over(
     prices: Floats,
     curvature_ratio: Floats,
     natural: Floats,
-) -> None:
+) -> bool:
     """Leave in the QP the solution that an iterate points to, with a basis of its free variables.
 
     ``curvature_ratio`` is the barrier's curvature on each variable, over its ``natural`` one.
+    The result says whether no step is left to take.
     """
     workspace = qp.workspace
     qp.move_to(x)
@@ -49,6 +51,19 @@ def cross_over(
     if found.error > 1.0:  # steps are still to be taken
         recondition(workspace, poll)
     keep_prices(workspace, found.reduced)
+    return found.error <= 1.0
+
+
+def proven_optimum(qp: ActiveSetQP) -> Iterate | None:
+    """The point that the crossover left, if its basis's prices prove it optimal as it stands.
+
+    PLA would evaluate every function once more, only to move the point by its rounding.
+    """
+    point = qp.linearized_at
+    if qp.workspace.price_gradient(point.gradient, qp.floors.cost_scales(point)) > MARGIN * qp.tol:
+        return None
+    found = qp.assess(point)
+    return found if found.primal_residual <= POLISH * qp.tol and found.is_optimal else None
 
 
 def keep_prices(workspace: Workspace, reduced: Floats) -> None:
