@@ -10,6 +10,7 @@ from scipy.interpolate import PPoly
 import nnclib
 from nnclib.models import hydrothermal as ht
 from nnclib.models.hydrothermal._curves import fit
+from nnclib.models.hydrothermal._production import SECOND, Production
 from tests.models import hydro_cases as cases
 from tests.models.hydro_cases import edit
 from tests.models.hydro_oracle import ipopt_cost, resimulate, spline
@@ -282,6 +283,44 @@ def test_leaving_a_table_is_a_warning():
     case = cases.tabulated(cases.CURVED)
     case = edit(case, "reservoirs", 0, tailrace_curve=[(0, 1), (50, 2.5)])
     assert "leaves the points of a tailrace_curve" in solve(case).warnings[0]
+
+
+def flooded(inflow, tailrace, spill_max=None):
+    """A plant with no storage, whose 40 of discharge give 0.4 MW for each metre of head."""
+    lake = ht.Reservoir(name="lake", v_initial=0, v_max=0, inflow=inflow, spill_max=spill_max)
+    levels = {"forebay": [100], "tailrace": tailrace, "spill_raises_tailrace": True}
+    plant = ht.Plant(reservoir="lake", q_max=40, productivity=0.01, **levels)
+    return town(90, len(inflow), thermal=[GAS], reservoirs=[lake], plants=[plant])
+
+
+@pytest.mark.parametrize(
+    ("tailrace", "spill_max", "levels"),
+    [
+        ([0, 0.2, -1e-3], None, [7.5, 10, 10]),
+        ([0, 0.2, -1e-3], 500, [7.5, 7.5, -30]),
+        ([0, 0.2, -1e-3], [500, np.inf, 500], [7.5, 10, 10]),
+        ([0, -0.12, 3.3e-3, -1e-5], None, [1, 22.5, 28]),  # a dip at 20, then a peak at 200
+        ([0, 0.01, 1e-4], None, [0.75, 3.75, 12]),
+    ],
+)
+def test_a_tailrace_that_turns_over_is_held_level_under_free_spill(tailrace, spill_max, levels):
+    schedule = solve(flooded([50, 150, 300], tailrace, spill_max))
+    assert schedule.hydro["lake"] == approx(0.4 * (100 - np.array(levels)))
+    is_held = levels[-1] != approx(np.polyval(tailrace[::-1], 300))
+    assert any("held level" in note for note in schedule.warnings) == is_held
+
+
+def test_a_held_tailrace_has_exact_derivatives():
+    tables = ht.HydrothermalModel(flooded([50], [0, 0.2, -1e-3]))._tables
+    production = Production(tables, np.zeros(2, int))
+    point = np.array([[30.0, 30.0], [0.0, 0.0], [20.0, 200.0]])
+    steps = 1e-3 * np.eye(3)[:, :, None]
+    first, second = (
+        np.array([f(point + step) - f(point - step) for step in steps]) / 2e-3
+        for f in (production.value, production.gradient)
+    )
+    assert production.gradient(point) == approx(first, abs=1e-8)
+    assert production.hessian(point) == approx(np.array([second[ij] for ij in SECOND]), abs=1e-8)
 
 
 def test_an_impossible_level_ramp_is_named():

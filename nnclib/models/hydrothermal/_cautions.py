@@ -8,6 +8,7 @@ from nnclib.models._rows import Flags, Floats
 from nnclib.models.hydrothermal._case import Case
 from nnclib.models.hydrothermal._conflict import places
 from nnclib.models.hydrothermal._curve_checks import peak_efficiency
+from nnclib.models.hydrothermal._production import crests
 from nnclib.models.hydrothermal._tables import Tables
 
 Misses = Mapping[str, tuple[Sequence[str], Floats]]
@@ -76,7 +77,7 @@ def about_batteries(tables: Tables, is_cycling: Flags) -> Iterator[str]:
 
 
 def about_curves(tables: Tables, volume: Floats, discharge: Floats, spill: Floats) -> Iterator[str]:
-    """Curves that the schedule follows past their tables, and efficiencies above 1."""
+    """Curves that the schedule follows past their tables or crests, and efficiencies above 1."""
     lakes, plants = tables.reservoirs, tables.plants
     for table, field in (
         (lakes, "forebay_curve"),
@@ -97,5 +98,11 @@ def about_curves(tables: Tables, volume: Floats, discharge: Floats, spill: Float
         if is_outside.any():
             where = places(tables, table.names, is_outside)
             yield f"The schedule leaves the points of a {field}, which is then extended: {where}."
+    outflow = (tables.by_reservoir(discharge) + spill)[:, tables.site]
+    if (is_held := (outflow > crests(tables) + NOTICEABLE) & (discharge > NOTICEABLE)).any():
+        yield (
+            "The outflow passes the peak of a tailrace polynomial, which is then held level: "
+            f"{places(tables, plants.names, is_held)}. Check the polynomial, or give a spill_max."
+        )
     if (is_high := peak_efficiency(plants) > 1 + NOTICEABLE).any():
         yield f"The efficiency of plant {plants.names[is_high.argmax()]} is above 1."

@@ -1,7 +1,7 @@
 """The power of hydro plants, and its exact derivatives."""
 
 import numpy as np
-from numpy.polynomial.polynomial import polyder, polyval
+from numpy.polynomial.polynomial import polyder, polyroots, polyval
 
 from nnclib.models._rows import Floats, Ints
 from nnclib.models.hydrothermal._curves import Curves
@@ -18,13 +18,30 @@ SECOND = {
 """The row of ``Production.hessian`` for each pair. Volume and spill do not interact."""
 
 
+def crests(tables: Tables) -> Floats:
+    """The outflow from which each plant's tailrace polynomial is held level, or infinity.
+
+    A fitted polynomial often turns over beyond its data, so that a flood would raise the head. A
+    spill limit says how far the fit is trusted. Without one, it is trusted to its first maximum.
+    """
+    plants, tailrace = tables.plants, tables.plants["tailrace"]
+    is_free = np.isinf(tables.reservoirs["spill_max"][:, tables.site]).any(axis=0)
+    is_exposed = is_free & (plants["spill_raises_tailrace"] > 0) & tailrace[2:].any(axis=0)
+    slopes, found = polyder(tailrace), np.full(len(plants), np.inf)
+    for plant in np.flatnonzero(is_exposed):
+        roots = polyroots(slopes[:, plant])
+        turns = roots.real[(roots.imag == 0) & (roots.real > 0)]
+        found[plant] = turns[polyval(turns, polyder(slopes[:, plant])) < 0].min(initial=np.inf)
+    return found
+
+
 class Production:
     """``P = a(q) (F(v) - T(q + s)) + b(q) + c(v) + m q v`` for a list of plants, with repeats.
 
     Every plant's function has this form, in five polynomials that are evaluated together, and
     then amended by any tabulated curves. Each method takes the three rows q, v and s, with a
     column for each entry of the list. s is all else that raises the tailrace: spill, and the
-    discharge of other units.
+    discharge of other units. The polynomial T is held level past its crest, where its slope is 0.
     """
 
     def __init__(self, tables: Tables, plant: Ints) -> None:
@@ -43,7 +60,7 @@ class Production:
         f[: len(forebay)], t[: len(tailrace)] = forebay, tailrace
         terms = terms[: np.flatnonzero(terms.any(axis=(1, 2))).max(initial=0) + 1]
         self._terms = [polyder(terms, order).take(plant, axis=2) for order in range(3)]
-        self._m = plants["c_vq"][plant]
+        self._m, self._crest = plants["c_vq"][plant], crests(tables)[plant]
         self._forebay = Curves(lakes, "forebay_curve", site[plant])
         self._tailrace = Curves(lakes, "tailrace_curve", site[plant])
         self._efficiency = Curves(plants, "efficiency_curve", plant)
@@ -64,16 +81,19 @@ class Production:
         """The rows a, b, c, F and T, then their derivatives."""
         at = point[[DISCHARGE, DISCHARGE, VOLUME, VOLUME, DISCHARGE]]
         at[-1] += self.feels_spill * point[SPILL]
-        results = []
+        outflow, results = at[-1].copy(), []
+        at[-1] = np.minimum(outflow, self._crest)
         for terms in self._terms[:n_orders]:
             total = terms[-1].copy()
             for term in terms[-2::-1]:
                 total *= at
                 total += term
             results.append(total)
-        for row, curves in (3, self._forebay), (4, self._tailrace):
+        for derivative in results[1:]:
+            derivative[-1, outflow > self._crest] = 0.0
+        for row, curves, x in (3, self._forebay, point[VOLUME]), (4, self._tailrace, outflow):
             if len(curves.cells):
-                for total, level in zip(results, curves(at[row]), strict=False):
+                for total, level in zip(results, curves(x), strict=False):
                     total[row, curves.cells] += level
         if len(self._efficiency.cells):
             self._apply_efficiency(results, point[DISCHARGE])

@@ -212,7 +212,8 @@ class Plant(Record):
                 + c_vv v^2 + c_qq q^2 + c_vq v q + c_v v + c_q q + c_0
 
     Most plants use only the first line of P or only the second. ``efficiency_curve`` has points
-    of (q, efficiency), in place of the polynomial.
+    of (q, efficiency), in place of the polynomial. If spill raises the tailrace and has no limit,
+    the ``tailrace`` polynomial is held level past its first maximum.
 
     ``name`` is by default the reservoir's. A unit with no forebay or tailrace has that of the
     first one on its reservoir that gives it. Where ``committed`` or ``q_max`` is 0 it is out of
