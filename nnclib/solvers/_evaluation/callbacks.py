@@ -14,7 +14,7 @@ from nnclib._autodiff.graph import Expressions
 from nnclib._autodiff.trace import require_agreement, trace
 from nnclib._checks import Flags, Floats, Ints, as_numbers
 from nnclib._jit.kernel import compile_seconds
-from nnclib.linalg import SparseRows, is_symmetric, symmetric_part
+from nnclib.linalg import SparseRows
 from nnclib.solvers._evaluation.differences import (
     CENTRAL_STEP,
     EPSILON,
@@ -31,6 +31,7 @@ from nnclib.solvers._evaluation.hessians import (
     find_hessian_pattern,
 )
 from nnclib.solvers._evaluation.sparsity import Pattern
+from nnclib.solvers._evaluation.symmetry import Symmetrizer
 from nnclib.solvers._problem import is_auto
 
 Value = TypeVar("Value", Floats, SparseRows)
@@ -120,7 +121,7 @@ class SmoothFunction:
         self._second_differences: SecondDifferences | None = None
         self._recovery: HessianRecovery | None = None
         self._latest: tuple[Floats, SparseRows] | None = None
-        self._is_symmetric = True
+        self._symmetrizer = Symmetrizer()
 
     @property
     def is_differenced(self) -> bool:
@@ -250,9 +251,7 @@ class SmoothFunction:
         if not np.isfinite(hessian.value).all():
             hessian = self.raw_hessian(self.domain.inset(x, SLOPE_INSET), weights)
             hessian.value[~np.isfinite(hessian.value)] = 0.0
-        # Rounding that has spoilt the symmetry once will do so again, so it is not tested twice.
-        self._is_symmetric = self._is_symmetric and is_symmetric(hessian)
-        return hessian if self._is_symmetric else symmetric_part(hessian)
+        return self._symmetrizer.apply(hessian)
 
     def raw_hessian(self, x: Floats, weights: Floats) -> SparseRows:
         """The Hessian as the user, the trace or differences give it."""
