@@ -18,7 +18,7 @@ from benchmarks.peers.memory import measure_alone
 from benchmarks.peers.rows import LIMIT, each_case, need
 from benchmarks.peers.timing import measure
 
-LARGEST = {"grid, a day": 150, "country, a week": 45, "minimum-cost flow, 50,000 nodes": 30}
+LARGEST = {"grid, a day": 200, "country, a week": 90, "minimum-cost flow, 50,000 nodes": 30}
 
 
 def largest(data):

@@ -126,8 +126,10 @@ def _plant_rows(plants, x):
 
     production, cells = plants._production, len(plants._row)
     q, v, s = casadi.vertsplit(plants._offset.ravel() + _times(plants._gather, x), cells)
-    values = []
-    for k, at in enumerate((q, q, v, v, q + production.feels_spill * 1.0 * s)):
+    values, outflow = [], q + production.feels_spill * 1.0 * s
+    for cell in np.flatnonzero(np.isfinite(production._crest)).tolist():
+        outflow[cell] = casadi.fmin(outflow[cell], production._crest[cell])
+    for k, at in enumerate((q, q, v, v, outflow)):
         values.append(0)
         for term in production._terms[0][::-1, k]:
             values[-1] = values[-1] * at + term

@@ -21,7 +21,7 @@ def few_shippers(n_nodes=300, seed=0):
     tail = np.r_[ring, rng.integers(0, n_nodes, 3 * n_nodes)]
     head = np.r_[(ring + 1) % n_nodes, rng.integers(0, n_nodes, 3 * n_nodes)]
     supply = np.r_[3.0, 2.0, -1.0, -4.0, np.zeros(n_nodes - 4)]
-    side = sp.random_array((10, len(tail)), density=0.02, rng=rng, format="csr")
+    side = sp.random_array((10, len(tail)), density=0.02, random_state=rng, format="csr")
     cost = rng.uniform(1, 10, len(tail))
     return Network(tail, head, supply, 0, 9), cost, LinearConstraint(side, -np.inf, 0.5)
 
