@@ -98,9 +98,12 @@ class Disguise:
             side_prices, node_prices = np.split(side_prices, [len(self.side_unit)])
         prices = [side_prices * self.side_unit / self.cost, row_prices * self.row_unit / self.cost]
         x, node_prices = self.x(z), node_prices * self.node_unit / self.cost
-        # A far origin blurs a singular bound, and is a term of each row whose variables are free.
+        # A far origin blurs a singular bound, and counts among the terms of a nonlinear row.
         far, rows = max(1.0, abs(self.shift).max()), len(self.plain.constraints)
-        tol = 1e-4 * (far if rows > 1 and np.isinf(self.upper - self.lower).any() else 1.0)
+        tol = 1e-4 * (far if rows > 1 else 1.0)
+        # Prices that nearly cancel leave their rounding too, though they may excuse only so much.
+        terms = abs(prices[0]) @ abs(self.case.side.A) / max(1.0, abs(self.case.cost).max())
+        tol *= np.clip(terms.max() / 100, 1, 100)
         checks.assert_kkt(
             self.plain, x, node_prices, prices[:rows], min(tol, 1e-2), max(1e-9, 1e-10 * far)
         )

@@ -32,6 +32,10 @@ def test_so_is_every_claim_under_other_options(options):
     assert sum(status in CLAIMS for status in statuses) >= 30 - MOST_UNDECIDED
 
 
-def test_prices_that_grow_and_cancel_excuse_no_reduced_cost():
-    """Beside a far dearer problem, prices of 1e12 on dependent rows can hide a wrong vertex."""
-    assert check_disguised(1779) in ("optimal", "stalled")
+@pytest.mark.parametrize(
+    "seed",
+    [1779, 6035, 6443],
+    ids=["prices that cancel", "a row nearly active", "a tiny price"],
+)
+def test_rare_traps(seed):
+    assert check_disguised(seed) in ("optimal", "stalled")

@@ -33,7 +33,7 @@ def check_kkt(point: Point, node_prices: Floats, row_prices: Floats, tol: float)
     """The residuals of the KKT conditions. The point passes if both are at most ``tol``."""
     functions, size = point.functions, np.abs(point.x)
     violation, terms = row_terms(point, size)
-    scale = np.clip(terms, 1.0, np.maximum(MOST_TOLERANCES, NEGLIGIBLE_SHARE / tol * terms))
+    scale = row_scales(terms, tol)
     primal = worst_ratio(violation, scale)
 
     # A price on a slack row is dropped, so whatever it was balancing shows in the reduced costs.
@@ -46,6 +46,11 @@ def check_kkt(point: Point, node_prices: Floats, row_prices: Floats, tol: float)
     if primal <= tol < dual < np.inf:
         dual = worst_ratio(excess - _rounding(point, node_prices, row_prices, reduced), scale)
     return KKTResiduals(primal, dual, row_prices, reduced)
+
+
+def row_scales(terms: Floats, tol: float) -> Floats:
+    """How many times ``tol`` each row may be off, given the sum of its terms."""
+    return np.clip(terms, 1.0, np.maximum(MOST_TOLERANCES, NEGLIGIBLE_SHARE / tol * terms))
 
 
 def _rounding(point: Point, node_prices: Floats, row_prices: Floats, reduced: Floats) -> Floats:

@@ -11,7 +11,7 @@ import numpy as np
 from nnclib._checks import Floats, Ints
 from nnclib._jit.kernel import FloatsOut, kernel
 from nnclib.solvers._evaluation.functions import Point, lazy
-from nnclib.solvers._kkt.check import KKTResiduals, check_kkt
+from nnclib.solvers._kkt.check import KKTResiduals, check_kkt, row_scales
 from nnclib.solvers._kkt.cost_scales import PRICE_NOISE, CostScales
 from nnclib.solvers._kkt.terms import active_prices, cost_terms, row_terms, usable, worst_ratio
 
@@ -80,6 +80,7 @@ def primal_residuals(
     if not functions.nonlinear:
         return _worst(violation, scale), 0.0, scale[nodes:]
     size = np.minimum(np.maximum(value, NONLINEAR_FLOOR * flow_size), limit)
+    size[functions.domain.lower == functions.domain.upper] *= NONLINEAR_FLOOR  # mere constants
     rows = nodes + np.flatnonzero(functions.is_nonlinear)
     scale[rows] = np.maximum(row_terms(point, size)[1][nodes:], row_floor)[functions.is_nonlinear]
     nonlinear, violation[rows] = _worst(violation[rows], scale[rows]), 0.0
@@ -103,6 +104,7 @@ def assess(
 ) -> Iterate:
     """Measure each residual against the terms that make it up, or the floor where those vanish."""
     linear, nonlinear, row_scale = primal_residuals(point, flow_size, row_floor)
+    row_scale = np.minimum(row_scale, row_scales(row_scale, tol))  # as the final check will
     row_prices = active_prices(point, row_prices, tol * row_scale)
     reduced, terms, level = cost_terms(point, node_prices, row_prices)
     size = np.clip(np.abs(point.x), NONLINEAR_FLOOR * flow_size, flow_size)
