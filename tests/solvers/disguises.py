@@ -109,7 +109,8 @@ class Disguise:
         )
         if optimum is not None:
             fun = self.plain.objective.fun(np.where(x == 0, 1e-300, x))  # as 0 log 0 is NaN
-            assert abs(fun - optimum) <= 1e-4 * max(1.0, abs(optimum))
+            slack = 1e-8 * abs(prices[0]).sum()  # what the peer's own tolerance is worth
+            assert abs(fun - optimum) <= 1e-4 * max(1.0, abs(optimum)) + slack
 
 
 class Joined:
@@ -199,8 +200,10 @@ def check_disguised(seed, **options):
     statuses, optima = zip(*(reference(part.case) for part in whole.parts), strict=True)
     pieces = whole.split(result.x, "unit")
     if result.status == "infeasible":
-        assert "infeasible" in statuses
         assert result.certificate.shortfall > 0
+        if "infeasible" not in statuses:  # then dust is all the data, and the proof must be exact
+            assert result.certificate.shortfall < 1e-9
+            checks.assert_proves_infeasibility(problem, result.certificate)
     elif result.status == "unbounded":
         assert "infeasible" not in statuses
         assert_rows_keep_their_promise(problem, result.x)

@@ -67,19 +67,22 @@ class Iterate:
 
 
 def primal_residuals(
-    point: Point, flow_size: float, row_floor: Floats
+    point: Point, flow_size: float, row_floor: Floats, share: Floats | float = 1.0
 ) -> tuple[float, float, Floats]:
-    """The worst linear and nonlinear relative violations, and the scale of each side row."""
+    """The worst linear and nonlinear relative violations, and the scale of each side row.
+
+    Each variable counts as at least its ``share`` of a typical flow.
+    """
     functions, nodes = point.functions, point.functions.network.n_nodes
     value = np.abs(point.x)
     limit = np.maximum(functions.domain.width, RESOLUTION * value)
-    violation, scale = row_terms(point, np.minimum(np.maximum(value, flow_size), limit))
+    violation, scale = row_terms(point, np.minimum(np.maximum(value, share * flow_size), limit))
     scale[:nodes][scale[:nodes] == 0.0] = flow_size
     violation[:nodes] -= functions.dust / functions.node_unit
     violation[nodes:] -= functions.dust * ((scale[nodes:] == 0.0) | ~functions.is_nonlinear)
     if not functions.nonlinear:
         return _worst(violation, scale), 0.0, scale[nodes:]
-    size = np.minimum(np.maximum(value, NONLINEAR_FLOOR * flow_size), limit)
+    size = np.minimum(np.maximum(value, NONLINEAR_FLOOR * flow_size * share), limit)
     size[functions.domain.lower == functions.domain.upper] *= NONLINEAR_FLOOR  # mere constants
     rows = nodes + np.flatnonzero(functions.is_nonlinear)
     scale[rows] = np.maximum(row_terms(point, size)[1][nodes:], row_floor)[functions.is_nonlinear]
@@ -103,7 +106,11 @@ def assess(
     tol: float,
 ) -> Iterate:
     """Measure each residual against the terms that make it up, or the floor where those vanish."""
-    linear, nonlinear, row_scale = primal_residuals(point, flow_size, row_floor)
+    # A block of small variables does not borrow the size of an unrelated block of large ones.
+    largest = _largest_in_block(point.x, costs.block)
+    overall = largest.max(initial=0.0)
+    share = np.maximum(largest / overall, RESOLUTION) if overall else 1.0
+    linear, nonlinear, row_scale = primal_residuals(point, flow_size, row_floor, share)
     row_scale = np.minimum(row_scale, row_scales(row_scale, tol))  # as the final check will
     row_prices = active_prices(point, row_prices, tol * row_scale)
     reduced, terms, level = cost_terms(point, node_prices, row_prices)
@@ -111,15 +118,15 @@ def assess(
     excess = usable(point, reduced, tol * np.minimum(size, point.functions.domain.width))
     excess -= costs.noise[: len(terms)] + PRICE_NOISE * (level + terms)
     # Multipliers that grow and cancel must not excuse everything.
-    scale = np.minimum(terms, _steepest_in_block(point.gradient, costs.block))
+    scale = np.minimum(terms, _largest_in_block(point.gradient, costs.block))
     dual = worst_ratio(excess, np.maximum(scale, costs.floor[: len(terms)]))
     dual = dual if point.is_finite else np.inf
     return Iterate(point, node_prices, row_prices, reduced, linear, nonlinear, dual, basic, tol)
 
 
-def _steepest_in_block(gradient: Floats, block: Ints) -> Floats:
-    _fill_maxima(gradient, block, largest := np.zeros(len(block)))
-    return largest[block[: len(gradient)]]
+def _largest_in_block(values: Floats, block: Ints) -> Floats:
+    _fill_maxima(values, block, largest := np.zeros(len(block)))
+    return largest[block[: len(values)]]
 
 
 @kernel
