@@ -72,8 +72,10 @@ class Monitor:
     def during(self, stage: str) -> Iterator[None]:
         """Report under another stage's name for a while."""
         earlier, self.stage = self.stage, stage
-        yield
-        self.stage = earlier
+        try:
+            yield
+        finally:
+            self.stage = earlier
 
     def record(self, iterate: Iterate) -> None:
         """Log an iterate, and keep it if it is the best so far."""

@@ -71,6 +71,13 @@ class ActiveSetQP:
         self.workspace.linearize(self.functions, point, rescale=rescale)
         self.linearized_at = point
 
+    def load_hessian(self, point: Point, prices: Floats) -> None:
+        """Give the model the Lagrangian's Hessian, for prices of the nodes and scaled rows."""
+        workspace, functions = self.workspace, self.functions
+        weights = -prices[workspace.basis.n_nodes :] * workspace.row_scale
+        terms = functions.objective_hessian(point.x) + functions.row_hessians(point.x, weights)
+        workspace.set_hessian(terms)
+
     def linearize(self, point: Point, kkt_error: float = 1.0) -> None:
         """Move to ``point`` and linearise the rows there (eq. 14), keeping the basis."""
         workspace = self.workspace

@@ -179,6 +179,10 @@ class Workspace(BasicSolution):
         """Each variable's distance from its nearer bound, in typical flows, from 0 to 1."""
         return np.clip(np.minimum(self.x - self.lower, self.upper - self.x) / self.flow_size, 0, 1)
 
+    def is_inside(self) -> Flags:
+        """The variables that are on no bound."""
+        return np.minimum(self.x - self.lower, self.upper - self.x) > self.tolerance
+
     def superbasics(self) -> Ints:
         """The variables outside the basis that are on no bound."""
         found = np.empty(len(self.x), np.int64)

@@ -8,11 +8,12 @@ from nnclib.solvers._monitor import Monitor
 from nnclib.solvers._qp.kkt_matrix import FULLY_CONVEX
 from nnclib.solvers._qp.program import ActiveSetQP
 from nnclib.solvers._start.barrier_farkas import farkas_proof
-from nnclib.solvers._start.barrier_first import load_model, start_cold, start_warm
+from nnclib.solvers._start.barrier_first import start_cold, start_warm
 from nnclib.solvers._start.barrier_search import FilterSearch
 from nnclib.solvers._start.barrier_steps import BarrierIterate
 from nnclib.solvers._start.crossover import cross_over, proven_optimum
 from nnclib.solvers._start.guess import Guess
+from nnclib.solvers._start.polish import polish
 from nnclib.solvers._start.start import WIDEST_RADIUS, Start
 from nnclib.solvers._termination import Termination
 
@@ -55,8 +56,21 @@ CHEAP_TO_TEST, FLAT = 500, 1e-4
 CAUTIOUS_RADIUS = 0.03
 
 
+def cold_barrier(qp: ActiveSetQP, monitor: Monitor, guess: Guess) -> Start | Termination | None:
+    """The barrier from well inside the bounds. None if it got nowhere."""
+    with monitor.during("barrier"):
+        return BarrierCrash(qp, monitor).run(guess, is_warm=False)
+
+
+def warm_barrier(qp: ActiveSetQP, monitor: Monitor, guess: Guess) -> Start | Termination | None:
+    """The barrier from near an earlier solution. None if it got nowhere."""
+    with monitor.during("barrier"):
+        return BarrierCrash(qp, monitor).run(guess, is_warm=True)
+
+
 class _Snapshot(NamedTuple):
     error: float
+    point: Point
     x: Floats
     prices: Floats
     curvature_ratio: Floats
@@ -95,10 +109,12 @@ class BarrierCrash:
         multipliers = best.prices[workspace.basis.n_nodes :] * workspace.row_scale
         scale, is_minimum = self._iterate.curvature_scale, self._is_minimum(best)
         poll, ratio = self._monitor.poll, best.curvature_ratio
-        is_done = cross_over(qp, poll, best.x, best.prices, ratio, scale) and is_minimum
-        optimum = proven_optimum(qp) if is_done and qp.functions.nonlinear else None
+        qp.move_to(best.x)
+        qp.point(best.point)
+        found = polish(qp, poll, best.prices, ratio, scale)
+        cross_over(qp, poll, found, ratio)
         radius = CAUTIOUS_RADIUS if best.error > CONVERGED else WIDEST_RADIUS
-        return Start(multipliers, radius, True, is_minimum, optimum)
+        return Start(multipliers, radius, True, is_minimum, proven_optimum(qp, found))
 
     def _is_minimum(self, best: _Snapshot) -> bool:
         """Whether the barrier's own inertia may stand for the test of a saddle point."""
@@ -115,7 +131,7 @@ class BarrierCrash:
         for iteration in range(MOST_ITERATIONS):
             if best is None or error < best.error:
                 ratio = iterate.diagonal / iterate.curvature_scale
-                best = _Snapshot(error, iterate.x.copy(), iterate.prices.copy(), ratio)
+                best = _Snapshot(error, point, iterate.x.copy(), iterate.prices.copy(), ratio)
             is_near = best.error <= min(CONVERGED, NEAR_AIM * self._aim)
             most_idle = IDLE_NEAR_AIM if is_near else IDLE_ITERATIONS
             if error <= self._aim or idle >= most_idle or not error < DIVERGED * max(best.error, 1):
@@ -151,7 +167,7 @@ class BarrierCrash:
         qp, iterate = self._qp, self._iterate
         qp.move_to(iterate.x)
         if qp.functions.nonlinear:
-            qp.workspace.linearize(qp.functions, point, rescale=False)
+            qp.load_rows(point, rescale=False)
         qp.workspace.set_gradient(point.gradient)
         iterate.measure()
         self._monitor.log("barrier", point.fun, iterate.primal_error, iterate.dual_error, point.x)
@@ -160,8 +176,10 @@ class BarrierCrash:
     def _factorize(self, point: Point, *, is_first: bool) -> bool:
         """Factor the KKT matrix with the right inertia. False if there is no factor to be had."""
         qp, iterate, diagonal = self._qp, self._iterate, self._iterate.diagonal
-        if (is_first or qp.functions.has_callbacks) and not load_model(qp, point, iterate.prices):
-            return False
+        if is_first or qp.functions.has_callbacks:
+            qp.load_hessian(point, iterate.prices)
+            if not qp.kkt.load():
+                return False
         self._monitor.poll()
         if self._is_regularized:
             iterate.follow_curvature(False)

@@ -83,24 +83,16 @@ def start_warm(qp: ActiveSetQP, iterate: BarrierIterate, guess: Guess) -> Point 
     return point
 
 
-def load_model(qp: ActiveSetQP, point: Point, prices: Floats) -> bool:
-    """Put the Lagrangian's Hessian in the KKT matrix. False if its factor would cost too much."""
-    workspace, functions = qp.workspace, qp.functions
-    weights = -prices[workspace.basis.n_nodes :] * workspace.row_scale
-    terms = functions.objective_hessian(point.x) + functions.row_hessians(point.x, weights)
-    workspace.set_hessian(terms)
-    return qp.kkt.load()
-
-
 def _fit_prices(
     qp: ActiveSetQP, iterate: BarrierIterate, point: Point, basic: Ints | None, natural: Floats
 ) -> bool:
     """Find prices, by least squares, that leave the free and basic variables no reduced cost."""
     workspace, count = qp.workspace, len(iterate.x)
-    if not load_model(qp, point, iterate.prices):
+    qp.load_hessian(point, iterate.prices)
+    if not qp.kkt.load():
         return False
     qp.move_to(iterate.x)
-    is_free = workspace.room() * workspace.flow_size > workspace.tolerance
+    is_free = workspace.is_inside()
     is_free[[] if basic is None else basic] = True
     stiffness = np.where(is_free[:count], FREE_STIFFNESS, HELD_STIFFNESS)
     if not qp.kkt.factorize(stiffness * natural, natural, FULLY_CONVEX):

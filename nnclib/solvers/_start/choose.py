@@ -1,5 +1,6 @@
 """The ways to a first point and basis: a warm start, the network simplex, or the barrier."""
 
+from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
@@ -9,12 +10,14 @@ from nnclib.solvers._evaluation.functions import Point
 from nnclib.solvers._monitor import Monitor
 from nnclib.solvers._options import Crash, Direction, Options
 from nnclib.solvers._qp.program import ActiveSetQP
-from nnclib.solvers._start.barrier import BarrierCrash
+from nnclib.solvers._start.barrier import cold_barrier, warm_barrier
 from nnclib.solvers._start.guess import Guess
 from nnclib.solvers._start.network import network_crash
 from nnclib.solvers._start.start import Start
-from nnclib.solvers._start.warm import adopt_basis, adopt_prices, earlier_optimum
+from nnclib.solvers._start.warm import adopt_basis, adopt_prices, earlier_optimum, resume
 from nnclib.solvers._termination import Termination
+
+Way = Callable[[ActiveSetQP, Monitor, Guess], Start | Termination | None]
 
 # Below this many variables pivoting is as fast as the barrier, and stays nearer the start.
 FEW_VARIABLES = 150
@@ -31,8 +34,11 @@ def choose_start(
     qp: ActiveSetQP, monitor: Monitor, options: Options, guess: Guess
 ) -> Start | Termination:
     """Give the QP its first point and basis, or end the solve if that already settles it."""
-    if _suits_barrier(qp, options, guess) and (start := _try_barrier(qp, monitor, options, guess)):
-        return start
+    for way in _ways_by_factors(qp, options, guess):
+        with suppress(TooDenseError):
+            if start := way(qp, monitor, guess):
+                return start
+        _reset(qp)
     point, optimum = _linearize_inside(qp), None
     if guess.x is None:
         network_crash(qp, monitor.poll, point)
@@ -60,43 +66,36 @@ def _linearize_inside(qp: ActiveSetQP) -> Point:
     return point
 
 
-def _suits_barrier(qp: ActiveSetQP, options: Options, guess: Guess) -> bool:
-    basis, functions, has_basis = qp.workspace.basis, qp.functions, guess.basic is not None
-    if options.crash != Crash.AUTO:
-        return options.crash == Crash.BARRIER and basis.n_arcs > 0 and not has_basis
-    is_linear = functions.quadratic is not None and functions.quadratic._hessian is None
-    if basis.tree.n_arcs < FEW_VARIABLES or (is_linear and basis.n_rows == 0):
-        return False
-    if options.direction == Direction.QUASI_NEWTON:
-        return False
-    if guess.x is None:
-        return True
-    violation = max(qp.primal_residuals(functions.start))
-    if not _is_earlier_solution(guess) or basis.tree.n_arcs < MANY_VARIABLES:
-        return violation > (STALE if has_basis else CHOSEN)
-    if violation > qp.tol or guess.node_prices is None:
-        return violation > qp.tol
-    assert guess.prices is not None
-    prices = np.concatenate([guess.node_prices, guess.prices / qp.workspace.row_scale])
-    return qp.assess(functions.start, prices).dual_residual > CHOSEN
-
-
-def _is_earlier_solution(guess: Guess) -> bool:
-    return guess.basic is not None and guess.prices is not None
-
-
-def _try_barrier(
-    qp: ActiveSetQP, monitor: Monitor, options: Options, guess: Guess
-) -> Start | Termination | None:
-    """Run the barrier, warm if it can be and then cold. Leave the QP as it was if that fails."""
-    workspace = qp.workspace
-    if options.crash == Crash.BARRIER:
+def _ways_by_factors(qp: ActiveSetQP, options: Options, guess: Guess) -> list[Way]:
+    """Those starts that factor the KKT matrix and are likely to beat pivoting, quickest first."""
+    basis, functions, size = qp.workspace.basis, qp.functions, qp.kkt.n_variables
+    if options.crash == Crash.BARRIER and basis.n_arcs > 0 and guess.basic is None:
         qp.kkt.budget = np.inf
-    with monitor.during("barrier"), suppress(TooDenseError):
-        for is_warm in (True, False) if _is_earlier_solution(guess) else (False,):
-            if start := BarrierCrash(qp, monitor).run(guess, is_warm=is_warm):
-                return start
-    workspace.x[:] = workspace.prices[:] = 0.0
+        return [cold_barrier]
+    is_linear = functions.quadratic is not None and functions.quadratic._hessian is None
+    if size < FEW_VARIABLES or (is_linear and basis.n_rows == 0):
+        return []
+    if options.crash != Crash.AUTO or options.direction == Direction.QUASI_NEWTON:
+        return []
+    if guess.x is None:
+        return [cold_barrier]
+    violation = max(qp.primal_residuals(functions.start))
+    if guess.basic is None or guess.prices is None:
+        return [cold_barrier] if violation > (CHOSEN if guess.basic is None else STALE) else []
+    prices = guess.all_prices(qp.workspace.row_scale)
+    if violation <= qp.tol and (
+        prices is None or qp.assess(functions.start, prices).dual_residual <= CHOSEN
+    ):
+        return []
+    is_large = size >= MANY_VARIABLES
+    is_curved = bool(functions.nonlinear) or not is_linear
+    is_near = violation <= STALE and prices is not None and functions.start.is_finite
+    ways: list[Way] = [resume] if is_near and (is_curved or is_large) else []
+    return ways + ([warm_barrier, cold_barrier] if is_large or violation > STALE else [])
+
+
+def _reset(qp: ActiveSetQP) -> None:
+    """Put back the point that a start has moved before failing."""
+    qp.workspace.x[:] = qp.workspace.prices[:] = 0.0
     qp.move_to(qp.functions.start.x)
-    workspace.update_scales()
-    return None
+    qp.workspace.update_scales()

@@ -4,13 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nnclib._checks import Floats
+from nnclib._checks import Flags, Floats, Ints
 from nnclib.linalg import largest_magnitude
 from nnclib.solvers._kkt.residuals import POLISH, Iterate
 from nnclib.solvers._qp.conditioning import recondition
 from nnclib.solvers._qp.program import ActiveSetQP
 from nnclib.solvers._qp.workspace import Workspace
-from nnclib.solvers._start.polish import MARGIN, polish
+from nnclib.solvers._start.polish import Polished
 
 # A variable is wanted in the basis in proportion to its room, in typical flows, between these.
 LEAST_ROOM, AMPLE_ROOM = 1e-5, 1e-3
@@ -24,19 +24,15 @@ LARGEST_KEPT = 1e4
 def cross_over(
     qp: ActiveSetQP,
     poll: Callable[[], None],
-    x: Floats,
-    prices: Floats,
+    found: Polished,
     curvature_ratio: Floats,
-    natural: Floats,
-) -> bool:
-    """Leave in the QP the solution that an iterate points to, with a basis of its free variables.
+    basic: Ints | None = None,
+) -> None:
+    """Leave a polished point in the QP, with a basis of its free variables unless one is given.
 
-    ``curvature_ratio`` is the barrier's curvature on each variable, over its ``natural`` one.
-    The result says whether no step is left to take.
+    ``curvature_ratio`` says how firmly each variable was held on its bound.
     """
     workspace = qp.workspace
-    qp.move_to(x)
-    found = polish(qp, poll, prices, curvature_ratio, natural)
     qp.move_to(found.x)
     if not qp.functions.nonlinear:
         qp.linearized_at = found.point
@@ -44,31 +40,36 @@ def cross_over(
         # Slopes that vanish on a bound must be 0 before the basis is chosen, not merely small.
         qp.load_rows(found.point, rescale=False)
     qp.point(found.point)
-    room = workspace.room()[: len(natural)]
-    is_inside = room * workspace.flow_size > workspace.tolerance
-    # Of the variables on bounds, those held least join what the others leave apart.
-    workspace.choose_basis(np.where(is_inside, room.clip(LEAST_ROOM, AMPLE_ROOM), -curvature_ratio))
+    if basic is None:
+        count = len(curvature_ratio)
+        room, is_inside = workspace.room()[:count], workspace.is_inside()[:count]
+        # Of the variables on bounds, those held least join what the others leave apart.
+        weights = np.where(is_inside, room.clip(LEAST_ROOM, AMPLE_ROOM), -curvature_ratio)
+        workspace.choose_basis(weights)
+    else:
+        workspace.basis.install(basic, np.ones(len(basic)), 0.0)
     if found.error > 1.0:  # steps are still to be taken
         recondition(workspace, poll)
     keep_prices(workspace, found.reduced)
-    return found.error <= 1.0
 
 
-def proven_optimum(qp: ActiveSetQP) -> Iterate | None:
-    """The point that the crossover left, if its basis's prices prove it optimal as it stands.
+def proven_optimum(qp: ActiveSetQP, found: Polished) -> Iterate | None:
+    """The point that the crossover left, if the polish's prices prove it optimal as it stands.
 
     PLA would evaluate every function once more, only to move the point by its rounding.
     """
-    point = qp.linearized_at
-    if qp.workspace.price_gradient(point.gradient, qp.floors.cost_scales(point)) > MARGIN * qp.tol:
+    if not (qp.functions.nonlinear and _is_modest(qp.workspace, found.reduced).all()):
         return None
-    found = qp.assess(point)
-    return found if found.primal_residual <= POLISH * qp.tol and found.is_optimal else None
+    optimum = qp.assess(found.point, found.prices)
+    return optimum if optimum.primal_residual <= POLISH * qp.tol and optimum.is_optimal else None
 
 
 def keep_prices(workspace: Workspace, reduced: Floats) -> None:
     """Let the basic variables that are on bounds keep their reduced costs, if there are many."""
-    is_modest = np.abs(reduced) <= LARGEST_KEPT * largest_magnitude(workspace.gradient)
-    workspace.keep_bound_prices(np.where(is_modest, reduced, 0.0))
+    workspace.keep_bound_prices(np.where(_is_modest(workspace, reduced), reduced, 0.0))
     if 0 < np.count_nonzero(workspace.bound_prices) <= FEW_DEGENERATE:
         workspace.keep_bound_prices(np.zeros(len(reduced)))
+
+
+def _is_modest(workspace: Workspace, reduced: Floats) -> Flags:
+    return np.abs(reduced) <= LARGEST_KEPT * largest_magnitude(workspace.gradient)

@@ -78,6 +78,12 @@ class Guess:
                     "warm_start.node_prices", warm_start.node_prices, network.n_nodes
                 )
 
+    def all_prices(self, row_scale: Floats) -> Floats | None:
+        """The prices of the nodes and then of the scaled rows, if both are known."""
+        if self.node_prices is None or self.prices is None:
+            return None
+        return np.concatenate([self.node_prices, self.prices / row_scale])
+
 
 def _join(name: str, arrays: Any, functions: Functions) -> Floats:
     sizes = [span.stop - span.start for span in functions.spans]

@@ -9,7 +9,6 @@ keeps a little stiffness, as under the barrier. The point and the prices then ch
 stay near the middle of their optimal sets, where no sign is in doubt.
 """
 
-import itertools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -20,6 +19,7 @@ from nnclib._jit.block import Block
 from nnclib._jit.kernel import kernel
 from nnclib.linalg import SparseLDL, largest_magnitude
 from nnclib.solvers._evaluation.functions import Point
+from nnclib.solvers._kkt.residuals import POLISH
 from nnclib.solvers._qp.kkt_matrix import FROZEN
 from nnclib.solvers._qp.program import ActiveSetQP
 from nnclib.solvers._qp.workspace import Workspace
@@ -34,20 +34,24 @@ CAUTIONS, FAILED = (0.01, 1.0, 100.0), 1e-2
 SHARPENING = 100.0
 # within these multiples of their natural curvature.
 LEAST_STIFFNESS, MOST_STIFFNESS = 1e-6, 1e12
-# After a step that cuts the error to this share, the same factors serve for the next.
+# After a step that cuts the error to this share, the same factors serve for the next. If the
+# functions are the user's, that step must also be likely to be the last.
 FAST = 1e-2
 # It aims at this share of the bound tolerance, and of the residual at which ASA or PLA will stop.
 MARGIN = 0.1
+# A nonlinear row is brought to this share of what would satisfy PLA.
+ROW_MARGIN = 0.5
 # That residual, for a quadratic program.
 EXACT = 1e-10
 
 
 class Polished(NamedTuple):
-    """All the variables, the point as the functions see it, and the reduced costs there."""
+    """All the variables, the point as the functions see it, and its prices and reduced costs."""
 
     error: float  # over the aim, so that 1 or less is a solution
     x: Floats
     point: Point
+    prices: Floats
     reduced: Floats
 
 
@@ -57,25 +61,32 @@ def polish(
     prices: Floats,
     curvature_ratio: Floats,
     natural: Floats,
+    cautions: tuple[float, ...] = CAUTIONS,
 ) -> Polished:
-    """The best point found from the QP's own, which is inside its bounds and has these prices.
+    """The best point found from the QP's own, which has these prices and its Hessian loaded.
 
-    ``curvature_ratio`` is the barrier's curvature on each variable, over its ``natural`` one.
+    ``curvature_ratio`` is each variable's stiffness over its ``natural`` curvature. Those above 1
+    are held at first.
     """
-    workspace, interior, inside = qp.workspace, qp.point(), qp.workspace.x.copy()
+    workspace, first, origin = qp.workspace, qp.point(), qp.workspace.x.copy()
     workspace.update_scales()
     best = None
-    for caution in CAUTIONS:
-        qp.move_to(inside)
-        steps = _Steps(workspace, prices, curvature_ratio, natural, caution)
-        best = best or Polished(np.inf, workspace.x.copy(), interior, np.zeros(len(inside)))
-        first_error, last_gain, changes = np.inf, 0, 0
-        for step, (error, point) in enumerate(_newton(qp, poll, steps)):
-            first_error = first_error if step else error
-            if step == 0 or error < 0.5 * best.error or 2 * steps.changes < changes:
+    for attempt, caution in enumerate(cautions):
+        qp.move_to(origin)
+        _linearize(qp, first)
+        steps = _Steps(qp, prices, curvature_ratio, natural, caution)
+        if attempt:
+            _load_hessian(qp, first, prices)
+        steps.snap()
+        aim, floor = _aim(qp), qp.floors.cost_scales(first).attainable
+        first_error, last_gain, changes = steps.measure(aim, floor), 0, steps.changes
+        best = best or steps.snapshot(np.inf, first)
+        least = min(best.error, first_error)
+        for step, (error, point) in enumerate(_newton(qp, poll, steps, first_error, floor), 1):
+            if error < 0.5 * least or 2 * steps.changes < changes:
                 last_gain = step
-            if error < best.error:
-                best = Polished(error, workspace.x.copy(), point, workspace.reduced.copy())
+            if error < least or error <= 1.0:
+                best = steps.snapshot(least := error, point)
             if error <= 1.0 or step == MOST_STEPS or step >= last_gain + PATIENCE:
                 break
             changes = steps.changes
@@ -85,34 +96,43 @@ def polish(
     return best
 
 
+def _aim(qp: ActiveSetQP) -> float:
+    is_exact = qp.functions.quadratic is not None and not qp.functions.nonlinear
+    return MARGIN * (min(EXACT, qp.tol) if is_exact else qp.tol)
+
+
+def _linearize(qp: ActiveSetQP, point: Point) -> None:
+    if qp.functions.nonlinear and qp.linearized_at is not point:
+        qp.load_rows(point, rescale=False)
+    qp.workspace.set_gradient(point.gradient)
+
+
+def _load_hessian(qp: ActiveSetQP, point: Point, prices: Floats) -> None:
+    if qp.functions.has_callbacks:
+        qp.load_hessian(point, prices)
+
+
 def _newton(
-    qp: ActiveSetQP, poll: Callable[[], None], steps: "_Steps"
+    qp: ActiveSetQP, poll: Callable[[], None], steps: "_Steps", error: float, floor: Floats
 ) -> Iterator[tuple[float, Point]]:
-    """The error and the point before each step, while functions are finite and models convex."""
-    workspace, functions = qp.workspace, qp.functions
-    is_exact = functions.quadratic is not None and not functions.nonlinear
-    aim, error = MARGIN * (min(EXACT, qp.tol) if is_exact else qp.tol), np.inf
-    for step in itertools.count():
+    """The error and the point after each step, while functions are finite and models convex."""
+    is_stale = True
+    while True:
         poll()
-        if not (point := functions.at(workspace.x)).is_finite:
-            return
-        if functions.nonlinear:
-            qp.load_rows(point, rescale=False)
-        workspace.set_gradient(point.gradient)
-        if step == 0:
-            floor = qp.floors.cost_scales(point).attainable
-        earlier, error = error, steps.measure(aim, floor)
-        yield error, point
-        if step == 0 or steps.changes or error > FAST * earlier:
-            if functions.has_callbacks and (step or steps.is_retry):
-                weights = -steps.prices[workspace.basis.n_nodes :] * workspace.row_scale
-                terms = functions.objective_hessian(point.x)
-                workspace.set_hessian(terms + functions.row_hessians(point.x, weights))
+        if is_stale:
             steps.sharpen()
             if not (qp.kkt.load() and qp.kkt.factorize(steps.diagonal, steps.natural, 0.0)):
                 return
         assert qp.kkt.ldl is not None
         steps.take(qp.kkt.ldl)
+        if not (point := qp.functions.at(qp.workspace.x)).is_finite:
+            return
+        _linearize(qp, point)
+        earlier, error = error, steps.measure(_aim(qp), floor)
+        yield error, point
+        is_short = qp.functions.has_callbacks and FAST * error > 1.0
+        if is_stale := bool(steps.changes or error > FAST * earlier or is_short):
+            _load_hessian(qp, point, steps.prices)
 
 
 class _Steps(Block):
@@ -122,33 +142,44 @@ class _Steps(Block):
     prices: Floats
     diagonal: Floats
     changes: int
-    is_retry: bool  # so the barrier's Hessian is gone
+    _is_nonlinear: Flags
+    _row_aim: float
     _is_held: Flags
     _stiffness: Floats
     natural: Floats
     _step: Floats
 
     def __init__(
-        self, workspace: Workspace, prices: Floats, ratio: Floats, natural: Floats, caution: float
+        self, qp: ActiveSetQP, prices: Floats, ratio: Floats, natural: Floats, caution: float
     ) -> None:
         self._bind(
-            workspace=workspace,
+            workspace=qp.workspace,
             prices=prices.copy(),
             diagonal=np.empty(len(ratio)),
             _is_held=ratio > 1.0,
-            is_retry=caution != CAUTIONS[0],
+            _is_nonlinear=qp.functions.is_nonlinear,
+            _row_aim=ROW_MARGIN * POLISH * qp.tol,
             _stiffness=np.where(ratio > 1.0, ratio, SHARPENING * caution * ratio),
             natural=natural,
             _step=np.empty(len(ratio) + len(prices)),
         )
-        self._snap()
+
+    def snapshot(self, error: float, point: Point) -> Polished:
+        """Copies of what ``measure`` has just seen."""
+        x, reduced = self.workspace.x, self.workspace.reduced
+        return Polished(error, x.copy(), point, self.prices.copy(), reduced.copy())
 
     @kernel
-    def _snap(self) -> None:
-        x, lower, upper = self.workspace.x, self.workspace.lower, self.workspace.upper
+    def snap(self) -> None:
+        """Put the held variables on their bounds. The model's gradient follows."""
+        workspace, hessian = self.workspace, self.workspace.hessian
+        x, lower, upper = workspace.x, workspace.lower, workspace.upper
         for j in range(len(self._is_held)):
             if self._is_held[j]:
-                x[j] = lower[j] if x[j] - lower[j] < upper[j] - x[j] else upper[j]
+                bound = lower[j] if x[j] - lower[j] < upper[j] - x[j] else upper[j]
+                for at in range(hessian.start[j], hessian.start[j + 1]):
+                    workspace.gradient[hessian.index[at]] += hessian.value[at] * (bound - x[j])
+                x[j] = bound
 
     @kernel
     def measure(self, aim: float, floor: Floats) -> float:
@@ -159,7 +190,7 @@ class _Steps(Block):
         for row in range(len(residual)):
             residual[row] = workspace.rhs[row] - residual[row]
         workspace.basis.reduce_costs(workspace.gradient, self.prices, reduced)
-        error = largest_magnitude(residual) / (MARGIN * workspace.tolerance)
+        error = self._primal_error(residual)
         for j in range(count):
             if x[j] > workspace.lower[j] if reduced[j] > 0.0 else x[j] < workspace.upper[j]:
                 excess = abs(reduced[j]) / (aim * max(abs(workspace.gradient[j]), floor[j]))
@@ -167,6 +198,19 @@ class _Steps(Block):
                 if excess > 1.0 and self._is_held[j]:
                     self._change(j)
             step[j] = 0.0 if self._is_held[j] else -reduced[j]
+        return error
+
+    @kernel
+    def _primal_error(self, residual: Floats) -> float:
+        """Linear rows must hold to the bound tolerance, and others to a share of their terms."""
+        x, rows, n_nodes = self.workspace.x, self.workspace.basis.rows, self.workspace.basis.n_nodes
+        least = MARGIN * self.workspace.tolerance
+        error = largest_magnitude(residual[:n_nodes]) / least
+        for row in range(rows.n_rows):
+            terms = 0.0
+            for at in range(rows.start[row], (rows.start[row + 1] - 1) * self._is_nonlinear[row]):
+                terms += abs(rows.value[at] * x[rows.index[at]])
+            error = max(error, abs(residual[n_nodes + row]) / max(least, self._row_aim * terms))
         return error
 
     @kernel

@@ -4,9 +4,45 @@ import numpy as np
 
 from nnclib._checks import Ints
 from nnclib.solvers._kkt.residuals import Iterate
+from nnclib.solvers._monitor import Monitor
 from nnclib.solvers._qp.program import ActiveSetQP
-from nnclib.solvers._start.crossover import keep_prices
+from nnclib.solvers._start.crossover import cross_over, keep_prices, proven_optimum
 from nnclib.solvers._start.guess import Guess
+from nnclib.solvers._start.polish import CAUTIONS, polish
+from nnclib.solvers._start.start import Start
+
+# An earlier optimum's free and held variables start with these multiples of natural curvature.
+FREE_RATIO, HELD_RATIO = 1e-4, 1e6
+
+
+def resume(qp: ActiveSetQP, monitor: Monitor, guess: Guess) -> Start | None:
+    """Follow an earlier optimum to this problem's by Newton's method, from its own active set.
+
+    None if that does not converge, as when much has changed. The QP's point is then undefined.
+    """
+    workspace, point, count = qp.workspace, qp.functions.start, qp.kkt.n_variables
+    qp.load_rows(point)
+    qp.set_slacks(point)
+    np.clip(workspace.x, workspace.lower, workspace.upper, out=workspace.x)
+    workspace.update_scales()
+    prices, slope = guess.all_prices(workspace.row_scale), qp.floors.cost_scales(point).slope
+    assert prices is not None
+    assert guess.basic is not None
+    workspace.set_gradient(point.gradient)
+    workspace.basis.reduce_costs(workspace.gradient, prices, workspace.reduced)
+    was_inside, is_unheld = workspace.is_inside(), np.zeros(len(workspace.x), bool)
+    is_unheld[guess.basic] = True
+    is_unheld[:count] &= np.abs(workspace.reduced[:count]) <= qp.tol * slope
+    is_unheld &= workspace.lower < workspace.upper
+    ratio = np.where(was_inside | is_unheld, FREE_RATIO, HELD_RATIO)[:count]
+    qp.load_hessian(point, prices)
+    found = polish(qp, monitor.poll, prices, ratio, slope / workspace.flow_size, CAUTIONS[:1])
+    if not found.error <= 1.0:
+        return None
+    is_same_face = np.array_equal(workspace.is_inside(), was_inside)
+    cross_over(qp, monitor.poll, found, ratio, guess.basic if is_same_face else None)
+    multipliers = found.prices[workspace.basis.n_nodes :] * workspace.row_scale
+    return Start(multipliers, is_near_solution=True, optimum=proven_optimum(qp, found))
 
 
 def adopt_basis(qp: ActiveSetQP, basic: Ints | None) -> None:
@@ -21,10 +57,9 @@ def adopt_basis(qp: ActiveSetQP, basic: Ints | None) -> None:
 
 def adopt_prices(qp: ActiveSetQP, guess: Guess) -> None:
     """Have a degenerate basis give the earlier prices, where its own would need many pivots."""
-    if guess.node_prices is None or guess.prices is None:
-        return
     workspace = qp.workspace
-    prices = np.concatenate([guess.node_prices, guess.prices / workspace.row_scale])
+    if (prices := guess.all_prices(workspace.row_scale)) is None:
+        return
     workspace.set_gradient(qp.linearized_at.gradient)
     workspace.basis.reduce_costs(workspace.gradient, prices, workspace.reduced)
     keep_prices(workspace, workspace.reduced)
@@ -32,13 +67,10 @@ def adopt_prices(qp: ActiveSetQP, guess: Guess) -> None:
 
 def earlier_optimum(qp: ActiveSetQP, guess: Guess) -> Iterate | None:
     """An earlier optimum, if its own prices still prove it. A degenerate basis may give others."""
-    functions, tol = qp.functions, qp.tol
+    functions, tol, prices = qp.functions, qp.tol, guess.all_prices(qp.workspace.row_scale)
     is_exact = functions.quadratic is not None and not functions.nonlinear  # so tol is too loose
-    if is_exact or guess.node_prices is None or guess.prices is None:
+    if is_exact or prices is None or qp.primal_residuals(functions.start)[0] > tol:
         return None
-    if qp.primal_residuals(functions.start)[0] > tol:
-        return None
-    prices = np.concatenate([guess.node_prices, guess.prices / qp.workspace.row_scale])
     found = qp.assess(functions.start, prices)
     if max(found.linear_residual, found.dual_residual) <= tol < found.nonlinear_residual:
         qp.floors.floors_rows_from = 0
