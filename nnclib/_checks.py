@@ -8,6 +8,8 @@ from numpy.typing import ArrayLike, NDArray
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Flags = NDArray[np.bool_]
+# Unsigned indices spare the hottest loops Numba's test for a negative index.
+Offsets = NDArray[np.uint32]
 
 
 def as_floats(

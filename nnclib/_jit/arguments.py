@@ -9,10 +9,12 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from nnclib._checks import Flags, Floats, Ints, as_indices, as_numbers, refuse_mask
+from nnclib._checks import Flags, Floats, Ints, Offsets, as_indices, as_numbers, refuse_mask
 
 SCALARS = int, float, bool
-ELEMENTS: dict[Any, Any] = {Floats: np.float64, Ints: np.int64, Flags: np.bool_}
+ELEMENTS: dict[Any, Any] = {Floats: np.float64, Ints: np.int64, Offsets: np.uint32, Flags: np.bool_}
+# The bits of an array's flags, as NumPy's C interface fixes them.
+CONTIGUOUS, ALIGNED, WRITEABLE = 0x1, 0x100, 0x400
 
 
 def unwrap(hint: Any) -> tuple[Any, bool]:
@@ -21,7 +23,29 @@ def unwrap(hint: Any) -> tuple[Any, bool]:
     return hint.__origin__ if written else hint, written
 
 
-def converter(kernel: str, argument: str, hint: Any) -> Callable[[Any], Any]:
+def checking(kernel: str, hints: dict[str, Any], entry: Callable[..., Any]) -> Callable[..., Any]:
+    """``entry`` as a function with named arguments, each of which is converted if it must be.
+
+    As with a dataclass's methods, the source is written out. An argument that is fit already,
+    as nearly all are, then costs no call.
+    """
+    scope: dict[str, Any] = {"_entry": entry, "_ndarray": np.ndarray}
+    arguments = []
+    for name, hint in hints.items():
+        scope[f"_to_{name}"], (hint, written) = _converter(kernel, name, hint), unwrap(hint)
+        scope[f"_of_{name}"] = np.dtype(ELEMENTS[hint]) if hint in ELEMENTS else hint
+        is_fit = f"type({name}) is _of_{name}"
+        if hint in ELEMENTS:
+            flags = CONTIGUOUS | ALIGNED | WRITEABLE * written
+            is_fit = f"type({name}) is _ndarray and {name}.dtype is _of_{name}"
+            is_fit += f" and {name}.ndim == 1 and {name}.flags.num & {flags} == {flags}"
+        elif hasattr(hint, "_catch_up"):
+            is_fit += f" and not {name}._is_exposed"
+        arguments.append(f"{name} if {is_fit} else _to_{name}({name})")
+    return eval(f"lambda {', '.join(hints)}: _entry({', '.join(arguments)})", scope)
+
+
+def _converter(kernel: str, argument: str, hint: Any) -> Callable[[Any], Any]:
     """A function that gives a value the argument's type, or says why it cannot."""
     if hint in SCALARS:
         return operator.index if hint is int else hint

@@ -13,17 +13,15 @@ from array import array as words
 from typing import Annotated, Any, ClassVar, NoReturn, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from nnclib._checks import Floats, Ints
 from nnclib._jit.arguments import ELEMENTS, SCALARS
 from nnclib._jit.block_type import BlockType, load_method
 from nnclib._jit.kernel import Kernel
 
-# Unsigned indices spare the hottest loops Numba's test for a negative index.
-Offsets = NDArray[np.uint32]
 # Python may write to a field of ``Floats``, but to no other array.
 FixedFloats = Annotated[Floats, "fixed"]
+_FIXED_ARRAY = object()
 
 
 class Block:
@@ -35,9 +33,12 @@ class Block:
     block serves one thread at a time.
     """
 
-    _elements: ClassVar[dict[Any, Any]] = {**ELEMENTS, Offsets: np.uint32, FixedFloats: np.float64}
+    _elements: ClassVar[dict[Any, Any]] = {**ELEMENTS, FixedFloats: np.float64}
     _numba_type_: ClassVar[Any]
     _fields: ClassVar[dict[str, tuple[int, Any]]] = {}
+    _places: ClassVar[dict[str, tuple[int, Any]]]
+    _has_floats: ClassVar[bool]
+    _blank: ClassVar["words[int]"]
     _separate: ClassVar[dict[Kernel, int]] = {}
     _is_open: ClassVar[bool] = False  # a user's subclass, which takes attributes of its own
     _freezes_parts: ClassVar[bool] = False
@@ -45,7 +46,7 @@ class Block:
     _slots: "words[int]"
     _float_slots: Any
     _address: int
-    _held: dict[int, Any]
+    _held: dict[str, Any]
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
@@ -65,33 +66,47 @@ class Block:
         for each in vars(cls).values():
             if isinstance(each, Kernel) and each.linkage == "separate":
                 cls._separate[each] = len(cls._fields) + len(cls._separate)
+        cls._places = {name: (slot, cls._kind(hint)) for name, (slot, hint) in cls._fields.items()}
+        cls._has_floats = any(hint is float for _, hint in cls._fields.values())
+        cls._blank = words("q", bytes(8 * (len(cls._fields) + len(cls._separate))))
         cls._numba_type_ = BlockType(cls)
 
     def _bind(self, **fields: Any) -> None:
         """Set fields. The caller vouches for each array's type, contiguity and contents."""
-        state, known = self.__dict__, self._fields
-        if "_slots" not in state:
-            slots = words("q", bytes(8 * (len(known) + len(self._separate))))
-            for method, slot in self._separate.items():
-                slots[slot] = method.address
-            state["_float_slots"] = memoryview(slots).cast("B").cast("d")
-            state["_slots"], state["_address"] = slots, slots.buffer_info()[0]
-            state["_held"] = {}  # NumPy will not resize an array that has a second reference
-        slots, held = state["_slots"], state["_held"]
+        state, places = self.__dict__, self._places
+        slots = state["_slots"] if "_slots" in state else self._make_slots()
         for name, value in fields.items():
-            slot, hint = known[name]
-            if hint is float:
-                state["_float_slots"][slot] = value
-            elif hint is int or hint is bool:
+            slot, kind = places[name]
+            if kind is _FIXED_ARRAY:
+                value.setflags(False)
+                state[name], slots[slot] = value, id(value)
+            elif kind is Floats:
+                state[name], slots[slot] = value, id(value)
+            elif kind is int:
                 slots[slot] = int(value)
-            elif type(value) is np.ndarray:
-                if hint is not Floats:
-                    value.setflags(write=False)
-                state[name], held[slot], slots[slot] = value, value, id(value)
+            elif kind is float:
+                self._float_slots[slot] = value
             else:
                 state[name], slots[slot] = value, 0 if value is None else value._address
                 if self._freezes_parts and value is not None and "value" in value._fields:
-                    value.__dict__["value"].setflags(write=False)
+                    value.__dict__["value"].setflags(False)
+        state["_held"] |= fields  # NumPy will not resize an array that has a second reference
+
+    def _make_slots(self) -> "words[int]":
+        state, slots = self.__dict__, self._blank[:]
+        for method, slot in self._separate.items():
+            slots[slot] = method.address
+        if self._has_floats:
+            state["_float_slots"] = memoryview(slots).cast("B").cast("d")
+        state["_slots"], state["_address"], state["_held"] = slots, slots.buffer_info()[0], {}
+        return slots
+
+    @classmethod
+    def _kind(cls, hint: Any) -> Any:
+        """How ``_bind`` stores a field."""
+        if hint in cls._elements and hint is not Floats:
+            return _FIXED_ARRAY
+        return int if hint is bool else hint
 
     @classmethod
     def _public_floats(cls) -> list[str]:

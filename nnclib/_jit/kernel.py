@@ -6,9 +6,7 @@ and converted; calls from ``@njit`` code go straight to the compiled function.
 """
 
 import functools
-import inspect
 import logging
-import operator
 import time
 import typing
 from collections.abc import Callable, Iterator
@@ -25,7 +23,7 @@ from numba.core.typing.templates import AbstractTemplate, signature
 from numba.extending import lower_builtin, register_jitable
 
 from nnclib._checks import Flags, Floats, Ints
-from nnclib._jit.arguments import ELEMENTS, converter, keeping_apart, unwrap
+from nnclib._jit.arguments import ELEMENTS, checking, keeping_apart, unwrap
 from nnclib._jit.cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -77,8 +75,7 @@ def _jit_enabled() -> Iterator[None]:
 
 class _Compiled(NamedTuple):
     result: Any
-    entry: Callable[..., Any]
-    converters: list[Callable[[Any], Any]]
+    call: Callable[..., Any]
 
 
 class Kernel:
@@ -101,16 +98,15 @@ class Kernel:
             self._owner = owner
 
     def __get__(self, instance: object, owner: type | None = None) -> Any:
-        return self if instance is None else MethodType(self, instance)
+        if instance is None:
+            return self
+        return MethodType(self._compiled.call if self._compiled else self, instance)
 
     def __reduce__(self) -> str:
         return self._function.__qualname__
 
     def __call__(self, *args: Any, **keywords: Any) -> Any:
-        _, entry, converters = self._compiled or self._compile()
-        if keywords or len(args) != len(converters):
-            args = inspect.signature(self._function).bind(*args, **keywords).args
-        return entry(*map(operator.call, converters, args))
+        return (self._compiled or self._compile()).call(*args, **keywords)
 
     @functools.cached_property
     def _hints(self) -> dict[str, Any]:
@@ -132,8 +128,8 @@ class Kernel:
                 name, hints = function.__qualname__, dict(list(self._hints.items())[:-1])
                 if function.__module__.startswith(TOOLKIT) and function.__name__[0] != "_":
                     entry = keeping_apart(name, hints, entry)
-                converters = [converter(name, *each) for each in hints.items()]
-                self._compiled = _Compiled(result, entry, converters)
+                call = functools.update_wrapper(checking(name, hints, entry), function)
+                self._compiled = _Compiled(result, call)
                 _Compiler.seconds = before + time.perf_counter() - began
             return self._compiled
 

@@ -38,13 +38,15 @@ def stack_rows(blocks: Sequence[Any], n_columns: int) -> SparseRows:
     array([[1., 2.],
            [3., 0.]])
     """
-    blocks = [as_rows("a block", each) for each in blocks]
-    if len(blocks) == 1 and blocks[0].n_columns == n_columns:
-        return blocks[0]
-    n_rows, room = sum(each.n_rows for each in blocks), sum(each.nonzeros for each in blocks)
+    checked, n_rows, room = [], 0, 0
+    for each in blocks:
+        checked.append(block := as_rows("a block", each))
+        n_rows, room = n_rows + block.n_rows, room + block.nonzeros
+    if len(checked) == 1 and block.n_columns == n_columns:
+        return block
     stacked, first = SparseRows.allocate(n_rows, n_columns, room), 0
-    for block in blocks:
-        first = copy_rows(block, block.n_rows, stacked, first)
+    for block in checked:
+        first = _append_rows(block, stacked, first)
     return stacked
 
 
@@ -131,13 +133,19 @@ def copy_rows(block: SparseRows, count: int, out: RowsOut, first: int) -> int:
         width = max(width, block.index[at] + 1)
     if width > out.n_columns:
         raise ValueError("copy_rows: an entry lies beyond the last column")
+    ends, index, value = out.start[first + 1 :], out.index[offset:], out.value[offset:]
+    for row in range(len(ends)):  # indices that start from 0 let these run in vector registers
+        ends[row] = offset + entries
     for row in range(count):
-        out.start[first + row + 1] = offset + block.start[row + 1]
-    for row in range(first + count, out.n_rows):
-        out.start[row + 1] = offset + entries
+        ends[row] = offset + block.start[row + 1]
     for at in range(entries):
-        out.index[offset + at], out.value[offset + at] = block.index[at], block.value[at]
+        index[at], value[at] = block.index[at], block.value[at]
     return first + count
+
+
+@kernel
+def _append_rows(block: SparseRows, out: RowsOut, first: int) -> int:
+    return copy_rows(block, block.n_rows, out, first)
 
 
 @kernel

@@ -179,24 +179,17 @@ class SparseRows(Block):
     value: Floats
 
     def __init__(self, matrix: Any, name: str = "matrix") -> None:
-        if isinstance(matrix, SparseRows):
-            matrix = matrix.to_scipy()
-        elif not sp.issparse(matrix):
-            matrix = np.atleast_2d(as_numbers(name, matrix))
-        elif matrix.ndim == 1:
-            matrix = matrix.reshape(1, -1)
-        if matrix.ndim != 2:
-            raise ValueError(f"{name} has shape {matrix.shape}, but must be two-dimensional")
+        if type(matrix) not in (sp.csr_array, sp.csr_matrix) or len(matrix.shape) != 2:
+            matrix = _as_matrix(name, matrix)
         if isinstance(matrix, np.ndarray):
             rows, index = np.nonzero(matrix)
             start, value = np.searchsorted(rows, np.arange(len(matrix) + 1)), matrix[rows, index]
         else:
-            _require_in_range(name, matrix)
-            matrix = matrix.tocsr()
             start, index, value = matrix.indptr, matrix.indices, as_numbers(name, matrix.data)
+        n_rows, n_columns = matrix.shape
         self._bind(
-            n_rows=matrix.shape[0],
-            n_columns=matrix.shape[1],
+            n_rows=n_rows,
+            n_columns=n_columns,
             start=start.astype(np.int64),
             index=index.astype(np.int64),
             value=value.astype(np.float64),
@@ -342,6 +335,22 @@ class SparseRows(Block):
 
 
 RowsOut = Annotated[SparseRows, "written"]
+
+
+def _as_matrix(name: str, matrix: Any) -> Any:
+    """A two-dimensional NumPy array, or compressed rows of SciPy's."""
+    if isinstance(matrix, SparseRows):
+        return matrix.to_scipy()
+    if not sp.issparse(matrix):
+        matrix = np.atleast_2d(as_numbers(name, matrix))
+    elif matrix.ndim == 1:
+        matrix = matrix.reshape(1, -1)
+    if matrix.ndim != 2:
+        raise ValueError(f"{name} has shape {matrix.shape}, but must be two-dimensional")
+    if isinstance(matrix, np.ndarray):
+        return matrix
+    _require_in_range(name, matrix)
+    return matrix.tocsr()
 
 
 def _require_in_range(name: str, matrix: Any) -> None:

@@ -125,15 +125,15 @@ class PartitionedBasis(Block):
         """
         side = _as_rows(side)
         scale: Any = np.ones(self.n_rows) if row_scale is None else row_scale
-        self._check_side(side, scale)
-        room = side.nonzeros + self.n_rows
-        if "rows" not in vars(self) or len(self.rows.index) != room:
+        if not ("rows" in vars(self) and self._load_side(side, scale)):
+            self._check_side(side, scale)
+            room = side.nonzeros + self.n_rows
             self._bind(
                 rows=SparseRows.allocate(self.n_rows, self.n_variables, room),
                 columns=SparseRows.allocate(self.n_variables, self.n_rows, room),
             )
             self._schur._bind(columns=self.columns)
-        self._load_side(side, scale)
+            self._load_side(side, scale)
         if refactor:
             self.refactor()
 
@@ -148,8 +148,14 @@ class PartitionedBasis(Block):
             raise ValueError(f"row {row} of side, or its scale, holds an entry that is not finite")
 
     @kernel
-    def _load_side(self, side: SparseRows, row_scale: Floats) -> None:
+    def _load_side(self, side: SparseRows, row_scale: Floats) -> bool:
+        """False, with nothing changed, if the entries are unfit or need other room."""
         rows = self.rows
+        if side.n_rows != self.n_rows or side.n_columns != self.n_arcs:
+            return False
+        fits = len(row_scale) == self.n_rows == len(rows.index) - side.start[self.n_rows]
+        if not fits or _first_row_not_finite(side, row_scale) >= 0:
+            return False
         for row in range(self.n_rows):
             largest, end = 0.0, side.start[row + 1] + row
             for at in range(side.start[row], side.start[row + 1]):
@@ -159,6 +165,7 @@ class PartitionedBasis(Block):
             rows.index[end], rows.value[end], rows.start[row + 1] = self.n_arcs + row, -1.0, end + 1
             self._row_size[row] = largest
         self._side_is_new, self._is_factored, self._moving = True, False, -1
+        return True
 
     @kernel
     def _begin_factoring(self) -> None:

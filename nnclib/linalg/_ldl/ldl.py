@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from nnclib._checks import Floats, Ints, as_indices
-from nnclib._jit.block import Block, Offsets
+from nnclib._checks import Floats, Ints, Offsets, as_indices
+from nnclib._jit.block import Block
 from nnclib._jit.kernel import FloatsOut, IntsOut, kernel
 from nnclib.linalg._ldl.ordering import minimum_degree
 from nnclib.linalg._ldl.pacer import Pacer, Poll

@@ -4,15 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from nnclib._checks import Floats, Ints
-from nnclib._jit.block import Block, Offsets
+from nnclib._checks import Floats, Ints, Offsets
+from nnclib._jit.block import Block
 from nnclib._jit.foreign import blas_address, call_address
 from nnclib._jit.kernel import FloatsOut, IntsOut, inline_kernel, kernel
 from nnclib.linalg._ldl.pacer import Pacer
 from nnclib.linalg._ldl.supernodes import DENSE_SPEED
 
 # Columns are updated in strips of these widths: the wide suits BLAS, the narrow is done by hand.
-WIDE, NARROW = 128, 8
+WIDE, NARROW = 128, 16
+# A panel's update is made in about so many strips. Fewer would waste more above the diagonal.
+STRIPS = 8
 # A pivot this far below the terms that made it has lost every digit, and with them its sign.
 LOST_PIVOT = 1e-14
 
@@ -46,6 +48,7 @@ class Panels(Block):
     _row: Offsets
     _entry_start: Ints
     _scaled: Floats
+    _strip: Floats
     _product: Floats
     _gemm: int
     _integers: Offsets
@@ -70,10 +73,11 @@ class Panels(Block):
                 "_row_end": row_start.copy(),
                 "_row": np.empty(row_start[-1], np.uint32),
                 "_entry_start": entry_start,
-                "_scaled": np.empty(WIDE * widths.max(initial=0)),
-                "_product": np.empty(WIDE * below.max(initial=0)),
+                "_scaled": np.empty(2 * WIDE * widths.max(initial=0)),
+                "_strip": np.empty((NARROW + 1) * (widths + below).max(initial=0)),
+                "_product": np.empty(2 * WIDE * below.max(initial=0)),
                 "_integers": np.array([*letters, 0, 0, 0, 0, 0], np.uint32),
-                "_factors": np.array([-1.0, 1.0]),
+                "_factors": np.array([-1.0, 0.0, 1.0]),
                 "_pacer": pacer,
             }
         )
@@ -107,36 +111,45 @@ class Panels(Block):
         for panel in range(len(self._first) - 1):
             width = self._first[panel + 1] - self._first[panel]
             own = entries[self._entry_start[panel] : self._entry_start[panel + 1]]
-            for wide in range(0, width, WIDE):
-                end = min(wide + WIDE, width)
-                self._subtract(panel, own, (wide, end, 0, wide), own[wide * (width + 1) :], width)
-                for first in range(wide, end, NARROW):
-                    last, strip = min(first + NARROW, end), own[first * (width + 1) :]
-                    self._subtract(panel, own, (first, last, wide, first), strip, width)
-                    self._eliminate(panel, strip, terms, first, last - first)
+            for first in range(0, width, NARROW):
+                # Strips are paired as in a binary tree, so that most products are of wide blocks.
+                done = first & -first if first % WIDE else first
+                last = min(first + min(done, WIDE), width)
+                strip = own[first * (width + 1) :]
+                self._subtract(panel, own, (first, last, first - done, first), strip, width)
+                self._eliminate(panel, strip, terms, first, min(NARROW, width - first))
             self._spread(panel, entries)
 
     @kernel
     def _eliminate(
         self, panel: int, strip: FloatsOut, terms: FloatsOut, first: int, count: int
     ) -> None:
-        """Finish a narrow strip of columns, of which all earlier ones have been taken out."""
+        """Finish a narrow strip, of which all earlier columns have been taken out.
+
+        It is copied out by columns, whose operations then run in vector registers.
+        """
         width = self._first[panel + 1] - self._first[panel]
         rows = self._row[self._row_start[panel] + first : self._row_start[panel + 1]]
-        pivots = self.pivots[self._first[panel] + first :]
-        for i in range(len(rows)):
-            line, total = strip[i * width :], 0.0
-            for column in range(min(count, i + 1)):
-                entry, other = line[column], strip[column * width :]
-                for k in range(column):
-                    entry -= line[k] * pivots[k] * other[k]
-                if column == i:
-                    size = terms[rows[i]] + np.copysign(total, terms[rows[i]])
-                    pivots[i] = sound_pivot(entry, size)
-                else:
-                    line[column] = multiplier = entry / pivots[column]
-                    total += abs(multiplier * entry)
-            terms[rows[i]] += np.copysign(total, terms[rows[i]])
+        pivots, height = self.pivots[self._first[panel] + first :], len(rows)
+        sizes, columns = self._strip[:height], self._strip[height:]
+        _transpose(strip, width, columns, height, (height, count))
+        for i in range(height):
+            sizes[i] = abs(terms[rows[i]])
+        for k in range(count):
+            column = columns[k * height : (k + 1) * height]
+            pivots[k] = pivot = sound_pivot(column[k], np.copysign(sizes[k], terms[rows[k]]))
+            inverse, under = 1.0 / pivot, column[k + 1 :]
+            for later in range(k + 1, count):
+                other, factor = columns[later * height + k + 1 :], column[later] * inverse
+                for i in range(len(under)):
+                    other[i] -= factor * under[i]
+            grown = sizes[k + 1 :]
+            for i in range(len(under)):
+                grown[i] += abs(under[i] * inverse * under[i])
+                under[i] *= inverse
+        for i in range(height):
+            terms[rows[i]] = np.copysign(sizes[i], terms[rows[i]])
+        _transpose(columns, height, strip, width, (count, height))
 
     @kernel
     def _subtract(
@@ -144,7 +157,8 @@ class Panels(Block):
     ) -> None:
         """Take ``L[first:, since:until] D L[first:last, since:until]'`` from ``out``.
 
-        L is the panel's ``own`` entries, and the rows of ``out`` are ``step`` apart.
+        L is the panel's ``own`` entries, and the rows of ``out`` are ``step`` apart. If ``until``
+        is the last column, ``out`` is not in the panel, and is taken to start from 0.
         """
         first, last, since, until = span
         width, depth = self._first[panel + 1] - self._first[panel], until - since
@@ -162,36 +176,45 @@ class Panels(Block):
         at, factors = np.int64(integers.ctypes.data), np.int64(self._factors.ctypes.data)
         shape = at, at + 4, at + 8, at + 12, at + 16
         operands = np.int64(self._scaled.ctypes.data), at + 16, np.int64(block.ctypes.data), at + 20
-        result = factors + 8, np.int64(out.ctypes.data), at + 24
+        result = factors + (8 if until == width else 16), np.int64(out.ctypes.data), at + 24
         call_address(self._gemm, (*shape, factors, *operands, *result))
         self._pacer.spend((last - first) * (height - first) * (1.0 + depth / DENSE_SPEED))
 
     @kernel
     def _spread(self, panel: int, entries: FloatsOut) -> None:
-        """Take a finished panel out of the later ones, one at a time."""
+        """Take a finished panel out of the later ones, a wide strip of columns at a time."""
         rows = self._row[self._row_start[panel] : self._row_start[panel + 1]]
-        first = last = width = self._first[panel + 1] - self._first[panel]
-        own = entries[self._entry_start[panel] :]
-        while first < len(rows):
-            target = self._panel[rows[first]]
-            begin, end = self._first[target], self._first[target + 1]
-            while last < min(len(rows), first + WIDE) and rows[last] < end:
-                last += 1
-            columns, lower = rows[first:last], rows[first:]
-            product = self._product[: len(lower) * len(columns)]
-            for k in range(len(product)):
-                product[k] = 0.0
-            self._subtract(panel, own, (first, last, 0, width), product, len(columns))
-            theirs, place = self._row[self._row_start[target] :], 0
-            for i in range(len(lower)):
-                place = max(place, min(np.int64(lower[i]), end) - begin)
-                while theirs[place] != lower[i]:
-                    place += 1
-                line = entries[self._entry_start[target] + place * (end - begin) :]
-                change = product[i * len(columns) :]
-                for k in range(min(i + 1, len(columns))):
-                    line[np.uint64(columns[k] - begin)] += change[k]
-            first = last
+        width, own = (
+            self._first[panel + 1] - self._first[panel],
+            entries[self._entry_start[panel] :],
+        )
+        count = min(max((len(rows) - width) // STRIPS, 2 * NARROW), 2 * WIDE)
+        for first in range(width, len(rows), count):
+            step, lower, done = min(count, len(rows) - first), rows[first:], 0
+            self._subtract(panel, own, (first, first + step, 0, width), self._product, step)
+            while done < step:
+                target, last = self._panel[lower[done]], done
+                while last < step and lower[last] < self._first[target + 1]:
+                    last += 1
+                product = self._product[done * (step + 1) :]
+                self._add(target, entries, lower[done:], last - done, product, step)
+                done = last
+
+    @inline_kernel
+    def _add(
+        self, panel: int, entries: FloatsOut, rows: Offsets, count: int, change: Floats, step: int
+    ) -> None:
+        """Add to these ``rows`` of a panel. The first ``count`` of them are also the columns."""
+        begin, end = self._first[panel], self._first[panel + 1]
+        theirs, place = self._row[self._row_start[panel] :], np.uint64(0)
+        own, width = entries[self._entry_start[panel] :], np.uint64(end - begin)
+        for i in range(len(rows)):
+            place = max(place, np.uint64(min(np.int64(rows[i]), end) - begin))
+            while theirs[place] != rows[i]:
+                place += np.uint64(1)
+            line, source = place * width - np.uint64(begin), np.uint64(i * step)
+            for k in range(min(i + 1, count)):
+                own[line + np.uint64(rows[k])] += change[source + np.uint64(k)]
 
     @kernel
     def solve(self, entries: Floats, vector: FloatsOut) -> None:
@@ -200,10 +223,8 @@ class Panels(Block):
             own = vector[self._first[panel] : self._first[panel + 1]]
             rows = self._row[self._row_start[panel] : self._row_start[panel + 1]]
             for i in range(len(rows)):
-                total, line = 0.0, entries[self._entry_start[panel] + i * len(own) :]
-                for k in range(min(i, len(own))):
-                    total += line[k] * own[k]
-                vector[rows[i]] -= total
+                line = entries[self._entry_start[panel] + i * len(own) :]
+                vector[rows[i]] -= _dot(line, own, min(i, len(own)))
         for row in range(len(vector)):
             vector[row] /= self.pivots[row]
         for panel in range(len(self._first) - 2, -1, -1):
@@ -214,3 +235,27 @@ class Panels(Block):
                 line = entries[self._entry_start[panel] + i * len(own) :]
                 for k in range(min(i, len(own))):
                     own[k] -= line[k] * entry
+
+
+@inline_kernel
+def _transpose(
+    source: Floats, source_step: int, out: FloatsOut, out_step: int, shape: tuple[int, int]
+) -> None:
+    """Write a matrix of this shape by columns. Each array's lines are its ``step`` apart."""
+    for since in range(0, shape[1], NARROW):
+        for i in range(shape[0]):
+            for k in range(since, min(since + NARROW, shape[1])):
+                out[np.uint64(k * out_step + i)] = source[np.uint64(i * source_step + k)]
+
+
+@inline_kernel
+def _dot(one: Floats, other: Floats, count: int) -> float:
+    """Four running sums do not wait for one another."""
+    a = b = c = d = 0.0
+    for quarter in range(count // 4):
+        k = 4 * quarter
+        a, b = a + one[k] * other[k], b + one[k + 1] * other[k + 1]
+        c, d = c + one[k + 2] * other[k + 2], d + one[k + 3] * other[k + 3]
+    for k in range(count & -4, count):
+        a += one[np.uint64(k)] * other[np.uint64(k)]
+    return (a + b) + (c + d)

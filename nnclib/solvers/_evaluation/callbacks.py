@@ -14,7 +14,7 @@ from nnclib._autodiff.graph import Expressions
 from nnclib._autodiff.trace import require_agreement, trace
 from nnclib._checks import Flags, Floats, Ints, as_numbers
 from nnclib._jit.kernel import compile_seconds
-from nnclib.linalg import SparseRows
+from nnclib.linalg import SparseRows, largest_magnitude
 from nnclib.solvers._evaluation.differences import (
     CENTRAL_STEP,
     EPSILON,
@@ -165,9 +165,9 @@ class SmoothFunction:
 
     def _with_limit(self, derivative: Callable[[Floats], Value], x: Floats) -> Value:
         domain, result = self.domain, derivative(x)
-        if not len(columns := _undefined(result)):
+        if largest_magnitude(result if isinstance(result, np.ndarray) else result.value) < np.inf:
             return result
-        domain.singular[columns] = True
+        domain.singular[_undefined(result)] = True
         result = derivative(x := domain.inset(x, SLOPE_INSET))
         is_fixed = domain.lower == domain.upper
         if is_auto(self._jac) and not is_fixed[_undefined(result)].all():
@@ -248,7 +248,7 @@ class SmoothFunction:
         if self.domain.singular.any():
             x = self.domain.inset(x, SLOPE_INSET)
         hessian = self.raw_hessian(x, weights)
-        if not np.isfinite(hessian.value).all():
+        if not largest_magnitude(hessian.value) < np.inf:
             hessian = self.raw_hessian(self.domain.inset(x, SLOPE_INSET), weights)
             hessian.value[~np.isfinite(hessian.value)] = 0.0
         return self._symmetrizer.apply(hessian)

@@ -1,5 +1,6 @@
 """A problem's objective and side rows, evaluated lazily at points."""
 
+import math
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
@@ -8,7 +9,7 @@ from scipy.optimize import LinearConstraint
 from scipy.sparse.linalg import LinearOperator
 
 from nnclib._checks import Flags, Floats, as_floats, as_numbers, require_ordered
-from nnclib.linalg import SparseRows, require_finite, row_maxima, stack_rows
+from nnclib.linalg import SparseRows, largest_magnitude, require_finite, row_maxima, stack_rows
 from nnclib.solvers._evaluation.callbacks import Domain, SmoothFunction
 from nnclib.solvers._evaluation.units import dust_level, flow_unit
 from nnclib.solvers._problem import Objective, Problem, Quadratic
@@ -241,10 +242,10 @@ class Point:
     @lazy
     def is_finite(self) -> bool:
         """Whether every function and first derivative has a finite value."""
-        rows = bool(self.functions.nonlinear)
-        return bool(
-            np.isfinite(self.fun)
-            and (not rows or np.isfinite(self.activity).all())
-            and np.isfinite(self.gradient).all()
-            and (not rows or np.isfinite(self.jacobian.value).all())
+        has_rows = bool(self.functions.nonlinear)
+        return (
+            math.isfinite(self.fun)
+            and (not has_rows or largest_magnitude(self.activity) < math.inf)
+            and largest_magnitude(self.gradient) < math.inf
+            and (not has_rows or largest_magnitude(self.jacobian.value) < math.inf)
         )

@@ -21,6 +21,8 @@ FROZEN = 1e30
 REGULARIZATION = 1e-9
 # A convexity of 1 leaves a model barely convex. This one leaves a margin.
 FULLY_CONVEX = 1.5
+# Gershgorin's test is scaled in so many rounds.
+SCALING_ROUNDS = 4
 # Pivots are cheap if this share of the rows define a variable. So many operations always are.
 NEARLY_ALL, FREE_OPERATIONS = 0.9, 1e7
 
@@ -166,17 +168,18 @@ def gershgorin_shift(
     A few rounds move the scaling so that each coupling falls on the variable that can bear it.
     """
     scale, wanted = work[: len(lack)], work[len(lack) :]
+    start, index, value = hessian.start, hessian.index, hessian.value
     for j in range(len(lack)):
-        scale[j] = 1.0 / np.sqrt(natural[j])
-    for _ in range(4):
-        for j in range(len(lack)):
-            own, needed = 0.5 * diagonal[j], 0.0
-            for at in range(hessian.start[j], hessian.start[j + 1]):
-                if hessian.index[at] == j:
-                    own += hessian.value[at]
-                else:
-                    needed += abs(hessian.value[at]) * scale[hessian.index[at]] / scale[j]
-            lack[j] = max(needed - own, 0.0)
-            wanted[j] = max(needed, own, 1e-300)
+        lack[j], wanted[j] = 0.0, natural[j]
+    for _ in range(SCALING_ROUNDS):
         for j in range(len(lack)):
             scale[j] = 1.0 / np.sqrt(wanted[j])
+        for j in range(len(lack)):
+            if start[j] < start[j + 1]:
+                own, needed = 0.5 * diagonal[j], 0.0
+                for at in range(np.uint64(start[j]), np.uint64(start[j + 1])):
+                    is_own = index[at] == j
+                    own += value[at] * is_own
+                    needed += abs(value[at]) * scale[np.uint64(index[at])] * (not is_own)
+                needed /= scale[j]
+                lack[j], wanted[j] = max(needed - own, 0.0), max(needed, own, 1e-300)
