@@ -45,12 +45,15 @@ class WarmStart:
     """A start made by hand, such as a result moved to another horizon.
 
     Only the shapes must fit the problem. ``x`` may be infeasible, and a basis that is singular,
-    too small or too large is repaired. A ``Result`` serves as a warm start as it is.
+    too small or too large is repaired. Good ``node_prices`` make a large problem's start quicker.
+    A ``Result`` serves as a warm start as it is.
     """
 
     x: Floats
     basis: Basis | None = None
     constraint_prices: tuple[Floats, ...] | None = None
+    node_prices: Floats | None = None
+    _elimination_order: Ints | None = field(default=None, repr=False, kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)

@@ -76,8 +76,8 @@ class HydrothermalModel:
 
     @cached_property
     def layout(self) -> Layout:
-        """What each arc and row stands for, as plain arrays. Keep it for ``warm_start``."""
-        layout = describe("arcs", self._arcs)
+        """What each arc, node and row stands for, as plain arrays. Keep it for ``warm_start``."""
+        layout = describe("arcs", self._arcs) | describe("nodes", self._parts.builder.nodes)
         for group, rows in self._rows.items():
             layout |= describe(group, rows)
         layout["constraints"] = np.array([*self._rows], dtype=str)
@@ -143,9 +143,9 @@ class HydrothermalModel:
         if layout["scale"].shape != result.x.shape or len(groups) != len(result.basis.rows):
             raise ValueError("the layout belongs to another result")
         mine = self.layout
-        if shift == 0 and all(
-            np.array_equal(mine.get(k, ()), layout.get(k, ())) for k in {*mine, *layout}
-        ):
+        names = {name for name in (*mine, *layout) if not name.startswith("nodes: ")}
+        changed = {k for k in names if not np.array_equal(mine.get(k, ()), layout.get(k, ()))}
+        if shift == 0 and not changed:
             return result
 
         def arcs(values: Any, missing: float) -> Floats:
@@ -169,4 +169,10 @@ class HydrothermalModel:
             arcs(result.basis.arcs, 0) > 0, tuple(r > 0 for r in rows(result.basis.rows, 1))
         )
         prices = tuple(rows(result.constraint_prices, 0.0))
-        return WarmStart(np.clip(x, network.lower, network.upper), basis, prices)
+        node_prices = None
+        if result.success and any(name.startswith("nodes: ") for name in layout):
+            nodes = self._parts.builder.nodes
+            node_prices = carry(result.node_prices, "nodes", layout, nodes, shift, 0.0)
+        order = result._elimination_order if changed <= {"hours", "offset", "scale"} else None
+        x = np.clip(x, network.lower, network.upper)
+        return WarmStart(x, basis, prices, node_prices, _elimination_order=order)

@@ -9,7 +9,7 @@ from nnclib.solvers._qp.kkt_matrix import FULLY_CONVEX
 from nnclib.solvers._qp.program import ActiveSetQP
 from nnclib.solvers._start.barrier_farkas import farkas_proof
 from nnclib.solvers._start.barrier_first import start_cold, start_warm
-from nnclib.solvers._start.barrier_search import FilterSearch
+from nnclib.solvers._start.barrier_search import RESIDUAL_WEIGHT, FilterSearch
 from nnclib.solvers._start.barrier_steps import BarrierIterate
 from nnclib.solvers._start.crossover import cross_over, proven_optimum
 from nnclib.solvers._start.guess import Guess
@@ -23,8 +23,6 @@ CONVERGED = 1e-7
 # The pivots left to do grow as the size times the root of the mean product. So past this many
 # variables it aims lower by the square of the size, down to DEEPEST.
 LARGE, DEEPEST = 10_000, 1e-9
-# The worst residuals count for this much beside the mean product.
-RESIDUAL_WEIGHT = 1e-2
 # An iteration is idle unless it lowers the error or the violation by this share, or the barrier
 # objective by this share of one product. So many in a row are a stall. Once converged, an
 # iteration must halve the error. Fewer are allowed within this factor of the aim.
@@ -48,7 +46,7 @@ HELD_BY_SHORT_STEP = 1.2
 LEAST_CORRECTION, CORRECTION_GROWTH, CORRECTION_DECAY = 0.1, 3.0, 2.5
 # A correction that barely suffices gives a huge step, which the bounds cut short. As in Levenberg
 # and Marquardt's method, it grows after a short step, up to a limit, and decays after a long one.
-SHORT_STEP, SHORT_STEP_GROWTH, MOST_CORRECTION, LONG_STEP = 0.15, 1.5, 3.0, 0.4
+SHORT_STEP, SHORT_STEP_GROWTH, MOST_CORRECTION, LONG_STEP = 0.15, 1.5, 3.0, 0.7
 # The barrier can hide a saddle point on a bound, so up to this many variables ASA or PLA tests for
 # one. Beyond, negative curvature is let pass below this share of the natural one.
 CHEAP_TO_TEST, FLAT = 500, 1e-4
@@ -134,7 +132,8 @@ class BarrierCrash:
                 best = _Snapshot(error, point, iterate.x.copy(), iterate.prices.copy(), ratio)
             is_near = best.error <= min(CONVERGED, NEAR_AIM * self._aim)
             most_idle = IDLE_NEAR_AIM if is_near else IDLE_ITERATIONS
-            if error <= self._aim or idle >= most_idle or not error < DIVERGED * max(best.error, 1):
+            is_done = error <= CONVERGED and iterate.mu <= self._aim
+            if is_done or idle >= most_idle or not error < DIVERGED * max(best.error, 1):
                 break
             if iterate.farkas_margin > max(next_margin, iterate.mu * iterate.n_bounds):
                 next_margin = MARGIN_GROWTH * iterate.farkas_margin

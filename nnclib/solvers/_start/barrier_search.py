@@ -16,6 +16,10 @@ OBJECTIVE_NOISE = 1e-14
 FUNNEL = 10.0
 # A row is held back if a whole step would add this much, and that caution then decays so.
 ROW_TRUST, CAUTION_DECAY = 2.0, 0.5
+# The worst residuals count for this much beside the mean product.
+RESIDUAL_WEIGHT = 1e-2
+# Once a row's counts for more, a step may bring back only this share of it.
+LAGGING_SHARE = 0.3
 # No product is left below this share of the target, lest its variable run far past its bound.
 LEAST_PRODUCT = 1e-2
 # Steps this long are near enough to Newton's for a second-order correction to save them.
@@ -60,7 +64,9 @@ class FilterSearch:
             trial = self._backtrack(ldl, point, NEWTON_HALVINGS)
         if trial is not None:
             self._entries = [(violation, value - self._rise) for violation, value in self._entries]
-            iterate.follow_rows(self.length, ROW_TRUST * np.sqrt(error), CAUTION_DECAY)
+            lagging = max(LAGGING_SHARE * iterate.primal_error, iterate.mu / RESIDUAL_WEIGHT)
+            allowed = min(ROW_TRUST * np.sqrt(error), lagging)
+            iterate.follow_rows(self.length, allowed, CAUTION_DECAY)
             iterate.accept_trial(iterate.dual_step)
             iterate.keep_central(LEAST_PRODUCT)
         return trial

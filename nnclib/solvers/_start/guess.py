@@ -27,7 +27,7 @@ class Guess:
     x: Floats | None = None
     basic: Ints | None = None
     prices: Floats | None = None
-    node_prices: Floats | None = None  # only of a result that was optimal
+    node_prices: Floats | None = None  # not those of a result that failed
     order: Ints | None = None
     is_warm: bool = False
 
@@ -71,12 +71,11 @@ class Guess:
             # A solve that was stopped in the barrier has no basis yet, only slacks.
             if flags[0].any() or getattr(warm_start, "success", False):
                 self.basic = np.flatnonzero(np.concatenate(flags))
-        if isinstance(warm_start, Result):
-            self.order = warm_start._elimination_order
-            if warm_start.success:
-                self.node_prices = functions.node_unit * as_floats(
-                    "warm_start.node_prices", warm_start.node_prices, network.n_nodes
-                )
+        self.order = warm_start._elimination_order
+        if warm_start.node_prices is not None and getattr(warm_start, "success", True):
+            self.node_prices = functions.node_unit * as_floats(
+                "warm_start.node_prices", warm_start.node_prices, network.n_nodes
+            )
 
     def all_prices(self, row_scale: Floats) -> Floats | None:
         """The prices of the nodes and then of the scaled rows, if both are known."""
