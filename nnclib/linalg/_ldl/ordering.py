@@ -6,11 +6,12 @@ coupled through time, that leaves a third of the multiplications.
 
 import numpy as np
 
-from nnclib._checks import Ints
+from nnclib._checks import Ints, Offsets
 from nnclib._jit.block import Block
 from nnclib._jit.kernel import IntsOut, kernel
 from nnclib.linalg._buckets import Buckets
 from nnclib.linalg._ldl.pacer import Pacer, Poll
+from nnclib.linalg._ldl.peeling import PeeledGraph
 from nnclib.linalg._ldl.supernodes import DENSE_SPEED
 from nnclib.linalg._sparse import SparseRows
 
@@ -19,6 +20,8 @@ DONE, OUT_OF_ROOM, TOO_COSTLY = range(3)
 RESOLUTION = 4
 # Updating one entry of a variable's list takes about the time of so many multiplications.
 LIST_WORK = 20.0
+# Knuth's multiplier spreads the sums by which like lists are found.
+SCRAMBLE = 2654435761
 
 
 def minimum_degree(
@@ -28,14 +31,20 @@ def minimum_degree(
 
     Returns None as soon as the factorisation would take more than ``most_operations``.
     """
-    order, room = np.empty(matrix.n_rows, np.int64), 6 * (matrix.nonzeros + matrix.n_rows)
+    order, rest = np.empty(matrix.n_rows, np.int64), PeeledGraph(matrix)
+    rest.peel(matrix, order)
+    last, room = order[len(order) - rest.size :], 3 * int(rest.start[rest.size]) + 6 * rest.size
     while True:
-        graph = QuotientGraph(matrix.n_rows, room, Pacer(poll))
-        graph.load(matrix)
-        outcome = graph.eliminate(most_operations, order)
+        graph = QuotientGraph(rest.size, room, Pacer(poll))
+        graph.load(rest)
+        outcome = graph.eliminate(most_operations, last)
         if outcome != OUT_OF_ROOM:
-            return order if outcome == DONE else None
+            break
         room *= 4
+    if outcome == TOO_COSTLY:
+        return None
+    last[:] = rest.names[last]
+    return order
 
 
 class QuotientGraph(Block):
@@ -48,7 +57,7 @@ class QuotientGraph(Block):
 
     _used: int
     _clock: int
-    _pool: Ints
+    _pool: Offsets
     _start: Ints
     _length: Ints
     _n_elements: Ints
@@ -67,37 +76,27 @@ class QuotientGraph(Block):
     def __init__(self, size: int, room: int, pacer: Pacer) -> None:
         arrays = [name for name, (_, hint) in self._fields.items() if hint is Ints]
         self._bind(
-            **{name: np.zeros(size, np.int64) for name in arrays if name != "_pool"},
-            _pool=np.empty(room, np.int64),
+            **{name: np.zeros(size, np.int64) for name in arrays},
+            _pool=np.empty(room, np.uint32),
             _buckets=Buckets(size, RESOLUTION * size),
             _pacer=pacer,
         )
 
     @kernel
-    def load(self, matrix: SparseRows) -> None:
+    def load(self, graph: PeeledGraph) -> None:
         """Read the pattern. Nearly dense rows are set aside, to come last."""
-        size, start, length, pool = matrix.n_rows, self._start, self._length, self._pool
+        size, length = graph.size, self._length
         for row in range(size):
-            for at in range(matrix.start[row], matrix.start[row + 1]):
-                if matrix.index[at] < row:
-                    self._degree[row] += 1
-                    self._degree[matrix.index[at]] += 1
-        for row in range(size):
-            start[row] = self._used
-            self._used += self._degree[row]
-            self._weight[row] = self._degree[row] <= 16 + 10 * np.sqrt(size)
+            degree = np.int64(graph.start[row + 1]) - graph.start[row]
+            self._weight[row] = degree <= 16 + 10 * np.sqrt(size)
             self._next_member[row], self._last_member[row], self._hash_first[row] = -1, row, -1
             self._mark[row] = -1
         for row in range(size):
-            for at in range(matrix.start[row], matrix.start[row + 1]):
-                other = matrix.index[at]
-                is_new = other < row and self._mark[other] != -2 - row
-                if is_new and self._weight[row] and self._weight[other]:
-                    self._mark[other] = -2 - row
-                    pool[start[row] + length[row]] = other
-                    pool[start[other] + length[other]] = row
-                    length[row] += 1
-                    length[other] += 1
+            self._start[row] = self._used
+            for other in graph.neighbours[graph.start[row] : graph.start[row + 1]]:
+                self._pool[self._used] = other
+                self._used += self._weight[row] * self._weight[other]
+            length[row] = self._used - self._start[row]
         self._buckets.clear()
         for row in range(size - 1, -1, -1):
             self._degree[row] = length[row]
@@ -198,7 +197,7 @@ class QuotientGraph(Block):
             pool[kept], pool[split] = pool[split], pivot
             self._n_elements[node], self._length[node] = split - first + 1, kept - first + 1
             self._degree[node] = min(self._degree[node], degree)
-            self._hash[node] = key = key % len(self._start)
+            self._hash[node] = key = (key * SCRAMBLE & 0xFFFFFFFF) * len(self._start) >> 32
             self._hash_next[node], self._hash_first[key] = self._hash_first[key], node
         self._outside[pivot] = 1
 
