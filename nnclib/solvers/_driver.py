@@ -8,13 +8,14 @@ from numpy.typing import ArrayLike
 
 from nnclib._jit.kernel import finish_compiling
 from nnclib.solvers._evaluation.functions import Functions
-from nnclib.solvers._evaluation.scaled import in_own_units
+from nnclib.solvers._evaluation.scaled import in_own_units, without_objective
 from nnclib.solvers._kkt.certificates import prove_whole_infeasibility
-from nnclib.solvers._kkt.residuals import ACCEPTABLE, Iterate
+from nnclib.solvers._kkt.residuals import NEAR, Iterate
 from nnclib.solvers._monitor import Monitor
 from nnclib.solvers._options import Crash, Direction, Options
 from nnclib.solvers._problem import Problem
 from nnclib.solvers._qp.program import ActiveSetQP
+from nnclib.solvers._qp.runaway import DIVERGED, follow_ray, growth
 from nnclib.solvers._result import Basis, Result, Status, WarmStart
 from nnclib.solvers._start.choose import choose_start
 from nnclib.solvers._start.guess import Guess
@@ -94,7 +95,27 @@ class _Solve:
         start = choose_start(self.qp, self._monitor, options, guess)
         if isinstance(start, Termination):
             return start
-        return self._algorithm(self.qp, self._monitor, start)
+        end = self._algorithm(self.qp, self._monitor, start)
+        return (end.status == Status.STALLED and self._confirm_ray()) or end
+
+    def _confirm_ray(self) -> Termination | None:
+        """If the flows ran off before the rows were met, meet those and try the way from there."""
+        qp, monitor, functions = self.qp, self._monitor, self.qp.functions
+        far = functions.at(qp.workspace.x)
+        if growth(functions.start, far) <= DIVERGED:
+            return None
+        best, bare = monitor.best, without_objective(functions)
+        search = ActiveSetQP(bare, self._options, monitor, None)
+        monitor.begin_again()
+        try:
+            start = choose_start(search, monitor, self._options, Guess("", self._guess.x))
+            if isinstance(start, Start):
+                self._algorithm(search, monitor, start)
+            origins = (functions.at(monitor.best.point.x),) if monitor.best else ()
+        finally:  # also when time is up
+            monitor.best = best
+            self._earlier_iterations += search.tally.iterations
+        return follow_ray(qp, monitor, origins, far.x - functions.start.x)
 
     def _deserves_second_start(self, end: Termination) -> bool:
         options = self._options
@@ -134,7 +155,7 @@ def _is_better(point: Iterate, optimum: Iterate) -> bool:
     """Whether a feasible point costs clearly less than a local optimum."""
     cost, tol = optimum.point.fun, optimum.tol
     is_feasible = max(point.primal_residual, point.checked.primal) <= tol
-    return is_feasible and point.point.fun < cost - ACCEPTABLE * tol * max(abs(cost), 1.0)
+    return is_feasible and point.point.fun < cost - NEAR * tol * max(abs(cost), 1.0)
 
 
 def _result(qp: ActiveSetQP, monitor: Monitor, end: Termination, structure: str) -> Result:

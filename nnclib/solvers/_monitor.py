@@ -9,7 +9,7 @@ import numpy as np
 
 from nnclib._checks import Floats
 from nnclib._jit.kernel import compile_seconds
-from nnclib.solvers._kkt.residuals import ACCEPTABLE, Iterate
+from nnclib.solvers._kkt.residuals import NEAR, Iterate
 from nnclib.solvers._options import Options
 from nnclib.solvers._result import Progress, Status
 from nnclib.solvers._termination import Stop, Termination
@@ -93,7 +93,7 @@ class Monitor:
         tol, fun = self._options.tol, iterate.point.fun
         if iterate.is_optimal:
             return 0, 0.0, 0.0
-        if iterate.kkt_error <= ACCEPTABLE * tol:
+        if iterate.kkt_error <= NEAR * tol:
             return 1, max(iterate.kkt_error, tol), 0.0
         return 2, max(iterate.primal_residual, tol), fun if np.isfinite(fun) else np.inf
 

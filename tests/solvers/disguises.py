@@ -4,8 +4,6 @@ A disguise changes no answer. So the peers solve each plain problem, and the res
 to the plain units before dense algebra checks it. No scale of the solver's takes part.
 """
 
-import traceback
-
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import block_diag
@@ -17,6 +15,8 @@ from tests.solvers import checks
 from tests.solvers.random_problems import assert_least_violation, random_case, reference
 
 TOL = nnclib.solvers.Options().tol
+# What an optimum must meet in the plain units, which the solver cannot know.
+PLAIN_TOL = 100 * TOL
 DUST = 0.1 + 0.2 - 0.3
 
 
@@ -100,19 +100,16 @@ class Disguise:
             side_prices, node_prices = np.split(side_prices, [len(self.side_unit)])
         prices = [side_prices * self.side_unit / self.cost, row_prices * self.row_unit / self.cost]
         x, node_prices = self.x(z), node_prices * self.node_unit / self.cost
-        # A far origin blurs a singular bound, and counts among the terms of a nonlinear row.
-        far, rows = max(1.0, abs(self.shift).max()), len(self.plain.constraints)
-        tol = 1e-4 * (far if rows > 1 else 1.0)
-        # Prices that nearly cancel leave their rounding too, though they may excuse only so much.
-        terms = abs(prices[0]) @ abs(self.case.side.A) / max(1.0, abs(self.case.cost).max())
-        tol *= np.clip(terms.max() / 100, 1, 100)
-        checks.assert_kkt(
-            self.plain, x, node_prices, prices[:rows], min(tol, 1e-2), max(1e-9, 1e-10 * far)
-        )
+        # The slope on a singular bound is read just inside it, and a far origin blurs the bound.
+        room, rows = max(1e-9, 1e-10 * abs(self.shift).max()), len(self.plain.constraints)
+        checks.assert_kkt(self.plain, x, node_prices, prices[:rows], PLAIN_TOL, room)
         if optimum is not None:
             fun = self.plain.objective.fun(np.where(x == 0, 1e-300, x))  # as 0 log 0 is NaN
+            allowed = PLAIN_TOL * max(1.0, abs(optimum))
             slack = 1e-8 * abs(prices[0]).sum()  # what the peer's own tolerance is worth
-            assert abs(fun - optimum) <= 1e-4 * max(1.0, abs(optimum)) + slack
+            assert fun <= optimum + allowed + slack
+            if fun < optimum - allowed:  # then the peer stopped short, as this point must prove
+                checks.assert_feasible(self.plain, x, 1e-10)
 
 
 class Joined:
@@ -196,10 +193,7 @@ def assert_is_ray(case, ray):
 
 
 def check_disguised(seed, **options):
-    """Solve a problem in disguise, check whatever the status claims, and return the status.
-
-    It is ``inexact`` for an optimum that keeps its promise, yet is off in the plain units.
-    """
+    """Solve a problem in disguise, check whatever the status claims, and return the status."""
     whole, problem = disguised(seed)
     result = nnclib.solve(problem, time_limit=20, **options)
     statuses, optima = zip(*(reference(part.case) for part in whole.parts), strict=True)
@@ -230,10 +224,6 @@ def check_disguised(seed, **options):
             whole.split(side_prices, "side"),
             whole.split(row_prices, "row_unit"),
         )
-        try:
-            for part, *answer in zip(whole.parts, pieces, *prices, optima, strict=True):
-                part.assert_optimal(*answer)
-        except AssertionError:
-            traceback.print_exc()
-            return "inexact"
+        for part, *answer in zip(whole.parts, pieces, *prices, optima, strict=True):
+            part.assert_optimal(*answer)
     return result.status

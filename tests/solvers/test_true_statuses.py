@@ -208,6 +208,35 @@ def test_a_second_start_escapes_a_local_minimum_of_the_violation():
     assert result.x == approx([2.002])
 
 
+def test_a_singular_slope_is_read_without_moving_other_variables():
+    """The second variable sits on a far bound, and the third one's optimum depends on it."""
+    far = 1e8
+    network = Network([0, -1, -1], [-1, -1, -1], [0], [0, far, 0], [1, inf, 9])
+
+    def fun(x):
+        gap = x[1] - far
+        return -np.sqrt(x[0]) + (gap - x[2]) ** 2 / 2 + 6 * gap - x[2]
+
+    def jac(x):
+        gap = x[1] - far
+        return np.array([-0.5 / np.sqrt(x[0]), gap - x[2] + 6, x[2] - gap - 1])
+
+    result = optimum(Problem(network, Objective(fun, jac)))
+    assert result.x[2] == approx(1, abs=1e-6)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_a_variable_with_no_range_is_sized_by_its_curvature(unit):
+    """The nearest point to (3, 4, 12) in a ball of radius 1, with the last axis in other units."""
+    units = np.array([1, 1, unit])
+    objective = Quadratic(-1e-5 * np.array([3, 4, 12]) / units, 1e-5 / units**2)
+    ball = NonlinearConstraint(
+        lambda z: 1e-6 * ((z / units) ** 2).sum(), -inf, 1e-6, jac=lambda z: 2e-6 * z / units**2
+    )
+    result = optimum(Problem(plain(3, 0, [5, inf, inf]), objective, [ball]))
+    assert result.x / units == approx(np.array([3, 4, 12]) / 13, abs=1e-6)
+
+
 def test_the_manuals_rule_can_be_recomputed():
     network = Network([0, 0, 1], [1, -1, -1], [900, 0], 0, [800, 700, inf])
     objective = Objective(lambda x: (x**1.5) @ [1, 3, 1], lambda x: 1.5 * np.sqrt(x) * [1, 3, 1])

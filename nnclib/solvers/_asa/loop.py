@@ -17,6 +17,8 @@ MARGIN = 0.3
 VALUE_NOISE = 20 * EPSILON
 # A line search that does not lower the function still helps if it cuts the residual to this share.
 PROGRESS = 0.9
+# A step from a point that already meets the target aims at this share of the residual.
+FURTHER = 1e-2
 
 
 class ReducedGradientLoop:
@@ -37,7 +39,7 @@ class ReducedGradientLoop:
     def begin(self, merit: PlainObjective, point: Point, target: float) -> None:
         """Step 1c, at the QP's feasible ``point``. Directions will aim at a ``target`` residual."""
         self._merit, self._target, self._value = merit, target, merit.value(point)
-        self._least_residual, self._idle = np.inf, 0
+        self._least_residual, self._least_slope, self._idle = np.inf, np.inf, 0
         self.point, self.searches, self.has_ray = point, 0, False
         self.direction.begin(merit)
         self._price()
@@ -52,7 +54,9 @@ class ReducedGradientLoop:
         qp, merit = self._qp, self._merit
         noise = VALUE_NOISE * abs(self._value) + qp.workspace.objective_noise(self.point.x)
         # Steps 2a and 2b free variables. Steps 2c i and ii give a direction and its limit.
-        step = self._propose(merit, self.point, self.residual, self._target)
+        # A caller who asks for a step from within the target has a stricter measure than this one.
+        target = self._target if self.residual > self._target else FURTHER * self.residual
+        step = self._propose(merit, self.point, self.residual, target)
         if qp.tally.unbounded and merit.is_quadratic:
             self.has_ray = True
             return
@@ -64,6 +68,8 @@ class ReducedGradientLoop:
         self._note_progress(noise)
         # Step 2d: the prices, the reduced gradient and the nonbasics' reduced costs.
         self._price()
+        if self._idle:
+            self._note_slope()
 
     def _price(self) -> None:
         gradient, scales = self._merit.gradient(self.point), self._merit.cost_scales(self.point)
@@ -74,6 +80,17 @@ class ReducedGradientLoop:
         helped = self._value < earlier - noise or self.residual < PROGRESS * self._least_residual
         self._idle, self.searches = 0 if helped else self._idle + 1, self.searches + 1
         self._least_residual = min(self._least_residual, self.residual)
+
+    def _note_slope(self) -> None:
+        """Count a flatter slope as progress, for a small part of a large objective.
+
+        Its gain is lost in the value's rounding, and its residual, being relative to its own
+        terms, stays at 1 until they nearly cancel.
+        """
+        slope = self._qp.workspace.steepest_slope()
+        if slope < PROGRESS * self._least_slope < np.inf:
+            self._idle = 0
+        self._least_slope = min(self._least_slope, slope)
 
     def _propose(self, merit: PlainObjective, point: Point, residual: float, target: float) -> Step:
         try:

@@ -168,8 +168,11 @@ class SmoothFunction:
         if largest_magnitude(result if isinstance(result, np.ndarray) else result.value) < np.inf:
             return result
         domain.singular[_undefined(result)] = True
-        result = derivative(x := domain.inset(x, SLOPE_INSET))
-        is_fixed = domain.lower == domain.upper
+        inside, is_fixed = domain.inset(x, SLOPE_INSET), domain.lower == domain.upper
+        # Other variables stay on their bounds if they can, so that their slopes stay exact.
+        result = derivative(x := np.where(domain.singular, inside, x))
+        if len(_undefined(result)) and (x != inside).any():
+            result = derivative(x := inside)
         if is_auto(self._jac) and not is_fixed[_undefined(result)].all():
             # At the apex of a norm the chain rule gives 0 * inf. Any slope beside it will serve.
             result = derivative(domain.beside(x))

@@ -8,35 +8,30 @@ from nnclib._checks import Floats
 from nnclib.linalg import SparseRows
 from nnclib.network import Network
 from nnclib.solvers._evaluation.callbacks import Domain
-from nnclib.solvers._evaluation.differences import survey
+from nnclib.solvers._evaluation.coefficients import coefficients
 from nnclib.solvers._evaluation.functions import Functions, Point, lazy
 from nnclib.solvers._evaluation.units import UnitFit, flow_unit
-
-# A slope that changes by more than this share, a short way off, says nothing about units.
-STEADY = 0.5
+from nnclib.solvers._problem import Quadratic
 
 
 def in_own_units(functions: Functions) -> Functions:
     """The functions with each variable in a unit of its own; as they are if none needs one."""
     fit = UnitFit(functions.network, functions.dust)
     start, n_arcs = functions.start, functions.network.n_arcs
-    side, lower, upper = functions.linear_rows()
-    if functions.nonlinear and not fit.is_anchored:
-        side, lower, upper = _steady_slopes(functions), functions.lower, functions.upper
-    units = fit.units(side, lower, upper, start.x)
+    units = fit.units(*coefficients(functions, ~fit.is_anchored), start.x)
     if (units == 1.0).all():
         return functions
     return ScaledFunctions(functions, units[:n_arcs], units[n_arcs:])
 
 
-def _steady_slopes(functions: Functions) -> SparseRows:
-    """The Jacobian at the start, less the entries that are small there only by accident."""
-    start, domain = functions.start, functions.domain
-    near = functions.at(survey(start.x, domain.lower, domain.upper, domain.size(start.x))[0])
-    here, there = start.jacobian.to_scipy(), near.jacobian.to_scipy()
-    steady = here.multiply(abs(here - there) - STEADY * abs(here) < 0).tocsr()
-    steady.data[~np.isfinite(steady.data)] = 0.0
-    return SparseRows(steady)
+def without_objective(functions: Functions) -> Functions:
+    """The same constraints in the same units, with nothing to minimise."""
+    bare = copy.copy(functions)
+    bare.objective, bare.quadratic = None, Quadratic(np.zeros(len(functions.unit)))
+    if isinstance(bare, ScaledFunctions):
+        bare.user = without_objective(bare.user)
+    bare.start = bare.at(functions.start.x)
+    return bare
 
 
 class ScaledFunctions(Functions):
@@ -47,7 +42,7 @@ class ScaledFunctions(Functions):
 
     def __init__(self, user: Functions, unit: Floats, node_unit: Floats) -> None:
         vars(self).update(vars(user))
-        given, self._user, self.unit, self.node_unit = user.network, user, unit, node_unit
+        given, self.user, self.unit, self.node_unit = user.network, user, unit, node_unit
         self.network = network = Network(
             given.tail, given.head, given.supply / node_unit, given.lower / unit, given.upper / unit
         )
@@ -67,18 +62,18 @@ class ScaledFunctions(Functions):
 
     def at(self, x: Floats) -> Point:
         inside = super().at(x).x
-        return ScaledPoint(self, inside, self._user.at(inside * self.unit))
+        return ScaledPoint(self, inside, self.user.at(inside * self.unit))
 
     def gradient_error(self, point: Point) -> Floats | float:
-        return self._user.gradient_error(point.unscaled) * self.unit
+        return self.user.gradient_error(point.unscaled) * self.unit
 
     def objective_hessian(self, x: Floats) -> list[SparseRows]:
         if self.quadratic is not None:
             return super().objective_hessian(x)
-        return self._scaled(self._user.objective_hessian(x * self.unit))
+        return self._scaled(self.user.objective_hessian(x * self.unit))
 
     def row_hessians(self, x: Floats, weights: Floats) -> list[SparseRows]:
-        return self._scaled(self._user.row_hessians(x * self.unit, weights))
+        return self._scaled(self.user.row_hessians(x * self.unit, weights))
 
     def _scaled(self, hessians: list[SparseRows]) -> list[SparseRows]:
         return [each.scaled(self.unit, self.unit) for each in hessians]

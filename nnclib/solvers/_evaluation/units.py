@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nnclib._checks import Floats, Ints
+from nnclib._checks import Flags, Floats, Ints
 from nnclib._jit.kernel import FloatsOut, kernel
 from nnclib.linalg import SparseRows, row_maxima, typical_magnitude
 from nnclib.network import Network
@@ -20,6 +20,8 @@ NO_BOUND = 1e15
 LOOSENESS = 100.0
 # A variable whose size is within this many binary orders of the usual one keeps its unit.
 TOLERATED_ORDERS = 7
+# If any is off by over the first, the user's units say little, and only the second is tolerated.
+WILD_ORDERS, CLOSE_ORDERS = 14, 2
 # Beside a coefficient or a range, a starting value says this much about size.
 WEAK_EVIDENCE = 0.5
 # The user's own unit says this much, which keeps a chain of rows from drifting.
@@ -81,28 +83,35 @@ class UnitFit:
         _anchor(labels, *data, self._weight, self._anchor, work)
 
     @property
-    def is_anchored(self) -> bool:
-        """Whether supplies and ranges alone give every variable a size."""
-        return bool((self._weight[self._group] >= 1.0).all())
+    def is_anchored(self) -> Flags:
+        """The variables to which supplies and ranges alone give a size."""
+        return self._weight[self._group] >= 1.0
 
     def units(self, side: SparseRows, lower: Floats, upper: Floats, x: Floats) -> Floats:
-        """A power of two for each arc and then each node, given side rows and a start."""
+        """A power of two for each arc and then each node, given side rows and a start.
+
+        ``side`` holds slopes and then, if it has twice the columns, curvatures. Any rows beyond
+        those with bounds are parts of the objective, which size only what has no anchor.
+        """
         weight, anchor, group = self._weight, self._anchor, self._group
         is_hint = (weight[group] == 0.0) & (np.abs(x) > 1.0)  # a small start may stand in for 0
         weight[group[is_hint]], anchor[group[is_hint]] = WEAK_EVIDENCE, np.log2(np.abs(x[is_hint]))
         weight[group[weight[group] == 0.0]] = FAINT_EVIDENCE
-        is_free = self._network.lower < self._network.upper
+        # A fixed arc says nothing of its network's size, but a fixed variable needs a unit too.
+        is_heard = (self._network.lower < self._network.upper) | (weight[group] < 1.0)
         orders, total, count = anchor.copy(), *np.empty((2, len(anchor)))
-        logs = np.log2(np.abs(side.value[: side.nonzeros])) / is_free[side.index[: side.nonzeros]]
+        power, arc = np.divmod(side.index[: side.nonzeros], max(len(x), 1))
+        logs = np.log2(np.abs(side.value[: side.nonzeros])) / is_heard[arc]
         right = np.log2(
             np.abs(_without_dust(np.where(np.isfinite(lower), lower, upper), self._dust))
         )
-        _fit(side, logs, right, group, weight, anchor, orders, total, count)
+        _fit(side.start, logs, power + 1, group[arc], right, weight, anchor, orders, total, count)
         is_known = count[group] > 0
         if not is_known.any():
             return np.ones(len(orders))
         orders = np.where(count > 0, np.round(orders - orders[group[is_known]].mean()), 0.0)
-        return np.exp2(np.where(np.abs(orders) > TOLERATED_ORDERS, orders, 0.0))[self._labels]
+        tolerated = CLOSE_ORDERS if np.abs(orders).max() > WILD_ORDERS else TOLERATED_ORDERS
+        return np.exp2(np.where(np.abs(orders) > tolerated, orders, 0.0))[self._labels]
 
 
 @kernel
@@ -153,29 +162,34 @@ def _order(value: float) -> float:
 
 @kernel
 def _fit(
-    side: SparseRows,
+    start: Ints,
     logs: Floats,
-    right: Floats,
+    power: Ints,
     group: Ints,
+    right: Floats,
     weight: Floats,
     anchor: Floats,
     orders: FloatsOut,
     total: FloatsOut,
     count: FloatsOut,
 ) -> None:
-    """Fit each row's size to its terms and bound, then each group's to its rows, in turn."""
+    """Fit each row's size to its terms and bound, then each group's to its rows, in turn.
+
+    A term is a coefficient, with the logarithm ``logs``, times its ``group``'s size to a ``power``.
+    """
     for _ in range(MOST_SWEEPS):
         for k in range(len(orders)):
             total[k], count[k] = weight[k] * anchor[k], weight[k]
-        for row in range(side.n_rows):
-            size, terms = (right[row], 1.0) if abs(right[row]) < np.inf else (0.0, 0.0)
-            for at in range(side.start[row], side.start[row + 1]):
+        for row in range(len(start) - 1):
+            is_side = row < len(right)
+            size, terms = (right[row], 1.0) if is_side and abs(right[row]) < np.inf else (0.0, 0.0)
+            for at in range(start[row], start[row + 1]):
                 if abs(logs[at]) < np.inf:
-                    size, terms = size + logs[at] + orders[group[side.index[at]]], terms + 1.0
-            for at in range(side.start[row], side.start[row + 1] if terms > 1.0 else 0):
-                if abs(logs[at]) < np.inf:
-                    total[group[side.index[at]]] += size / terms - logs[at]
-                    count[group[side.index[at]]] += 1.0
+                    size, terms = size + logs[at] + power[at] * orders[group[at]], terms + 1.0
+            for at in range(start[row], start[row + 1] if terms > 1.0 else 0):
+                if abs(logs[at]) < np.inf and (is_side or weight[group[at]] < 1.0):
+                    total[group[at]] += power[at] * (size / terms - logs[at])
+                    count[group[at]] += power[at] ** 2
         moved = 0.0
         for k in range(len(orders)):
             if count[k]:

@@ -10,8 +10,8 @@ from nnclib.solvers._evaluation.units import DUST, LOST_SHARE
 
 # No reduced cost is judged against less than this share of a typical slope.
 FLOOR_SHARE = 1e-2
-# Rounding leaves each price uncertain by this share of the slopes that it is made from.
-PRICE_NOISE = 1e-14
+# A computed slope is uncertain by this share of itself, and passes that on to the prices.
+SLOPE_NOISE = 1e-14
 
 
 class CostScales(NamedTuple):
@@ -32,7 +32,7 @@ class CostScales(NamedTuple):
         """One scale for all, as for a cost that the solver has made up."""
         floors = np.full(size, max(floor, 1e-300))
         slope = floors / FLOOR_SHARE
-        return cls(slope, floors, floors, PRICE_NOISE * slope, np.zeros(size, np.int64))
+        return cls(slope, floors, floors, SLOPE_NOISE * slope, np.zeros(size, np.int64))
 
     @classmethod
     def of(

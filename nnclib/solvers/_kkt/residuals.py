@@ -5,22 +5,26 @@ These measures depend on no unit, and an optimum must satisfy both.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from nnclib._checks import Floats, Ints
-from nnclib._jit.kernel import FloatsOut, kernel
+from nnclib._checks import Flags, Floats, Ints
+from nnclib._jit.kernel import FloatsOut, inline_kernel, kernel
+from nnclib.linalg import SparseRows
 from nnclib.solvers._evaluation.functions import Point, lazy
 from nnclib.solvers._kkt.check import KKTResiduals, check_kkt, row_scales
-from nnclib.solvers._kkt.cost_scales import PRICE_NOISE, CostScales
-from nnclib.solvers._kkt.terms import active_prices, cost_terms, row_terms, usable, worst_ratio
+from nnclib.solvers._kkt.cost_scales import SLOPE_NOISE, CostScales
+from nnclib.solvers._kkt.terms import active_prices, cost_terms, row_terms
 
 # A nonlinear row is judged against its own terms, down to this share of a typical flow.
 NONLINEAR_FLOOR = 1e-3
 # A variable's size is its range, but no less than this share of its value, which rounding blurs.
 RESOLUTION = 1e-6
 # A solve that can get no further may end with this many times tol, if the final check passes.
-ACCEPTABLE = 1e3
+ACCEPTABLE = 10.0
+# Within this many times tol, a point counts as near a solution.
+NEAR = 1e3
 # Convergence is quadratic, so one more iteration is spent to get the rows this far within tol.
 POLISH = 1e-3
 
@@ -66,33 +70,30 @@ class Iterate:
         return self.kkt_error <= self.tol and self.is_acceptable
 
 
-def primal_residuals(
-    point: Point, flow_size: float, row_floor: Floats, share: Floats | float = 1.0
-) -> tuple[float, float, Floats]:
-    """The worst linear and nonlinear relative violations, and the scale of each side row.
+class FlowScales(NamedTuple):
+    """What a row's terms are measured with."""
 
-    Each variable counts as at least its ``share`` of a typical flow.
-    """
-    functions, nodes = point.functions, point.functions.network.n_nodes
-    value = np.abs(point.x)
-    limit = np.maximum(functions.domain.width, RESOLUTION * value)
-    violation, scale = row_terms(point, np.minimum(np.maximum(value, share * flow_size), limit))
-    scale[:nodes][scale[:nodes] == 0.0] = flow_size
-    violation[:nodes] -= functions.dust / functions.node_unit
-    violation[nodes:] -= functions.dust * ((scale[nodes:] == 0.0) | ~functions.is_nonlinear)
-    if not functions.nonlinear:
-        return _worst(violation, scale), 0.0, scale[nodes:]
-    size = np.minimum(np.maximum(value, NONLINEAR_FLOOR * flow_size * share), limit)
-    size[functions.domain.lower == functions.domain.upper] *= NONLINEAR_FLOOR  # mere constants
-    rows = nodes + np.flatnonzero(functions.is_nonlinear)
-    scale[rows] = np.maximum(row_terms(point, size)[1][nodes:], row_floor)[functions.is_nonlinear]
-    nonlinear, violation[rows] = _worst(violation[rows], scale[rows]), 0.0
-    return _worst(violation, scale), nonlinear, scale[nodes:]
+    typical: float
+    """A typical flow."""
+    span: Floats
+    """How far each variable can be expected to move, wherever its origin is."""
+    row_floor: Floats
+    """The least scale of each nonlinear row."""
+    block: Ints
+    """A label for each arc and slack, shared by those that constraints connect."""
 
 
-def _worst(violation: Floats, scale: Floats) -> float:
-    """A row with no slope is as far off as a row can be, which counts as 1."""
-    return worst_ratio(violation, np.maximum(scale, violation))
+def primal_residuals(point: Point, flows: FlowScales) -> tuple[float, float, Floats]:
+    """The worst linear and nonlinear relative violations, and the scale of each side row."""
+    functions, (size, curved_size) = point.functions, np.empty((2, len(point.x)))
+    ranges, work = (functions.domain.width, flows.span), np.zeros(len(flows.block))
+    _fill_sizes(point.x, *ranges, flows.typical, flows.block, size, curved_size, work)
+    violation, scale = row_terms(point, size)
+    nodes = functions.network.n_nodes
+    balances = _worst_balance(violation, scale, functions.dust, functions.node_unit, flows.typical)
+    rows = point.jacobian, functions.is_nonlinear, curved_size, flows.row_floor, functions.dust
+    linear, nonlinear = _worst_rows(*rows, violation[nodes:], row_scale := scale[nodes:])
+    return max(balances, linear), nonlinear, row_scale
 
 
 def assess(
@@ -100,36 +101,124 @@ def assess(
     node_prices: Floats,
     row_prices: Floats,
     basic: Ints,
-    flow_size: float,
-    row_floor: Floats,
+    flows: FlowScales,
     costs: CostScales,
     tol: float,
 ) -> Iterate:
     """Measure each residual against the terms that make it up, or the floor where those vanish."""
-    # A block of small variables does not borrow the size of an unrelated block of large ones.
-    largest = _largest_in_block(point.x, costs.block)
-    overall = largest.max(initial=0.0)
-    share = np.maximum(largest / overall, RESOLUTION) if overall else 1.0
-    linear, nonlinear, row_scale = primal_residuals(point, flow_size, row_floor, share)
+    linear, nonlinear, row_scale = primal_residuals(point, flows)
     row_scale = np.minimum(row_scale, row_scales(row_scale, tol))  # as the final check will
     row_prices = active_prices(point, row_prices, tol * row_scale)
     reduced, terms, level = cost_terms(point, node_prices, row_prices)
-    size = np.clip(np.abs(point.x), NONLINEAR_FLOOR * flow_size, flow_size)
-    excess = usable(point, reduced, tol * np.minimum(size, point.functions.domain.width))
-    excess -= costs.noise[: len(terms)] + PRICE_NOISE * (level + terms)
-    # Multipliers that grow and cancel must not excuse everything.
-    scale = np.minimum(terms, _largest_in_block(point.gradient, costs.block))
-    dual = worst_ratio(excess, np.maximum(scale, costs.floor[: len(terms)]))
-    dual = dual if point.is_finite else np.inf
+    network, dual = point.functions.network, np.inf
+    if point.is_finite:
+        room = point.x, network.lower, network.upper, flows.span, flows.typical, tol
+        scales = costs.floor, costs.noise, costs.block, np.zeros(len(costs.block))
+        dual = _worst_cost(*room, point.gradient, reduced, terms, level, *scales)
     return Iterate(point, node_prices, row_prices, reduced, linear, nonlinear, dual, basic, tol)
 
 
-def _largest_in_block(values: Floats, block: Ints) -> Floats:
-    _fill_maxima(values, block, largest := np.zeros(len(block)))
-    return largest[block[: len(values)]]
+@kernel
+def _fill_sizes(
+    x: Floats,
+    width: Floats,
+    span: Floats,
+    flow_size: float,
+    block: Ints,
+    size: FloatsOut,
+    curved_size: FloatsOut,
+    largest: FloatsOut,
+) -> None:
+    """What each variable counts as in a linear row, and in a nonlinear one."""
+    overall = _fill_maxima(x, block, largest)
+    for j in range(len(x)):
+        # A block of small variables does not borrow the size of an unrelated block of large ones.
+        least = flow_size * (max(largest[block[j]] / overall, RESOLUTION) if overall else 1.0)
+        value = abs(x[j])
+        size[j] = min(max(value, least), max(width[j], RESOLUTION * value))
+        curved_size[j] = min(max(value, NONLINEAR_FLOOR * least), max(span[j], RESOLUTION * value))
 
 
 @kernel
-def _fill_maxima(values: Floats, block: Ints, largest: FloatsOut) -> None:
+def _worst_balance(
+    violation: Floats, terms: Floats, dust: float, node_unit: Floats, flow_size: float
+) -> float:
+    worst = 0.0
+    for node in range(len(node_unit)):
+        excess = violation[node] - dust / node_unit[node]
+        worst = max(worst, _ratio(excess, max(terms[node] or flow_size, excess)))
+    return worst
+
+
+@kernel
+def _worst_rows(
+    jacobian: SparseRows,
+    is_nonlinear: Flags,
+    curved_size: Floats,
+    floor: Floats,
+    dust: float,
+    violation: Floats,
+    scale: FloatsOut,
+) -> tuple[float, float]:
+    """Give each nonlinear row its own scale. A row with no slope is off by 1, the most there is."""
+    linear = nonlinear = 0.0
+    for row in range(jacobian.n_rows):
+        excess = violation[row] - (0.0 if is_nonlinear[row] and scale[row] else dust)
+        if is_nonlinear[row]:
+            terms = 0.0
+            for at in range(jacobian.start[row], jacobian.start[row + 1]):
+                terms += abs(jacobian.value[at]) * curved_size[jacobian.index[at]]
+            scale[row] = max(terms, floor[row])
+            nonlinear = max(nonlinear, _ratio(excess, max(scale[row], excess)))
+        else:
+            linear = max(linear, _ratio(excess, max(scale[row], excess)))
+    return linear, nonlinear
+
+
+@kernel
+def _worst_cost(
+    x: Floats,
+    lower: Floats,
+    upper: Floats,
+    span: Floats,
+    flow_size: float,
+    tol: float,
+    gradient: Floats,
+    reduced: Floats,
+    terms: Floats,
+    level: Floats,
+    floor: Floats,
+    noise: Floats,
+    block: Ints,
+    largest: FloatsOut,
+) -> float:
+    """The largest relative reduced cost that a variable has room to exploit."""
+    worst = 0.0
+    _fill_maxima(gradient, block, largest)
+    for j in range(len(x)):
+        size = min(max(abs(x[j]), NONLINEAR_FLOOR * flow_size), flow_size, span[j])
+        room = x[j] - lower[j] if reduced[j] > 0.0 else upper[j] - x[j]
+        excess = abs(reduced[j]) * (room > tol * size)
+        # Multipliers that grow and cancel must not excuse everything, by their size or rounding.
+        ceiling = max(largest[block[j]], floor[j])
+        excess -= noise[j] + min(SLOPE_NOISE * (level[j] + terms[j]), tol * ceiling)
+        worst = max(worst, _ratio(excess, min(max(terms[j], floor[j]), ceiling)))
+    return worst
+
+
+@inline_kernel
+def _ratio(excess: float, scale: float) -> float:
+    """``excess / scale``, or 0 if there is no excess. It is infinite in place of NaN."""
+    if excess <= 0.0:
+        return 0.0
+    return excess / scale if excess / scale < np.inf else np.inf
+
+
+@inline_kernel
+def _fill_maxima(values: Floats, block: Ints, largest: FloatsOut) -> float:
+    """The largest magnitude in each block, and of all."""
+    overall = 0.0
     for j in range(len(values)):
         largest[block[j]] = max(largest[block[j]], abs(values[j]))
+        overall = max(overall, abs(values[j]))
+    return overall

@@ -6,12 +6,13 @@ import numpy as np
 
 from nnclib._checks import Floats, Ints
 from nnclib._jit.kernel import FloatsOut, kernel
-from nnclib.linalg import SparseRows, largest_magnitude, row_maxima
+from nnclib.linalg import SparseRows, largest_magnitude, row_maxima, typical_magnitude
 from nnclib.solvers._evaluation.blocks import find_blocks
 from nnclib.solvers._evaluation.differences import EPSILON, inward_steps
 from nnclib.solvers._evaluation.functions import Functions, Point, lazy
+from nnclib.solvers._evaluation.units import NO_BOUND
 from nnclib.solvers._kkt.cost_scales import FLOOR_SHARE, CostScales
-from nnclib.solvers._kkt.residuals import NONLINEAR_FLOOR, RESOLUTION
+from nnclib.solvers._kkt.residuals import NONLINEAR_FLOOR, RESOLUTION, FlowScales
 
 # After this many major iterations, a row's gradient is suspected of vanishing at the solution.
 SLOW_ITERATIONS = 8
@@ -23,6 +24,8 @@ NEARBY = 0.1
 FRESH_USES, FLATTENED = 8, 1e-3
 # A variable's size counts up to this in the user's units: a large value may be a far origin.
 LARGEST_REACH = 100.0
+# So one with no range of its own counts up to this many typical ranges in a nonlinear row.
+WIDEST_SPAN = 3.0
 # Where the objective only flattens out, this share of a slope met on the way is still its scale.
 REMEMBERED_SHARE = 1e-2
 # A slope is uncertain by its change when each variable moves by this share of its value.
@@ -65,11 +68,11 @@ class GradientScale:
         change = np.abs(self._further.gradient - self._nearby.gradient) / PROBE_DISTANCE
         return np.where(np.isfinite(change), change, 0.0)
 
-    @lazy
-    def row_slopes(self) -> Floats:
-        """The largest entry of each side row's gradient."""
-        row_maxima(self._nearby.jacobian, slopes := np.empty(self._nearby.jacobian.n_rows))
-        return np.where(np.isfinite(slopes), slopes, 0.0)
+    def largest_terms(self, move: Floats) -> Floats:
+        """The largest term of each side row, if each variable moved by this much."""
+        jacobian = self._nearby.jacobian.scaled(None, move)
+        row_maxima(jacobian, terms := np.empty(jacobian.n_rows))
+        return np.where(np.isfinite(terms), terms, 0.0)
 
 
 class Floors:
@@ -82,6 +85,14 @@ class Floors:
         self._costs: tuple[Point, CostScales] | None = None
         self._steepest = np.zeros(functions.network.n_arcs)
         self._n_entries, self._labels = -1, np.empty(0, np.int64)
+        width = functions.network.upper - functions.network.lower
+        width[is_open := width >= NO_BOUND] = 0.0
+        self._span = np.where(is_open, WIDEST_SPAN * typical_magnitude(width) or np.inf, width)
+
+    def flow_scales(self, point: Point, flow_size: float) -> FlowScales:
+        """The scales of the rows' terms near this point."""
+        floor = self.row_floor(point, flow_size)
+        return FlowScales(flow_size, self._span, floor, self._block(point))
 
     def cost_scales(self, point: Point) -> CostScales:
         """The scales of the reduced costs near this point."""
@@ -139,7 +150,9 @@ class Floors:
         """
         if not self._functions.nonlinear or self._iterations() < self.floors_rows_from:
             return np.zeros(len(self._functions.lower))
-        return self._probe_near(point).row_slopes * NONLINEAR_FLOOR * flow_size
+        return NONLINEAR_FLOOR * self._probe_near(point).largest_terms(
+            np.minimum(self._span, flow_size)
+        )
 
 
 @kernel

@@ -152,8 +152,7 @@ class ActiveSetQP:
             prices[:n_nodes].copy(),
             prices[n_nodes:] * workspace.row_scale,
             workspace.basis.basic_variables(),
-            workspace.flow_size,
-            self.floors.row_floor(point, workspace.flow_size),
+            self.floors.flow_scales(point, workspace.flow_size),
             self.floors.cost_scales(point),
             self.tol,
         )
@@ -164,6 +163,4 @@ class ActiveSetQP:
 
     def primal_residuals(self, point: Point) -> tuple[float, float]:
         """The worst relative violations of the linear and of the nonlinear constraints."""
-        flow_size = self.workspace.flow_size
-        floor = self.floors.row_floor(point, flow_size)
-        return primal_residuals(point, flow_size, floor)[:2]
+        return primal_residuals(point, self.floors.flow_scales(point, self.workspace.flow_size))[:2]

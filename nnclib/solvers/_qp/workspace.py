@@ -14,7 +14,7 @@ from nnclib.linalg import (
 )
 from nnclib.network import BasicSolution, NullSpace, PartitionedBasis
 from nnclib.solvers._evaluation.functions import Functions, Point
-from nnclib.solvers._kkt.cost_scales import PRICE_NOISE, CostScales
+from nnclib.solvers._kkt.cost_scales import SLOPE_NOISE, CostScales
 
 # How far past a bound a variable may be, in typical flows. The ratio test spends this on pivots.
 BOUND_TOLERANCE = 1e-10
@@ -28,6 +28,8 @@ POOR_PIVOT = 1e-6
 LOW_ROW, HIGH_ROW = 0.7, 1.5
 # A variable's value is uncertain by this share of itself.
 VALUE_NOISE = 4e-15
+# A kept price of this many typical slopes of its own block would drown those slopes in rounding.
+DIVERGED_PRICE = 1e7
 
 
 class Workspace(BasicSolution):
@@ -142,10 +144,12 @@ class Workspace(BasicSolution):
         spread = self.scratch
         for j in range(len(block)):
             self.typical_slope[j], self.cost_floor[j], spread[j] = slope[j], floor[j], 0.0
+            if abs(self.bound_prices[j]) > DIVERGED_PRICE * slope[j]:
+                self.bound_prices[j] = 0.0
         for variables in self.basis.tree.arc, self.basis.non_key:
             for j in variables:
                 if j < len(block):
-                    lost = noise[j] + PRICE_NOISE * abs(self.gradient[j])
+                    lost = noise[j] + SLOPE_NOISE * abs(self.gradient[j])
                     spread[block[j]] = max(spread[block[j]], lost)
         for j in range(len(block)):
             self.cost_noise[j] = max(noise[j], spread[block[j]])
@@ -163,6 +167,15 @@ class Workspace(BasicSolution):
                 VALUE_NOISE * abs(self.x[j]) + abs(self.x[j] - evaluated[j])
             )
         return total
+
+    @kernel
+    def steepest_slope(self) -> float:
+        """The largest reduced cost that pays, over the least scale that it may have."""
+        steepest = 0.0
+        for j in range(self.basis.tree.n_arcs):
+            if self.dual_infeasibility[j] > 0.0:
+                steepest = max(steepest, abs(self.reduced[j]) / self.cost_floor[j])
+        return steepest
 
     def price_model(self) -> float:
         """``price`` for the model's gradient and the bounds in force."""

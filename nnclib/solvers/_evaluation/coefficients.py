@@ -1,0 +1,65 @@
+"""The slopes and curvatures that tell the size of a variable with no range and no supply."""
+
+from contextlib import suppress
+
+import numpy as np
+import scipy.sparse as sp
+
+from nnclib._checks import Flags, Floats
+from nnclib.linalg import SparseRows
+from nnclib.solvers._evaluation.blocks import find_blocks
+from nnclib.solvers._evaluation.differences import TooDenseError, survey
+from nnclib.solvers._evaluation.functions import Functions, Point
+from nnclib.solvers._evaluation.units import DUST
+
+# A slope that changes by more than this share, a short way off, is small only by accident.
+STEADY = 0.5
+
+
+def coefficients(functions: Functions, is_unsized: Flags) -> tuple[SparseRows, Floats, Floats]:
+    """The rows that ``UnitFit.units`` takes, and their bounds.
+
+    Functions are called only if some variable ``is_unsized``.
+    """
+    if not is_unsized.any():
+        return functions.linear_rows()
+    start, domain = functions.start, functions.domain
+    near = functions.at(survey(start.x, domain.lower, domain.upper, domain.size(start.x))[0])
+    objective = _objective_rows(start, near, is_unsized)
+    if objective is None and not functions.nonlinear:
+        return functions.linear_rows()
+    rows = _side_rows(start, near, is_unsized)
+    rows = rows if objective is None else sp.vstack([rows, objective], format="csr")
+    rows.data[~np.isfinite(rows.data)] = 0.0
+    return SparseRows(rows), functions.lower, functions.upper
+
+
+def _side_rows(start: Point, near: Point, is_unsized: Flags) -> sp.csr_array:
+    """The steady slopes of the rows, and then the rates at which the others change."""
+    here = start.jacobian.to_scipy()
+    change = abs(near.jacobian.to_scipy() - here)
+    excess = change - STEADY * abs(here)
+    rates = change.multiply(excess > 0).multiply(is_unsized / (near.x - start.x))
+    return sp.hstack([here.multiply(excess < 0), rates], format="csr")
+
+
+def _objective_rows(start: Point, near: Point, is_unsized: Flags) -> sp.csr_array | None:
+    """The objective's slopes and curvatures, in a row for each set of variables that interact.
+
+    Unrelated parts of a problem need not share a unit of cost. It is None if no variable that
+    ``is_unsized`` is curved.
+    """
+    functions, n, hessians = start.functions, len(start.x), []
+    if (near.gradient != start.gradient)[is_unsized].any():
+        with suppress(TooDenseError):
+            hessians = functions.objective_hessian(near.x)
+    if not hessians:
+        return None
+    network, hessian = functions.network, hessians[0].to_scipy()
+    links = sp.vstack([near.jacobian.to_scipy(), abs(hessian) + sp.eye_array(n)], format="csr")
+    links.eliminate_zeros()
+    part = find_blocks(network, SparseRows(links), network.lower < network.upper)[:n]
+    # Where the user has chosen the start, a slope may be small because that choice was good.
+    is_telling = (start.x == functions.at(np.zeros(n)).x) & (np.abs(start.gradient) > DUST)
+    values = np.concatenate([start.gradient * is_telling, hessian.diagonal()])
+    return sp.csr_array((values, (np.tile(part, 2), np.arange(2 * n))), (n, 2 * n))
