@@ -5,13 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from nnclib._checks import Floats
-from nnclib.linalg import SparseRows, typical_magnitude
+from nnclib.linalg import SparseRows
 from nnclib.solvers._evaluation.functions import Point
-from nnclib.solvers._kkt.cost_scales import FLOOR_SHARE, CostScales
+from nnclib.solvers._kkt.cost_scales import CostScales
 from nnclib.solvers._qp.program import ActiveSetQP
-
-# Marquardt's damping, as a share of the Gauss-Newton term's diagonal.
-DAMPING = 1e-4
 
 
 class PlainObjective:
@@ -109,44 +106,3 @@ class ModifiedLagrangian(PlainObjective):
 
     def cost_scales(self, point: Point) -> CostScales:
         return super().cost_scales(self._origin if self._estimate else point)
-
-
-class Violation(PlainObjective):
-    """Half the weighted sum of squares of the nonlinear rows' violations: eq. 24 as rho grows.
-
-    The rows' slacks are free, so each follows its linearised row, and curvature on the slacks
-    is the Gauss-Newton term. While the violation is large, the rows' own curvature only misleads
-    the model, so it is left out unless ``is_newton``, and Marquardt's damping takes its place.
-    """
-
-    def __init__(self, qp: ActiveSetQP, weights: Floats) -> None:
-        super().__init__(qp)
-        self.is_quadratic, self.is_newton, self._squares = False, False, weights**2
-
-    def value(self, point: Point) -> float:
-        return 0.5 * float(self._squares @ point.violation**2) if np.isfinite(point.fun) else np.nan
-
-    def gradient(self, point: Point) -> Floats:
-        gradient = np.zeros(len(point.x))
-        point.jacobian.add_transposed(self._squares * point.violation, 1.0, gradient)
-        return gradient
-
-    def hessian(self, point: Point) -> list[SparseRows]:
-        functions, workspace = self.functions, self.qp.workspace
-        counts = (point.violation != 0) | (functions.lower == functions.upper)
-        diagonal = np.zeros(workspace.slacks.stop)
-        diagonal[workspace.slacks] = self._squares * counts * functions.is_nonlinear
-        diagonal[workspace.slacks] /= workspace.row_scale**2
-        if self.is_newton:
-            curvature = functions.row_hessians(point.x, self._squares * point.violation)
-            return [SparseRows.diagonal(diagonal), *curvature]
-        slopes = point.jacobian.to_scipy()
-        weights = self._squares * counts * functions.is_nonlinear
-        diagonal[: len(point.x)] = DAMPING * (weights @ slopes.multiply(slopes))
-        return [SparseRows.diagonal(diagonal)]
-
-    def cost_scales(self, point: Point) -> CostScales:
-        """The slope that would remove the violation within one typical flow, or a share of it."""
-        slope = 2 * self.value(point) / max(self.qp.workspace.flow_size, np.abs(point.x).max())
-        floor = FLOOR_SHARE * max(slope, typical_magnitude(self.gradient(point)))
-        return CostScales.uniform(self.qp.workspace.slacks.stop, floor)

@@ -1,13 +1,12 @@
 """What PLA does when a linearisation has no feasible point: let the nonlinear rows stretch."""
 
 from nnclib.solvers._asa.feasibility import feasible_point
-from nnclib.solvers._asa.loop import ReducedGradientLoop
-from nnclib.solvers._asa.merit import Violation
 from nnclib.solvers._evaluation.functions import Point
 from nnclib.solvers._kkt.certificates import conclude
 from nnclib.solvers._kkt.explanations import explain_local_infeasibility
 from nnclib.solvers._monitor import Monitor
 from nnclib.solvers._pla.convergence import MOST_ITERATIONS
+from nnclib.solvers._pla.least_squares import LeastSquares
 from nnclib.solvers._pla.weights import RowWeights
 from nnclib.solvers._qp.moves import perturb_point
 from nnclib.solvers._qp.program import ActiveSetQP
@@ -17,9 +16,6 @@ from nnclib.solvers._termination import Termination
 ENOUGH, FEASIBLE = 0.9, 0.1
 # The violation is at a minimum once so many iterations in a row each gain less than this share.
 SLOW_ITERATIONS, LEAST_GAIN = 5, 1e-6
-# A step that gains less than this share changes between the Gauss-Newton and the Newton model,
-# after Fletcher and Xu (1987).
-GOOD_GAIN = 0.2
 # Where the violation has no slope, points this far off are tried before giving up.
 SHAKES = (1e-2, 0.3, 1.0)
 
@@ -27,10 +23,8 @@ SHAKES = (1e-2, 0.3, 1.0)
 class Restoration:
     """Minimises the violation over the linear constraints alone, until it is much smaller."""
 
-    def __init__(
-        self, qp: ActiveSetQP, monitor: Monitor, loop: ReducedGradientLoop, weights: RowWeights
-    ) -> None:
-        self._qp, self._monitor, self._loop, self._weights = qp, monitor, loop, weights
+    def __init__(self, qp: ActiveSetQP, monitor: Monitor, weights: RowWeights) -> None:
+        self._qp, self._monitor, self._weights = qp, monitor, weights
 
     def run(self, start: Point, funnel: float) -> Point | Termination:
         """A point well inside the funnel, or the reason why none was found."""
@@ -41,20 +35,18 @@ class Restoration:
         qp, monitor, weights = self._qp, self._monitor, self._weights
         if isinstance(point := self._relax(start), Termination):
             return point
-        merit, goal = Violation(qp, weights.values), ENOUGH * min(weights.violation(point), funnel)
-        least = point
+        goal, least = ENOUGH * min(weights.violation(point), funnel), point
         for attempt, radius in enumerate((0.0, *SHAKES)):
             if radius:
                 self._relax(least)
                 perturb_point(qp, radius, attempt)
                 if not (point := qp.point()).is_finite:
                     continue
-            if isinstance(point := self._minimize(merit, point, goal**2 / 2), Termination):
+            if isinstance(point := self._minimize(point, goal), Termination):
                 return point
-            violation = weights.violation(point)
-            if violation <= goal or max(qp.primal_residuals(point)) <= FEASIBLE * qp.tol:
+            if self._is_restored(point, goal):
                 return point
-            if violation < weights.violation(least):
+            if weights.violation(point) < weights.violation(least):
                 least = point
         if max(qp.primal_residuals(least)) <= qp.tol:
             monitor.record(iterate := qp.assess(least))
@@ -75,25 +67,22 @@ class Restoration:
         qp.release_rows(functions.is_nonlinear)
         return feasible_point(qp, self._monitor)
 
-    def _minimize(self, merit: Violation, point: Point, goal: float) -> Point | Termination:
-        """Run ASA on the violation, linearising after each step, until ``goal`` or no slope."""
-        qp, loop, slow = self._qp, self._loop, 0
+    def _minimize(self, point: Point, goal: float) -> Point | Termination:
+        """Take steps, linearising before each, until ``goal`` is reached or they gain nothing."""
+        qp, monitor = self._qp, self._monitor
+        steps, slow = LeastSquares(qp, self._weights.values), 0
         while slow < SLOW_ITERATIONS:
-            before = merit.value(point)
-            loop.begin(merit, point, qp.tol)
-            while True:
-                if merit.value(point := loop.point) <= goal or loop.residual <= qp.tol:
-                    return point
-                if loop.searches == loop.direction.searches_per_linearization or loop.is_stuck:
-                    break
-                loop.step()
-            self._monitor.record(iterate := qp.assess(point))
-            if end := self._monitor.begin_major_iteration(MOST_ITERATIONS):
+            if isinstance(origin := self._relax(point), Termination):
+                return origin
+            point = steps.step(origin) or origin
+            if point is origin or self._is_restored(point, goal):
+                return point
+            monitor.record(qp.assess_unpriced(point))
+            if end := monitor.begin_major_iteration(MOST_ITERATIONS):
                 return end
-            merit.is_newton ^= merit.value(point) > (1 - GOOD_GAIN) * before
-            has_gained = merit.value(point) <= (1 - LEAST_GAIN) * before
-            slow = 0 if has_gained and not iterate.is_optimal else slow + 1
-            if isinstance(relaxed := self._relax(point), Termination):
-                return relaxed
-            point = relaxed
+            slow = 0 if steps.value(point) <= (1 - LEAST_GAIN) * steps.value(origin) else slow + 1
         return point
+
+    def _is_restored(self, point: Point, goal: float) -> bool:
+        qp, is_enough = self._qp, self._weights.violation(point) <= goal
+        return is_enough or max(qp.primal_residuals(point)) <= FEASIBLE * qp.tol

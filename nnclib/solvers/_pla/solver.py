@@ -77,7 +77,7 @@ class ProjectedLagrangianSolver:
             # Step 2b: solve the subproblem with ASA or, if it is infeasible, restore feasibility.
             solution = subproblem.solve(asa, test.error)
             if solution is None:
-                restored = Restoration(qp, monitor, asa, weights).run(test.point, estimates.funnel)
+                restored = Restoration(qp, monitor, weights).run(test.point, estimates.funnel)
                 if isinstance(restored, Termination):
                     return restored
                 test.point = restored
@@ -85,7 +85,7 @@ class ProjectedLagrangianSolver:
                 continue
 
             # Step 2c: update the point, the multipliers and rho.
-            trial = subproblem.trial(solution)
+            solution, trial = subproblem.trial(solution)
             accepted, estimates = options.update(estimates, trial)
             if (accepted and solution.point.is_finite) or solution.kkt_error <= options.tol:
                 test.accept(solution, trial.step)

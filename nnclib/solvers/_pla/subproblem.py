@@ -1,14 +1,18 @@
 """Steps 2a and 2b of PLA: the linearly constrained subproblem of eq. 15-22."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from nnclib.linalg import largest_magnitude, typical_magnitude
+from nnclib.linalg import SparseRows, largest_magnitude, typical_magnitude
 from nnclib.solvers._asa.loop import MARGIN, ReducedGradientLoop
 from nnclib.solvers._asa.merit import ModifiedLagrangian
 from nnclib.solvers._evaluation.functions import Point
 from nnclib.solvers._funnel import Estimates, Trial
+from nnclib.solvers._kkt.cost_scales import FLOOR_SHARE, CostScales
 from nnclib.solvers._kkt.residuals import Iterate
 from nnclib.solvers._options import Merit
+from nnclib.solvers._pla.corrections import correct, inverse_squares
 from nnclib.solvers._pla.weights import RowWeights
 from nnclib.solvers._qp.program import ActiveSetQP
 
@@ -23,6 +27,11 @@ EXPLAINED = 10.0
 OBJECTIVE_NOISE = 1e-14
 # While the KKT error is e, a subproblem is solved to e * min(e, this), for quadratic convergence.
 LOOSEST_FORCING = 0.1
+# A solution is corrected if it lies beyond the first share of the funnel, and has kept over the
+# second share of the violation. Each correction must leave under the third.
+CORRECTED, KEPT, CONTRACTION = 0.1, 0.5, 0.9
+# A correction need only be about the shortest, so its model is minimised to this residual.
+ROUGHLY = 1e-2
 
 
 class Subproblem:
@@ -37,7 +46,7 @@ class Subproblem:
         merit: Merit,
     ) -> None:
         self._qp, self._origin, self._weights = qp, origin, weights
-        self._radius = estimates.radius
+        self._radius, self._funnel = estimates.radius, estimates.funnel
         self._slope = qp.floors.cost_scales(origin).slope
         self._objective_scale = (typical_magnitude(self._slope) or 1.0) * qp.workspace.flow_size
         rho = estimates.penalty if merit == Merit.AUGMENTED else 0.0
@@ -48,7 +57,7 @@ class Subproblem:
         self._restored = origin
 
     def solve(self, loop: ReducedGradientLoop, error: float) -> Iterate | None:
-        """Run ASA from the last basis, or return None if the linearised rows cannot be met.
+        """Run ASA from the last basis, or return None if the linearised rows are out of reach.
 
         It stops early while the KKT ``error`` is large, as the linearisation is no better.
         """
@@ -56,6 +65,8 @@ class Subproblem:
         if not qp.restore_feasibility():
             return None
         self._restored = point = qp.point(self._origin)
+        if self._is_too_far(point):
+            return None
         qp.workspace.apply_trust_region(point.x, self._size, self._radius)
         shortest = EXTRAPOLATED[0] if error <= qp.tol else 0.0
         if most == 1 and shortest < self._distance(self._origin, point) < EXTRAPOLATED[1]:
@@ -70,8 +81,44 @@ class Subproblem:
             target = max(target, min(LOOSEST_FORCING, error) * error)
         return qp.assess(loop.point)
 
-    def trial(self, solution: Iterate) -> Trial:
-        """What the update rule needs to know of a solution."""
+    def trial(self, solution: Iterate) -> tuple[Iterate, Trial]:
+        """The solution, corrected if it has strayed, and what the update rule needs to know."""
+        qp, trial = self._qp, self._trial(solution)
+        goal = min(max(CORRECTED * self._funnel, KEPT * trial.old_violation), self._funnel)
+        if solution.kkt_error <= qp.tol or not goal < trial.violation < np.inf:
+            return solution, trial
+        point = self._corrected(solution.point, goal)
+        if point is solution.point or not point.is_finite:
+            return solution, trial
+        solution = qp.assess(point)
+        return solution, replace(self._trial(solution), predicted=trial.predicted, step=trial.step)
+
+    def _is_too_far(self, restored: Point) -> bool:
+        """Whether a long step back to the linearised rows has by itself left the funnel."""
+        qp, origin = self._qp, self._origin
+        return (
+            self._distance(origin, restored) >= min(self._radius, EXTRAPOLATED[1])
+            and not self._weights.violation(restored) <= self._funnel
+            and max(qp.primal_residuals(origin)) > qp.tol
+        )
+
+    def _corrected(self, point: Point, goal: float) -> Point:
+        """Project a point on the rows, by moves that are no longer than the step to it."""
+        qp, workspace, metric = self._qp, self._qp.workspace, inverse_squares(self._size)
+        workspace.reset_bounds(qp.functions)
+        workspace.apply_trust_region(point.x, self._size, self._distance(self._origin, point))
+        workspace.set_hessian([SparseRows.diagonal(metric)])
+
+        def project() -> Point:
+            slopes = metric * (workspace.x[: len(metric)] - point.x)
+            floor = FLOOR_SHARE * largest_magnitude(slopes)
+            workspace.price_gradient(slopes, CostScales.uniform(workspace.slacks.stop, floor))
+            qp.loop.minimize(ROUGHLY, is_exact=False)
+            return qp.functions.at(workspace.x)
+
+        return correct(qp, point, project, self._weights.violation, goal, CONTRACTION)
+
+    def _trial(self, solution: Iterate) -> Trial:
         origin, point = self._origin, solution.point
         noise = OBJECTIVE_NOISE * (abs(origin.fun) + np.abs(origin.gradient) @ np.abs(origin.x))
         restoration = self._distance(origin, self._restored) / RESTORATION_REACH
