@@ -20,12 +20,15 @@ from nnclib.solvers._result import Basis, Result, Status, WarmStart
 from nnclib.solvers._start.choose import choose_start
 from nnclib.solvers._start.guess import Guess
 from nnclib.solvers._start.start import Start
-from nnclib.solvers._termination import Stop, Termination
+from nnclib.solvers._termination import Termination
 
 Algorithm = Callable[[ActiveSetQP, Monitor, Start], Termination]
 PROVED = Status.OPTIMAL, Status.UNBOUNDED, Status.INFEASIBLE
 # Past this many variables, a second start without the barrier would take too long.
 MOST_PIVOTED = 2000
+# After a restoration phase, an optimum is in doubt if it lies this many times further uphill than
+# the slopes at the start could explain.
+FAR_UPHILL = 1e3
 
 
 def solve_with(
@@ -41,7 +44,9 @@ def solve_with(
     with np.errstate(all="ignore"):  # trial points may overflow, and that is handled
         monitor, guess = Monitor(options), Guess.at(problem.network, x0, warm_start)
         user = Functions(problem, guess.x, monitor.poll)
-        functions = in_own_units(user)
+        monitor.current_x = lambda: user.start.x
+        scaled = monitor.watch(lambda: in_own_units(user))
+        functions = scaled if isinstance(scaled, Functions) else user
         guess.complete(functions, warm_start)
         monitor.unit = functions.unit
         monitor.current_x = lambda: functions.at(solve.qp.workspace.x).x
@@ -49,7 +54,7 @@ def solve_with(
         monitor.minor_iterations = solve.minor_iterations
         finish_compiling()
         try:
-            end = solve.run()
+            end = scaled if isinstance(scaled, Termination) else monitor.watch(solve.run)
             return _result(solve.qp, monitor, end, guess.structure)
         finally:  # break the reference cycles, so that the next solve reuses this memory
             del monitor.current_x, monitor.minor_iterations, monitor.best, functions.start
@@ -75,21 +80,12 @@ class _Solve:
         return self._earlier_iterations + self.qp.tally.iterations
 
     def run(self) -> Termination:
-        monitor = self._monitor
-        try:
-            monitor.is_armed = True
-            end = self._attempt(self._options, self._guess)
-            if self._deserves_second_start(end):
-                end = self._second_start(end)
-            if monitor.best and end.status in (Status.OPTIMAL, Status.UNBOUNDED, Status.STALLED):
-                return prove_whole_infeasibility(monitor.best.point, monitor.poll) or end
-            return end
-        except Stop as stop:
-            return stop.termination
-        except KeyboardInterrupt:
-            return Stop(Status.INTERRUPTED, "The solve was interrupted.").termination
-        finally:
-            monitor.is_armed = False
+        monitor, end = self._monitor, self._attempt(self._options, self._guess)
+        if self._deserves_second_start(end):
+            end = self._second_start(end)
+        if monitor.best and end.status in (Status.OPTIMAL, Status.UNBOUNDED, Status.STALLED):
+            return prove_whole_infeasibility(monitor.best.point, monitor.poll) or end
+        return end
 
     def _attempt(self, options: Options, guess: Guess) -> Termination:
         start = choose_start(self.qp, self._monitor, options, guess)
@@ -123,9 +119,19 @@ class _Solve:
         has_failed = end.status in (Status.STALLED, Status.LOCALLY_INFEASIBLE) or is_own_limit
         is_free = options.crash == Crash.AUTO and options.direction != Direction.QUASI_NEWTON
         is_cheap = not self._monitor.barrier_iterations or len(self.qp.workspace.x) <= MOST_PIVOTED
-        return has_failed and is_free and is_cheap and self.qp.functions.has_callbacks
+        is_in_doubt = has_failed or (end.status == Status.OPTIMAL and self._has_climbed())
+        return is_in_doubt and is_free and is_cheap and self.qp.functions.has_callbacks
 
-    def _second_start(self, failure: Termination) -> Termination:
+    def _has_climbed(self) -> bool:
+        """Restoration ignores the objective, so it may follow the rows to an absurd minimum."""
+        monitor, start = self._monitor, self.qp.functions.start
+        if not (monitor.has_restored and monitor.best and start.is_finite):
+            return False
+        end, typical = monitor.best.point, self.qp.floors.cost_scales(start).slope[: len(start.x)]
+        explained = (np.abs(start.gradient) + typical) @ np.abs(end.x - start.x)
+        return bool(end.fun - start.fun > FAR_UPHILL * explained)
+
+    def _second_start(self, first_end: Termination) -> Termination:
         """Begin again, with the barrier if it was not used and without it if it was.
 
         A path through the interior and one along the bounds fall into different traps.
@@ -148,7 +154,7 @@ class _Solve:
             and _is_better(best, monitor.best)
         ):
             monitor.best = best
-        return failure if monitor.best is best else end
+        return first_end if monitor.best is best else end
 
 
 def _is_better(point: Iterate, optimum: Iterate) -> bool:

@@ -25,8 +25,8 @@ SHRINKING, GROWTH, LARGEST_RADIUS = 0.4, 2.0, 100.0
 # A funnel that has turned back so many steps of descent, with no narrowing between, is too narrow
 # to follow the rows' curve. It is widened this many times over, and at most so often.
 BLOCKED_STEPS, WIDENING, MOST_WIDENINGS = 5, 100.0, 5
-# A restoration phase leaves the radius at least this large.
-RESTORED_RADIUS = 1e-6
+# A restoration phase lets a radius that is below the second grow, to at least the first.
+RESTORED_RADIUS, WIDE_RADIUS = 1e-6, 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +57,8 @@ class Trial:
     in units of a typical cost times a typical flow. The violations are norms over the nonlinear
     rows, in typical flows. ``step`` is measured as the radius is. ``error`` is the larger KKT
     residual at the solution, with the subproblem's ``multipliers``. ``explained`` is the largest
-    rise in the objective that its slopes at the start of the step could account for.
+    rise in the objective that its slopes at the start of the step could account for, and
+    ``violation_price`` the largest that the multipliers and both violations could.
     """
 
     multipliers: Floats
@@ -68,6 +69,7 @@ class Trial:
     step: float
     error: float
     explained: float = math.inf
+    violation_price: float = math.inf
 
 
 UpdateRule = Callable[[Estimates, Trial], tuple[bool, Estimates]]
@@ -95,7 +97,7 @@ def funnel_update(estimates: Estimates, trial: Trial) -> tuple[bool, Estimates]:
     elif trial.predicted >= trial.old_violation**2:  # the switching condition
         accept = trial.decrease >= SUFFICIENT_DECREASE * trial.predicted
         is_near = trial.violation <= WELL_INSIDE * funnel and trial.violation**2 <= trial.predicted
-        if is_near and not accept:
+        if is_near and not accept and -trial.decrease <= trial.violation_price:
             accept, funnel = True, NARROWING * funnel
     else:
         is_worth_it = -trial.decrease <= DEAREST_VIOLATION * trial.old_violation
@@ -120,7 +122,7 @@ def funnel_update(estimates: Estimates, trial: Trial) -> tuple[bool, Estimates]:
 
 def after_restoration(estimates: Estimates, violation: float) -> Estimates:
     """The estimates at the point where a restoration phase has ended."""
-    radius = max(GROWTH * estimates.radius, RESTORED_RADIUS)
+    radius = max(estimates.radius, min(GROWTH * estimates.radius, WIDE_RADIUS), RESTORED_RADIUS)
     return replace(estimates, radius=radius, funnel=_narrowed(estimates.funnel, violation))
 
 

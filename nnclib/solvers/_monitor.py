@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from nnclib.solvers._kkt.residuals import NEAR, Iterate
 from nnclib.solvers._options import Options
 from nnclib.solvers._result import Progress, Status
 from nnclib.solvers._termination import Stop, Termination
+
+Outcome = TypeVar("Outcome")
 
 # A stage that runs for this many seconds without a line of its own still reports.
 HEARTBEAT = 1.0
@@ -29,7 +32,7 @@ class Monitor:
         self.stage, self.major_iterations, self.barrier_iterations = "crash", 0, 0
         self.history: list[Progress] = []
         self.best: Iterate | None = None
-        self.is_armed = False
+        self.is_armed = self.has_restored = False
         self.minor_iterations: Callable[[], int] = int
         self.current_x: Callable[[], Floats] = lambda: np.empty(0)
         self.unit: Floats | float = 1.0  # what turns the solver's points into the user's
@@ -39,6 +42,18 @@ class Monitor:
     def seconds(self) -> float:
         """Time since the solve began, less compilation."""
         return max(time.perf_counter() - compile_seconds() - self._began, 0.0)
+
+    def watch(self, task: Callable[[], Outcome]) -> Outcome | Termination:
+        """Run a task that the clock, the callback or Ctrl-C may end."""
+        try:
+            self.is_armed = True
+            return task()
+        except Stop as stop:
+            return stop.termination
+        except KeyboardInterrupt:
+            return Stop(Status.INTERRUPTED, "The solve was interrupted.").termination
+        finally:
+            self.is_armed = False
 
     def poll(self) -> None:
         """Check the clock. Every loop calls this."""

@@ -58,6 +58,22 @@ def test_a_solve_stopped_at_any_check_of_the_clock_resumes(problem, crash, reaso
     assert stops >= 3
 
 
+@pytest.mark.parametrize("call", range(4))
+def test_ctrl_c_in_the_first_calls_of_a_derivative_gives_a_result(call):
+    calls = itertools.count()
+
+    def jac(x):
+        if next(calls) == call:
+            raise KeyboardInterrupt
+        return np.exp(x) - 2
+
+    free = Network([-1], [-1], [], -np.inf, np.inf)
+    problem = Problem(free, Objective(lambda x: np.exp(x[0]) - 2 * x[0], jac))
+    result = nnclib.solve(problem)
+    assert result.status == "interrupted"
+    assert nnclib.solve(problem, warm_start=result).x == pytest.approx(np.log(2))
+
+
 def test_the_iteration_limit_returns_the_best_point_so_far():
     program = PROGRAMS[38]
     result = nnclib.solve(program.problem(), x0=program.start, max_iterations=5)

@@ -247,3 +247,13 @@ def test_the_manuals_rule_can_be_recomputed():
     assert result.reduced_costs == approx(sum(parts), abs=1e-9)
     assert (abs(sum(parts)) <= 1e-6 * np.maximum(1, sum(map(abs, parts)))).all()
     assert abs(row.fun(x) - 25e4) <= max(1e-4, 1e-9 * (abs(slope) @ x))
+
+
+@pytest.mark.parametrize("is_defined_by_a_row", [True, False])
+def test_a_high_power_that_starts_at_zero_says_nothing_about_units(is_defined_by_a_row):
+    """Each cost falls by 1 a unit until its power takes over, at x = scale."""
+    scale, power = np.array([2.0, 30.0, 500.0]), np.array([5, 9, 17])
+    objective = Objective(lambda x: (scale / power * (x[:3] / scale) ** power - x[:3]).sum())
+    rows = [LinearConstraint(np.c_[np.eye(3), -np.eye(3)], 0, 0)] if is_defined_by_a_row else []
+    result = optimum(Problem(plain(6, 0, [inf] * 3 + [900] * 3), objective, rows))
+    assert result.x[:3] == approx(scale, rel=1e-5)

@@ -21,6 +21,8 @@ UNHELD_AFTER_BARRIER = 1.0
 RADIUS, TRIES = 1e-2, 2
 # It counts if it gains this share of what the typical slopes would over the same move.
 LEAST_GAIN = 1e-7
+# So negative curvature below this share of the natural one, which rounding can feign, cannot count.
+FLAT = 0.1 * LEAST_GAIN / RADIUS
 # The random points lie within this share of that distance.
 SCATTER = 0.1
 # The slope may undo at most this share of what the curvature term d'Hd promises.
@@ -72,7 +74,9 @@ class SaddleTest:
         workspace.price_gradient(point.gradient, qp.floors.cost_scales(point))
         if not qp.kkt.load():
             return False
-        return qp.loop.face.is_convex(self._unheld(iterate), workspace.curvature_scale())
+        natural = workspace.curvature_scale()
+        flat = FLAT / np.maximum(np.abs(workspace.x[: len(natural)]) / workspace.flow_size, 1.0)
+        return qp.loop.face.is_convex(self._unheld(iterate), natural, flat)
 
     def _unheld(self, iterate: Iterate) -> Ints:
         qp, workspace = self._qp, self._qp.workspace

@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from nnclib._checks import Flags, Floats
 from nnclib.linalg import SparseRows
+from nnclib.network import Network
 from nnclib.solvers._evaluation.blocks import find_blocks
 from nnclib.solvers._evaluation.differences import TooDenseError, survey
 from nnclib.solvers._evaluation.functions import Functions, Point
@@ -16,22 +17,35 @@ from nnclib.solvers._evaluation.units import DUST
 STEADY = 0.5
 
 
-def coefficients(functions: Functions, is_unsized: Flags) -> tuple[SparseRows, Floats, Floats]:
+def coefficients(functions: Functions, is_anchored: Flags) -> tuple[SparseRows, Floats, Floats]:
     """The rows that ``UnitFit.units`` takes, and their bounds.
 
-    Functions are called only if some variable ``is_unsized``.
+    Curvature is the weakest evidence, so it speaks only for a variable that no chain of linear
+    equations ties to one that ``is_anchored``.
     """
-    if not is_unsized.any():
-        return functions.linear_rows()
+    linear = functions.linear_rows()
+    if is_anchored.all():
+        return linear
+    is_unsized = ~_is_tied(functions.network, *linear, is_anchored)
+    if not (is_unsized.any() or functions.nonlinear):
+        return linear
     start, domain = functions.start, functions.domain
     near = functions.at(survey(start.x, domain.lower, domain.upper, domain.size(start.x))[0])
-    objective = _objective_rows(start, near, is_unsized)
+    objective = _objective_rows(start, near, is_unsized, is_anchored)
     if objective is None and not functions.nonlinear:
-        return functions.linear_rows()
+        return linear
     rows = _side_rows(start, near, is_unsized)
     rows = rows if objective is None else sp.vstack([rows, objective], format="csr")
     rows.data[~np.isfinite(rows.data)] = 0.0
     return SparseRows(rows), functions.lower, functions.upper
+
+
+def _is_tied(
+    network: Network, side: SparseRows, lower: Floats, upper: Floats, is_anchored: Flags
+) -> Flags:
+    equations = SparseRows(side.to_scipy()[np.flatnonzero(lower == upper)])
+    block = find_blocks(network, equations, network.lower < network.upper)[: network.n_arcs]
+    return np.isin(block, block[is_anchored], kind="table")
 
 
 def _side_rows(start: Point, near: Point, is_unsized: Flags) -> sp.csr_array:
@@ -43,7 +57,9 @@ def _side_rows(start: Point, near: Point, is_unsized: Flags) -> sp.csr_array:
     return sp.hstack([here.multiply(excess < 0), rates], format="csr")
 
 
-def _objective_rows(start: Point, near: Point, is_unsized: Flags) -> sp.csr_array | None:
+def _objective_rows(
+    start: Point, near: Point, is_unsized: Flags, is_anchored: Flags
+) -> sp.csr_array | None:
     """The objective's slopes and curvatures, in a row for each set of variables that interact.
 
     Unrelated parts of a problem need not share a unit of cost. It is None if no variable that
@@ -61,5 +77,10 @@ def _objective_rows(start: Point, near: Point, is_unsized: Flags) -> sp.csr_arra
     part = find_blocks(network, SparseRows(links), network.lower < network.upper)[:n]
     # Where the user has chosen the start, a slope may be small because that choice was good.
     is_telling = (start.x == functions.at(np.zeros(n)).x) & (np.abs(start.gradient) > DUST)
-    values = np.concatenate([start.gradient * is_telling, hessian.diagonal()])
+    # And a high power has next to no curvature at 0, which shows in how the slope has changed.
+    step = near.x - start.x
+    miss = np.abs(hessian @ step - (near.gradient - start.gradient))
+    is_steady = miss <= STEADY**2 * (abs(hessian) @ np.abs(step))
+    values = np.concatenate([start.gradient * is_telling, hessian.diagonal() * is_steady])
+    values *= np.tile(is_unsized | is_anchored, 2)
     return sp.csr_array((values, (np.tile(part, 2), np.arange(2 * n))), (n, 2 * n))

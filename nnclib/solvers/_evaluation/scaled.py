@@ -18,7 +18,7 @@ def in_own_units(functions: Functions) -> Functions:
     """The functions with each variable in a unit of its own; as they are if none needs one."""
     fit = UnitFit(functions.network, functions.dust)
     start, n_arcs = functions.start, functions.network.n_arcs
-    units = fit.units(*coefficients(functions, ~fit.is_anchored), start.x)
+    units = fit.units(*coefficients(functions, fit.is_anchored), start.x)
     if (units == 1.0).all():
         return functions
     return ScaledFunctions(functions, units[:n_arcs], units[n_arcs:])

@@ -16,6 +16,8 @@ from nnclib.solvers._termination import Termination
 ENOUGH, FEASIBLE = 0.9, 0.1
 # The violation is at a minimum once so many iterations in a row each gain less than this share.
 SLOW_ITERATIONS, LEAST_GAIN = 5, 1e-6
+# But gains that outgrow all before them by this factor are those of leaving a saddle.
+QUICKENING = 1.2
 # Where the violation has no slope, points this far off are tried before giving up.
 SHAKES = (1e-2, 0.3, 1.0)
 
@@ -28,6 +30,7 @@ class Restoration:
 
     def run(self, start: Point, funnel: float) -> Point | Termination:
         """A point well inside the funnel, or the reason why none was found."""
+        self._monitor.has_restored = True
         with self._monitor.during("elastic"):
             return self._run(start, funnel)
 
@@ -35,13 +38,15 @@ class Restoration:
         qp, monitor, weights = self._qp, self._monitor, self._weights
         if isinstance(point := self._relax(start), Termination):
             return point
-        goal, least = ENOUGH * min(weights.violation(point), funnel), point
+        first = least = point
         for attempt, radius in enumerate((0.0, *SHAKES)):
             if radius:
                 self._relax(least)
+                weights.level(least)
                 perturb_point(qp, radius, attempt)
                 if not (point := qp.point()).is_finite:
                     continue
+            goal = ENOUGH * min(weights.violation(first), funnel)
             if isinstance(point := self._minimize(point, goal), Termination):
                 return point
             if self._is_restored(point, goal):
@@ -70,7 +75,7 @@ class Restoration:
     def _minimize(self, point: Point, goal: float) -> Point | Termination:
         """Take steps, linearising before each, until ``goal`` is reached or they gain nothing."""
         qp, monitor = self._qp, self._monitor
-        steps, slow = LeastSquares(qp, self._weights.values), 0
+        steps, slow, most_gained = LeastSquares(qp, self._weights.values), 0, 0.0
         while slow < SLOW_ITERATIONS:
             if isinstance(origin := self._relax(point), Termination):
                 return origin
@@ -80,7 +85,9 @@ class Restoration:
             monitor.record(qp.assess_unpriced(point))
             if end := monitor.begin_major_iteration(MOST_ITERATIONS):
                 return end
-            slow = 0 if steps.value(point) <= (1 - LEAST_GAIN) * steps.value(origin) else slow + 1
+            gain = 1.0 - steps.value(point) / steps.value(origin)
+            slow = 0 if gain > min(LEAST_GAIN, QUICKENING * most_gained) else slow + 1
+            most_gained = max(most_gained, gain)
         return point
 
     def _is_restored(self, point: Point, goal: float) -> bool:

@@ -27,9 +27,10 @@ EXPLAINED = 10.0
 OBJECTIVE_NOISE = 1e-14
 # While the KKT error is e, a subproblem is solved to e * min(e, this), for quadratic convergence.
 LOOSEST_FORCING = 0.1
-# A solution is corrected if it lies beyond the first share of the funnel, and has kept over the
-# second share of the violation. Each correction must leave under the third.
-CORRECTED, KEPT, CONTRACTION = 0.1, 0.5, 0.9
+# A solution outside the funnel is corrected, while each correction leaves under this share.
+CONTRACTION = 0.5
+# No step along the rows is tried from a point that is this many times outside the funnel.
+HOPELESS = 10.0
 # A correction need only be about the shortest, so its model is minimised to this residual.
 ROUGHLY = 1e-2
 
@@ -84,25 +85,24 @@ class Subproblem:
     def trial(self, solution: Iterate) -> tuple[Iterate, Trial]:
         """The solution, corrected if it has strayed, and what the update rule needs to know."""
         qp, trial = self._qp, self._trial(solution)
-        goal = min(max(CORRECTED * self._funnel, KEPT * trial.old_violation), self._funnel)
-        if solution.kkt_error <= qp.tol or not goal < trial.violation < np.inf:
+        if solution.kkt_error <= qp.tol or not self._funnel < trial.violation < np.inf:
             return solution, trial
-        point = self._corrected(solution.point, goal)
+        point = self._corrected(solution.point)
         if point is solution.point or not point.is_finite:
             return solution, trial
         solution = qp.assess(point)
         return solution, replace(self._trial(solution), predicted=trial.predicted, step=trial.step)
 
     def _is_too_far(self, restored: Point) -> bool:
-        """Whether a long step back to the linearised rows has by itself left the funnel."""
+        """Whether a long step back to the linearised rows has led far out of the funnel."""
         qp, origin = self._qp, self._origin
         return (
             self._distance(origin, restored) >= min(self._radius, EXTRAPOLATED[1])
-            and not self._weights.violation(restored) <= self._funnel
+            and not self._weights.violation(restored) <= HOPELESS * self._funnel
             and max(qp.primal_residuals(origin)) > qp.tol
         )
 
-    def _corrected(self, point: Point, goal: float) -> Point:
+    def _corrected(self, point: Point) -> Point:
         """Project a point on the rows, by moves that are no longer than the step to it."""
         qp, workspace, metric = self._qp, self._qp.workspace, inverse_squares(self._size)
         workspace.reset_bounds(qp.functions)
@@ -116,21 +116,25 @@ class Subproblem:
             qp.loop.minimize(ROUGHLY, is_exact=False)
             return qp.functions.at(workspace.x)
 
-        return correct(qp, point, project, self._weights.violation, goal, CONTRACTION)
+        return correct(qp, point, project, self._weights.violation, self._funnel, CONTRACTION)
 
     def _trial(self, solution: Iterate) -> Trial:
         origin, point = self._origin, solution.point
+        # Both decreases get the noise, so a step that is lost in it does not narrow the funnel.
         noise = OBJECTIVE_NOISE * (abs(origin.fun) + np.abs(origin.gradient) @ np.abs(origin.x))
         restoration = self._distance(origin, self._restored) / RESTORATION_REACH
+        multipliers = self._qp.workspace.row_prices * self._qp.functions.is_nonlinear
+        price = float(np.abs(multipliers) @ (np.abs(origin.violation) + np.abs(point.violation)))
         return Trial(
-            multipliers=self._qp.workspace.row_prices * self._qp.functions.is_nonlinear,
+            multipliers=multipliers,
             decrease=(origin.fun - point.fun + noise) / self._objective_scale,
-            predicted=(origin.fun - self.merit.value(point)) / self._objective_scale,
+            predicted=(origin.fun - self.merit.value(point) + noise) / self._objective_scale,
             old_violation=self._weights.violation(origin),
             violation=self._weights.violation(point) if point.is_finite else np.inf,
             step=max(self._distance(self._restored, point), restoration),
             error=solution.kkt_error,
             explained=EXPLAINED * self._first_order_change(point) / self._objective_scale,
+            violation_price=EXPLAINED * price / self._objective_scale,
         )
 
     def _first_order_change(self, point: Point) -> float:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from nnclib.linalg import typical_magnitude
 from nnclib.solvers._evaluation.functions import Point
 from nnclib.solvers._qp.program import ActiveSetQP
 
@@ -23,6 +24,15 @@ class RowWeights:
     def follow_rows(self) -> None:
         """Take in the slopes of the latest linearisation."""
         self.values = np.minimum(self.values, self._workspace.row_scale / self._flow_size)
+
+    def level(self, point: Point) -> None:
+        """If most violated rows are further off than any may be, take a larger typical flow.
+
+        Otherwise the rows that hold outweigh them so far that no step can be taken.
+        """
+        distance = typical_magnitude(point.violation * self._workspace.row_scale)
+        self._flow_size = max(self._flow_size, distance / LARGEST_VIOLATION)
+        self.follow_rows()
 
     def violation(self, point: Point) -> float:
         """The weighted Euclidean norm of the violations."""

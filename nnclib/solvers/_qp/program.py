@@ -82,6 +82,7 @@ class ActiveSetQP:
         """Move to ``point`` and linearise the rows there (eq. 14), keeping the basis."""
         workspace = self.workspace
         self.move_to(point.x)
+        workspace.update_scales()  # or a rejected step's flows would widen the next trust region
         if self.linearized_at is point:
             workspace.reset_bounds(self.functions)
             workspace.follow_rows(point.activity)

@@ -67,16 +67,23 @@ class ReducedHessianFactor:
         self._is_free, self._fixed_columns = is_free if has_factor else None, []
         return has_factor
 
-    def is_convex(self, moving: Ints, natural: Floats) -> bool:
-        """Whether the model curves upward when these variables move, basic or not."""
+    def is_convex(self, moving: Ints, natural: Floats, flat: Floats) -> bool:
+        """Whether the model curves upward when these variables move, basic or not.
+
+        Each may lack its share ``flat`` of the ``natural`` curvature.
+        """
         self.forget()
         self.regularize(natural)
         is_free = np.zeros(self._kkt.n_variables, bool)
         is_free[moving] = True
-        return self._factorize(is_free, natural, 0.0)
+        return self._factorize(is_free, natural, 0.0, flat)
 
     def _factorize(
-        self, is_free: Flags, natural: Floats, inertia_correction: float, share: float = 0.0
+        self,
+        is_free: Flags,
+        natural: Floats,
+        inertia_correction: float,
+        share: Floats | float = 0.0,
     ) -> bool:
         """Factor, with a further ``share`` of natural curvature. True if the inertia is right."""
         diagonal = self.regularization[: len(natural)] + np.where(is_free, share, FROZEN) * natural
