@@ -86,6 +86,17 @@ def test_the_ordering_fills_in_as_little_as_superlus_minimum_degree():
     assert SparseLDL(grid, np.arange(3600)).nonzeros > 3 * SparseLDL(grid).nonzeros
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_a_shuffled_forest_is_ordered_with_at_most_one_new_entry_a_node(seed):
+    rng, size = np.random.default_rng(seed), 3000
+    child = np.arange(1, size)[rng.random(size - 1) < 0.98]
+    parent, name = rng.integers(np.maximum(child - 5**seed, 0), child), rng.permutation(size)
+    forest = sp.csr_array((np.ones(len(child)), (name[child], name[parent])), (size, size))
+    order = minimum_degree(SparseRows(forest + forest.T))
+    assert sorted(order) == list(range(size))
+    assert len(child) <= SparseLDL(forest + forest.T, order).nonzeros <= 2 * len(child)
+
+
 def test_a_zero_pivot_is_reported():
     matrix = SparseRows([[0.0, 1.0], [1.0, 0.0]])
     assert SparseLDL(matrix).factorize(matrix.value, np.zeros(2)) == -1

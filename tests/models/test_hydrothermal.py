@@ -306,6 +306,21 @@ def test_the_rest_of_a_horizon_starts_at_its_optimum():
     assert warm.minor_iterations < network.n_arcs / 20
 
 
+def test_node_prices_roll_with_the_horizon_and_a_layout_without_them_still_serves():
+    case = ht.example("B24")
+    earlier = ht.HydrothermalModel(case)
+    first = earlier.solve(tol=1e-9)
+    model = ht.HydrothermalModel(window(case, 5, 24, first))
+    cold = model.solve(tol=1e-9).result
+    start = model.warm_start(first.result, earlier.layout, shift=5)
+    assert np.median(abs(start.node_prices - cold.node_prices)) < 1e-6 * abs(cold.node_prices).max()
+    bare = {name: each for name, each in earlier.layout.items() if not name.startswith("nodes")}
+    start = model.warm_start(first.result, bare, shift=5)
+    assert start.node_prices is None
+    assert model.solve(warm_start=start).result.fun == approx(cold.fun, rel=1e-7)
+    assert earlier.warm_start(first.result, bare) is first.result
+
+
 def test_a_rolled_horizon_may_change_its_units_and_their_commitment():
     case = ht.example("B48")
     earlier = ht.HydrothermalModel(window(case, 0, 24))

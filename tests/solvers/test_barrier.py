@@ -82,7 +82,7 @@ def test_a_stale_warm_start_takes_fewer_barrier_steps_than_a_cold_one(has_node_p
     assert 0 < warm.barrier_iterations < cold.barrier_iterations
 
 
-def test_a_large_warm_start_takes_the_barrier_unless_it_is_still_feasible():
+def test_a_large_warm_start_needs_no_barrier_after_a_small_change():
     load = daily(900)
     start = nnclib.solve(lake(load))
     again = nnclib.solve(lake(load), warm_start=start)
@@ -90,9 +90,29 @@ def test_a_large_warm_start_takes_the_barrier_unless_it_is_still_feasible():
     assert (again.barrier_iterations, again.minor_iterations) == (0, 0)
     changed = lake(load * (1 + 2e-5))
     cold, warm = nnclib.solve(changed), nnclib.solve(changed, warm_start=start)
-    assert warm.success
     assert warm.fun == pytest.approx(cold.fun, rel=1e-6)
-    assert 0 < warm.barrier_iterations < cold.barrier_iterations
+    assert (warm.barrier_iterations, warm.minor_iterations) == (0, 0)
+    assert warm.success
+    assert abs(plant(warm.x, 900)).max() < 1e-7
+
+
+def test_a_warm_start_that_newtons_method_cannot_follow_still_ends_at_the_optimum():
+    start, changed = nnclib.solve(lake(daily(900))), lake(daily(900, first=9))
+    warm = nnclib.solve(changed, warm_start=start)
+    assert warm.success
+    assert warm.barrier_iterations > 0
+    assert warm.fun == pytest.approx(nnclib.solve(changed).fun, rel=1e-5)
+
+
+@pytest.mark.parametrize("error", [0.0, 1e3])
+def test_node_prices_given_by_hand_help_if_right_and_do_no_harm_if_wrong(error):
+    first, changed = nnclib.solve(lake(daily(300))), lake(daily(300) * 1.001)
+    prices = first.node_prices + error * np.cos(np.arange(600))
+    start = WarmStart(first.x, first.basis, first.constraint_prices, prices)
+    result = nnclib.solve(changed, warm_start=start)
+    assert result.success
+    assert result.fun == pytest.approx(nnclib.solve(changed).fun, rel=1e-5)
+    assert error or result.barrier_iterations + result.minor_iterations == 0
 
 
 @pytest.mark.parametrize("budget", [0.9, 1.1])
