@@ -9,11 +9,12 @@ from nnclib.solvers._qp.kkt_matrix import FULLY_CONVEX
 from nnclib.solvers._qp.program import ActiveSetQP
 from nnclib.solvers._start.barrier_farkas import farkas_proof
 from nnclib.solvers._start.barrier_first import start_cold, start_warm
+from nnclib.solvers._start.barrier_regularization import Regularization
 from nnclib.solvers._start.barrier_search import RESIDUAL_WEIGHT, FilterSearch
 from nnclib.solvers._start.barrier_steps import BarrierIterate
 from nnclib.solvers._start.crossover import cross_over, proven_optimum
 from nnclib.solvers._start.guess import Guess
-from nnclib.solvers._start.polish import polish
+from nnclib.solvers._start.polish import Polished, polish
 from nnclib.solvers._start.start import WIDEST_RADIUS, Start
 from nnclib.solvers._termination import Termination
 
@@ -23,6 +24,8 @@ CONVERGED = 1e-7
 # The pivots left to do grow as the size times the root of the mean product. So past this many
 # variables it aims lower by the square of the size, down to DEEPEST.
 LARGE, DEEPEST = 10_000, 1e-9
+# If the polish then fails, it goes on to this share of the error and the mean product it had.
+DEEPER = 0.03
 # An iteration is idle unless it lowers the error or the violation by this share, or the barrier
 # objective by this share of one product. So many in a row are a stall. Once converged, an
 # iteration must halve the error. Fewer are allowed within this factor of the aim.
@@ -79,17 +82,18 @@ class BarrierCrash:
 
     On nonconvex problems the inertia is corrected, only where the Hessian lacks dominance, and a
     filter line search judges each step. The target stays fixed, as in Fiacco and McCormick's
-    method, while the residuals lag behind it (Nocedal, Wächter and Waltz, 2009). Each variable is
-    regularised by the recent change in its own curvature, and by how far its rows stray from
-    their linearisation, so that one wayward plant does not shorten the step of all.
+    method, while the residuals lag behind it (Nocedal, Wächter and Waltz, 2009). Once a step has
+    been corrected or cut back, each variable gets a ``Regularization`` of its own.
     """
 
     def __init__(self, qp: ActiveSetQP, monitor: Monitor) -> None:
         self._qp, self._monitor = qp, monitor
         # In a quadratic program, duals that run ahead would lower the products too soon.
         self._iterate = BarrierIterate(qp.workspace, projects_duals=qp.functions.has_callbacks)
-        self._search = FilterSearch(self._iterate, qp.functions, monitor.poll)
+        self._regularization = Regularization(self._iterate)
+        self._search = FilterSearch(self._regularization, qp.functions, monitor.poll)
         self._aim = max(CONVERGED / max(len(self._iterate.x) / LARGE, 1.0) ** 2, DEEPEST)
+        self._tolerance, self._point = CONVERGED, qp.functions.start
         self._inertia_correction, self._is_regularized = 0.0, False
 
     def run(self, guess: Guess, *, is_warm: bool) -> Start | Termination | None:
@@ -104,15 +108,23 @@ class BarrierCrash:
             return best if len(self._iterate.x) > EXPLAINED_BY_PIVOTS else None
         if best is None or not best.error < USABLE:
             return None
+        is_minimum, found = self._is_minimum(best), self._polish(best)
+        if found.error > 1.0 and best.error <= CONVERGED and len(best.x) > LARGE:
+            self._aim, self._tolerance = DEEPER * self._iterate.mu, DEEPER * best.error
+            deeper = self._converge(self._point)
+            if isinstance(deeper, _Snapshot) and deeper.error < best.error:
+                best = deeper
+                is_minimum, found = self._is_minimum(best), self._polish(best)
         multipliers = best.prices[workspace.basis.n_nodes :] * workspace.row_scale
-        scale, is_minimum = self._iterate.curvature_scale, self._is_minimum(best)
-        poll, ratio = self._monitor.poll, best.curvature_ratio
-        qp.move_to(best.x)
-        qp.point(best.point)
-        found = polish(qp, poll, best.prices, ratio, scale)
-        cross_over(qp, poll, found, ratio)
+        cross_over(qp, self._monitor.poll, found, best.curvature_ratio)
         radius = CAUTIOUS_RADIUS if best.error > CONVERGED else WIDEST_RADIUS
         return Start(multipliers, radius, True, is_minimum, proven_optimum(qp, found))
+
+    def _polish(self, best: _Snapshot) -> Polished:
+        qp, scale = self._qp, self._iterate.curvature_scale
+        qp.move_to(best.x)
+        qp.point(best.point)
+        return polish(qp, self._monitor.poll, best.prices, best.curvature_ratio, scale)
 
     def _is_minimum(self, best: _Snapshot) -> bool:
         """Whether the barrier's own inertia may stand for the test of a saddle point."""
@@ -130,9 +142,9 @@ class BarrierCrash:
             if best is None or error < best.error:
                 ratio = iterate.diagonal / iterate.curvature_scale
                 best = _Snapshot(error, point, iterate.x.copy(), iterate.prices.copy(), ratio)
-            is_near = best.error <= min(CONVERGED, NEAR_AIM * self._aim)
+            is_near = best.error <= min(self._tolerance, NEAR_AIM * self._aim)
             most_idle = IDLE_NEAR_AIM if is_near else IDLE_ITERATIONS
-            is_done = error <= CONVERGED and iterate.mu <= self._aim
+            is_done = error <= self._tolerance and iterate.mu <= self._aim
             if is_done or idle >= most_idle or not error < DIVERGED * max(best.error, 1):
                 break
             if iterate.farkas_margin > max(next_margin, iterate.mu * iterate.n_bounds):
@@ -164,6 +176,7 @@ class BarrierCrash:
     def _measure(self, point: Point) -> float:
         """Linearise at the iterate's point, log it, and return its error."""
         qp, iterate = self._qp, self._iterate
+        self._point = point
         qp.move_to(iterate.x)
         if qp.functions.nonlinear:
             qp.load_rows(point, rescale=False)
@@ -181,8 +194,8 @@ class BarrierCrash:
                 return False
         self._monitor.poll()
         if self._is_regularized:
-            iterate.follow_curvature(False)
-            diagonal = diagonal + iterate.curvature_change + iterate.caution
+            self._regularization.stiffen()
+            diagonal = self._regularization.diagonal
         correction = self._inertia_correction
         if self._search.length < SHORT_STEP:
             correction = min(correction * SHORT_STEP_GROWTH, MOST_CORRECTION)
@@ -213,5 +226,5 @@ class BarrierCrash:
         trial = search.step(ldl, point, max(iterate.mu, lag))
         if not self._is_regularized and (self._inertia_correction or search.has_backtracked):
             self._is_regularized = True
-            iterate.follow_curvature(True)
+            self._regularization.follow_curvature(True)
         return trial

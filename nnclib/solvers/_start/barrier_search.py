@@ -6,7 +6,7 @@ import numpy as np
 
 from nnclib.linalg import SparseLDL
 from nnclib.solvers._evaluation.functions import Functions, Point
-from nnclib.solvers._start.barrier_steps import BarrierIterate
+from nnclib.solvers._start.barrier_regularization import Regularization
 
 # A trial must lower the violation by this share, unless it lowers the barrier objective.
 SUFFICIENT_DECREASE = 1e-5
@@ -14,8 +14,8 @@ SUFFICIENT_DECREASE = 1e-5
 OBJECTIVE_NOISE = 1e-14
 # One step may add to a row's residual this many times its size, times the root of the error.
 FUNNEL = 10.0
-# A row is held back if a whole step would add this much, and that caution then decays so.
-ROW_TRUST, CAUTION_DECAY = 2.0, 0.5
+# A row is held back if a whole step would add this much.
+ROW_TRUST = 2.0
 # The worst residuals count for this much beside the mean product.
 RESIDUAL_WEIGHT = 1e-2
 # Once a row's counts for more, a step may bring back only this share of it.
@@ -36,9 +36,10 @@ class FilterSearch:
     """
 
     def __init__(
-        self, iterate: BarrierIterate, functions: Functions, poll: Callable[[], None]
+        self, regularization: Regularization, functions: Functions, poll: Callable[[], None]
     ) -> None:
-        self._iterate, self._functions, self._poll = iterate, functions, poll
+        self._iterate, self._regularization = regularization.iterate, regularization
+        self._functions, self._poll = functions, poll
         self._entries: list[tuple[float, float]] = []
         self._target = self._funnel = self._noise = self._rise = 0.0
         self.has_backtracked, self.length = False, 1.0
@@ -66,7 +67,7 @@ class FilterSearch:
             self._entries = [(violation, value - self._rise) for violation, value in self._entries]
             lagging = max(LAGGING_SHARE * iterate.primal_error, iterate.mu / RESIDUAL_WEIGHT)
             allowed = min(ROW_TRUST * np.sqrt(error), lagging)
-            iterate.follow_rows(self.length, allowed, CAUTION_DECAY)
+            self._regularization.follow_rows(self.length, allowed)
             iterate.accept_trial(iterate.dual_step)
             iterate.keep_central(LEAST_PRODUCT)
         return trial

@@ -23,10 +23,6 @@ RUNGS, RUNG, KEPT = 12, 0.75, 0.05
 CLEAR_GAIN = 0.9
 # Holding them back may add as much dual error as the step takes out, and this share of the gap.
 GAP_SHARE = 0.1
-# A row's caution grows by at most this factor at once, and to at most this many mean products.
-CAUTION_GROWTH, MOST_CAUTION = 10.0, 1e5
-# The share of a past change in curvature that is still expected one iteration later.
-CURVATURE_MEMORY = 0.5
 # A corrector aims at this multiple of the step so far, plus this.
 AIM_FACTOR, AIM_INCREMENT = 1.5, 0.2
 
@@ -84,9 +80,8 @@ class BarrierIterate(Block):
     prices: Floats
     row_weight: Floats  # one over each row's size
     reduced: Floats
-    _row_caution: Floats
-    _residual: Floats
-    _trial_residual: Floats
+    residual: Floats
+    trial_residual: Floats
     _step: Floats
     _extra: Floats
     x: Floats
@@ -97,22 +92,17 @@ class BarrierIterate(Block):
     damping: Floats
     lower_dual: Floats
     upper_dual: Floats
-    curvature_change: Floats
-    caution: Floats
-    _curvature: Floats
     _lower_change: Floats
     _upper_change: Floats
-    _lower_inverse: Floats
-    _upper_inverse: Floats
+    lower_inverse: Floats  # one over the gap to the bound
+    upper_inverse: Floats
     _lower_extra: Floats
     _upper_extra: Floats
 
     def __init__(self, workspace: Workspace, *, projects_duals: bool) -> None:
         n_variables, n_rows = workspace.basis.tree.n_arcs, len(workspace.rhs)
         lengths = {name: n_variables for name, (_, hint) in self._fields.items() if hint is Floats}
-        lengths |= dict.fromkeys(
-            ("prices", "row_weight", "_row_caution", "_residual", "_trial_residual"), n_rows
-        )
+        lengths |= dict.fromkeys(("prices", "row_weight", "residual", "trial_residual"), n_rows)
         lengths |= dict.fromkeys(("_step", "_extra"), n_variables + n_rows)
         lengths |= dict.fromkeys(("reduced", "trial"), len(workspace.x))
         lengths["_held_back"] = RUNGS if projects_duals else 0
@@ -140,8 +130,8 @@ class BarrierIterate(Block):
                 self.n_bounds += int(lower[j] > -np.inf) + int(upper[j] < np.inf)
         self.measure_trial(activity)
         self.violation = self.trial_violation
-        for row in range(len(self._residual)):
-            self._residual[row] = self._trial_residual[row]
+        for row in range(len(self.residual)):
+            self.residual[row] = self.trial_residual[row]
 
     @kernel
     def measure(self) -> None:
@@ -150,12 +140,12 @@ class BarrierIterate(Block):
         lower, upper, damped = workspace.lower, workspace.upper, self.target * self.objective_scale
         workspace.basis.reduce_costs(workspace.gradient, self.prices, reduced)
         primal = dual = primal_squares = dual_squares = total = margin = self._dual_violation = 0.0
-        for row in range(len(self._residual)):
-            error = abs(self._residual[row]) * self.row_weight[row]
+        for row in range(len(self.residual)):
+            error = abs(self.residual[row]) * self.row_weight[row]
             primal, primal_squares = max(primal, error), primal_squares + error * error
-            margin += self.prices[row] * self._residual[row]
+            margin += self.prices[row] * self.residual[row]
         for j in range(len(x)):
-            self._lower_inverse[j] = self._upper_inverse[j] = 0.0
+            self.lower_inverse[j] = self.upper_inverse[j] = 0.0
             if not self.is_free[j]:
                 self.diagonal[j] = FROZEN * self.curvature_scale[j]
                 continue
@@ -163,11 +153,11 @@ class BarrierIterate(Block):
             fall = rise = self.size[j]
             if below:
                 fall = x[j] - lower[j]
-                self._lower_inverse[j], total = 1.0 / fall, total + below * fall
+                self.lower_inverse[j], total = 1.0 / fall, total + below * fall
             if above:
                 rise = upper[j] - x[j]
-                self._upper_inverse[j], total = 1.0 / rise, total + above * rise
-            self.diagonal[j] = below * self._lower_inverse[j] + above * self._upper_inverse[j]
+                self.upper_inverse[j], total = 1.0 / rise, total + above * rise
+            self.diagonal[j] = below * self.lower_inverse[j] + above * self.upper_inverse[j]
             error = abs(reduced[j] + damped * self.damping[j] - below + above) * self.size[j]
             dual, dual_squares = max(dual, error), dual_squares + error * error
             self._dual_violation += error
@@ -175,45 +165,10 @@ class BarrierIterate(Block):
             margin -= max(priced * rise, -priced * fall)
         scale = self.objective_scale
         self.primal_error, self.dual_error = primal, dual / scale
-        self.mean_primal_error = np.sqrt(primal_squares / max(len(self._residual), 1))
+        self.mean_primal_error = np.sqrt(primal_squares / max(len(self.residual), 1))
         self.mean_dual_error = np.sqrt(dual_squares / len(x)) / scale
         self.mu = total / max(self.n_bounds, 1) / scale
         self.farkas_margin = margin / scale
-
-    @kernel
-    def follow_curvature(self, is_first: bool) -> None:
-        """Let ``curvature_change`` say how far each entry of the Hessian's diagonal is moving."""
-        hessian = self.workspace.hessian
-        for j in range(len(self.x)):
-            own = 0.0
-            for at in range(hessian.start[j], hessian.start[j + 1]):
-                own += hessian.value[at] * (hessian.index[at] == j)
-            change = 0.0 if is_first else abs(own - self._curvature[j])
-            self.curvature_change[j] = max(change, CURVATURE_MEMORY * self.curvature_change[j])
-            self._curvature[j] = own
-
-    @kernel
-    def follow_rows(self, length: float, allowed: float, decay: float) -> None:
-        """Give each row a trust region, by adding ``caution`` to its curved variables' diagonal.
-
-        It grows if, judging by the trial, a whole step would miss the row's linearisation by
-        more than is ``allowed``. A row whose price is near 0 has no other curvature to hold it.
-        """
-        basis, hessian = self.workspace.basis, self.workspace.hessian
-        for j in range(len(self.x)):
-            self.caution[j] = 0.0
-        for own in range(basis.n_rows):
-            row = basis.n_nodes + own
-            missed = abs(self._trial_residual[row] - (1.0 - length) * self._residual[row])
-            excess = missed * self.row_weight[row] / (allowed * length * length)
-            weight = decay * self._row_caution[row]
-            if excess > 1.0:
-                weight = max(self._row_caution[row], self.mu) * min(np.sqrt(excess), CAUTION_GROWTH)
-            self._row_caution[row] = weight = min(weight, MOST_CAUTION * self.mu)
-            for at in range(basis.rows.start[own], basis.rows.start[own + 1] if weight else 0):
-                j = basis.rows.index[at]
-                if hessian.start[j] < hessian.start[j + 1]:
-                    self.caution[j] = max(self.caution[j], weight * self.curvature_scale[j])
 
     @kernel
     def keep_central(self, share: float) -> None:
@@ -233,10 +188,10 @@ class BarrierIterate(Block):
         predicted = 0.0
         for j in range(len(x)):
             move = self.primal_step * self._step[j]
-            if self._lower_inverse[j]:
+            if self.lower_inverse[j]:
                 dual = self.lower_dual[j] + self.dual_step * self._lower_change[j]
                 predicted += max(dual, 0.0) * (x[j] + move - lower[j])
-            if self._upper_inverse[j]:
+            if self.upper_inverse[j]:
                 dual = self.upper_dual[j] + self.dual_step * self._upper_change[j]
                 predicted += max(dual, 0.0) * (upper[j] - x[j] - move)
         share = min(predicted / max(self.n_bounds * self.objective_scale * self.mu, 1e-300), 1.0)
@@ -256,15 +211,15 @@ class BarrierIterate(Block):
         step, n_variables, product = self._step, len(self.x), target * self.objective_scale
         below, above, self.target = self._lower_change, self._upper_change, target
         for j in range(n_variables):
-            below[j] = (product - correction * step[j] * below[j]) * self._lower_inverse[j]
-            above[j] = (product + correction * step[j] * above[j]) * self._upper_inverse[j]
+            below[j] = (product - correction * step[j] * below[j]) * self.lower_inverse[j]
+            above[j] = (product + correction * step[j] * above[j]) * self.upper_inverse[j]
             step[j] = below[j] - above[j] - self.reduced[j] - product * self.damping[j]
-        for row in range(len(self._residual)):
-            step[n_variables + row] = self._residual[row]
+        for row in range(len(self.residual)):
+            step[n_variables + row] = self.residual[row]
         ldl.solve(step)
         for j in range(n_variables):
-            below[j] -= self.lower_dual[j] * (1.0 + step[j] * self._lower_inverse[j])
-            above[j] -= self.upper_dual[j] * (1.0 - step[j] * self._upper_inverse[j])
+            below[j] -= self.lower_dual[j] * (1.0 + step[j] * self.lower_inverse[j])
+            above[j] -= self.upper_dual[j] * (1.0 - step[j] * self.upper_inverse[j])
         self._limit_steps()
 
     @kernel
@@ -279,12 +234,12 @@ class BarrierIterate(Block):
         for j in range(len(self.x)):
             below[j] = above[j] = 0.0
             x = self.x[j] + primal * self._step[j]
-            if self._lower_inverse[j]:
+            if self.lower_inverse[j]:
                 held = self.lower_dual[j] + dual * self._lower_change[j]
-                below[j] = _pull((x - workspace.lower[j]) * held, target) * self._lower_inverse[j]
-            if self._upper_inverse[j]:
+                below[j] = _pull((x - workspace.lower[j]) * held, target) * self.lower_inverse[j]
+            if self.upper_inverse[j]:
                 held = self.upper_dual[j] + dual * self._upper_change[j]
-                above[j] = _pull((workspace.upper[j] - x) * held, target) * self._upper_inverse[j]
+                above[j] = _pull((workspace.upper[j] - x) * held, target) * self.upper_inverse[j]
             self._extra[j] = below[j] - above[j]
         for row in range(len(self.x), len(self._extra)):
             self._extra[row] = 0.0
@@ -299,8 +254,8 @@ class BarrierIterate(Block):
         """The second-order correction: take out what curvature added to the trial's residuals."""
         for j in range(len(self.x)):
             self._extra[j] = self._lower_extra[j] = self._upper_extra[j] = 0.0
-        for row in range(len(self._residual)):
-            added = self._trial_residual[row] - (1.0 - length) * self._residual[row]
+        for row in range(len(self.residual)):
+            added = self.trial_residual[row] - (1.0 - length) * self.residual[row]
             self._extra[len(self.x) + row] = added / length
         self._solve_extra(ldl)
 
@@ -309,8 +264,8 @@ class BarrierIterate(Block):
         extra = self._extra
         ldl.solve(extra)
         for j in range(len(self.x)):
-            self._lower_extra[j] -= self.lower_dual[j] * extra[j] * self._lower_inverse[j]
-            self._upper_extra[j] += self.upper_dual[j] * extra[j] * self._upper_inverse[j]
+            self._lower_extra[j] -= self.lower_dual[j] * extra[j] * self.lower_inverse[j]
+            self._upper_extra[j] += self.upper_dual[j] * extra[j] * self.upper_inverse[j]
         self.add_correction(1.0)
 
     @kernel
@@ -334,7 +289,7 @@ class BarrierIterate(Block):
         for k in range(len(held)):
             held[k] = 0.0
         for j in range(len(self.x)):
-            fall, rise = -step[j] * self._lower_inverse[j], step[j] * self._upper_inverse[j]
+            fall, rise = -step[j] * self.lower_inverse[j], step[j] * self.upper_inverse[j]
             primal = max(primal, fall, rise)
             if -self._lower_change[j] > (1.0 - KEPT) * self.lower_dual[j]:
                 speed = _hold(held, self.lower_dual[j], -self._lower_change[j], self.size[j])
@@ -364,7 +319,7 @@ class BarrierIterate(Block):
     @kernel
     def measure_trial(self, activity: Floats) -> None:
         """Find the residuals at ``trial``, where the side rows have this ``activity``."""
-        workspace, basis, residual = self.workspace, self.workspace.basis, self._trial_residual
+        workspace, basis, residual = self.workspace, self.workspace.basis, self.trial_residual
         for node in range(basis.n_nodes):
             residual[node] = workspace.rhs[node] - basis.tree.incidence.row_dot(node, self.trial)
         for row in range(basis.n_rows):
@@ -374,7 +329,7 @@ class BarrierIterate(Block):
         for row in range(len(residual)):
             error, weight = abs(residual[row]), self.row_weight[row]
             total += error * weight
-            growth = max(growth, (error - 2 * abs(self._residual[row])) * weight)
+            growth = max(growth, (error - 2 * abs(self.residual[row])) * weight)
         self.trial_violation, self.trial_growth = total, growth
 
     @kernel
@@ -384,7 +339,7 @@ class BarrierIterate(Block):
         for j in range(len(self.x)):  # one logarithm serves many factors
             move = self.trial[j] - self.x[j]
             total -= move * self.damping[j]
-            product *= (1.0 + move * self._lower_inverse[j]) * (1.0 - move * self._upper_inverse[j])
+            product *= (1.0 + move * self.lower_inverse[j]) * (1.0 - move * self.upper_inverse[j])
             if not 1e-100 < product < 1e100:
                 total, product = total + np.log(product), 1.0
         return -self.target * self.objective_scale * (total + np.log(product))
@@ -397,7 +352,7 @@ class BarrierIterate(Block):
             self.x[j] = self.trial[j]
             self.lower_dual[j] += max(dual_step * self._lower_change[j], fall * self.lower_dual[j])
             self.upper_dual[j] += max(dual_step * self._upper_change[j], fall * self.upper_dual[j])
-        for row in range(len(self._residual)):
+        for row in range(len(self.residual)):
             self.prices[row] -= dual_step * self._step[len(self.x) + row]
-            self._residual[row] = self._trial_residual[row]
+            self.residual[row] = self.trial_residual[row]
         self.violation = self.trial_violation

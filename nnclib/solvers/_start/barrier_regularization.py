@@ -1,0 +1,101 @@
+"""Stiffness for single variables, so that one wayward plant does not shorten the step of all."""
+
+import numpy as np
+
+from nnclib._checks import Floats
+from nnclib._jit.block import Block
+from nnclib._jit.kernel import kernel
+from nnclib.solvers._start.barrier_steps import BarrierIterate
+
+# A row's caution grows by at most this factor at once, and to at most this many mean products.
+CAUTION_GROWTH, MOST_CAUTION = 10.0, 1e5
+# The share of it that is left after a step that the row has followed.
+CAUTION_DECAY = 0.5
+# The share of a past change in curvature that is still expected one iteration later.
+CURVATURE_MEMORY = 0.5
+
+
+class Regularization(Block):
+    """The ``diagonal`` to factor with, where Newton's model of the problem is not to be trusted.
+
+    A variable is stiffened by the recent change in its own curvature, by how far its rows stray
+    from their linearisation, and by the pull of its reduced cost toward a bound.
+    """
+
+    iterate: BarrierIterate
+    diagonal: Floats
+    _curvature: Floats
+    _curvature_change: Floats
+    _caution: Floats
+    _row_caution: Floats
+
+    def __init__(self, iterate: BarrierIterate) -> None:
+        names = "diagonal", "_curvature", "_curvature_change", "_caution"
+        self._bind(
+            iterate=iterate,
+            _row_caution=np.zeros(iterate.workspace.basis.n_rows),
+            **{name: np.zeros(len(iterate.x)) for name in names},
+        )
+
+    @kernel
+    def stiffen(self) -> None:
+        """Set the ``diagonal`` for the iterate as last measured, and the Hessian now loaded."""
+        self._reset_duals()
+        self.follow_curvature(False)
+        for j in range(len(self.diagonal)):
+            own = self._curvature_change[j] + self._caution[j]
+            self.diagonal[j] = self.iterate.diagonal[j] + own
+
+    @kernel
+    def _reset_duals(self) -> None:
+        """Add each dual error to the dual of the bound toward which it drives its variable.
+
+        That stiffens the variable by the error over the gap, as in Coleman and Li's (1996) affine
+        scaling. So the error alone cannot carry it past the bound, which would cut the step short.
+        """
+        iterate = self.iterate
+        damped = iterate.target * iterate.objective_scale
+        for j in range(len(iterate.x)):
+            error = iterate.reduced[j] + damped * iterate.damping[j]
+            error += iterate.upper_dual[j] - iterate.lower_dual[j]
+            if error > 0.0 and iterate.lower_inverse[j]:
+                iterate.lower_dual[j] += error
+                iterate.diagonal[j] += error * iterate.lower_inverse[j]
+            elif error < 0.0 and iterate.upper_inverse[j]:
+                iterate.upper_dual[j] -= error
+                iterate.diagonal[j] -= error * iterate.upper_inverse[j]
+
+    @kernel
+    def follow_curvature(self, is_first: bool) -> None:
+        """Note how far each entry of the Hessian's diagonal is moving."""
+        hessian, changes = self.iterate.workspace.hessian, self._curvature_change
+        for j in range(len(changes)):
+            own = 0.0
+            for at in range(hessian.start[j], hessian.start[j + 1]):
+                own += hessian.value[at] * (hessian.index[at] == j)
+            change = 0.0 if is_first else abs(own - self._curvature[j])
+            changes[j], self._curvature[j] = max(change, CURVATURE_MEMORY * changes[j]), own
+
+    @kernel
+    def follow_rows(self, length: float, allowed: float) -> None:
+        """Give each row a trust region, by adding caution to its curved variables' diagonal.
+
+        It grows if, judging by the trial, a whole step would miss the row's linearisation by
+        more than is ``allowed``. A row whose price is near 0 has no other curvature to hold it.
+        """
+        iterate, caution = self.iterate, self._caution
+        basis, hessian, mu = iterate.workspace.basis, iterate.workspace.hessian, iterate.mu
+        for j in range(len(caution)):
+            caution[j] = 0.0
+        for own in range(basis.n_rows):
+            row = basis.n_nodes + own
+            missed = abs(iterate.trial_residual[row] - (1.0 - length) * iterate.residual[row])
+            excess = missed * iterate.row_weight[row] / (allowed * length * length)
+            weight = CAUTION_DECAY * self._row_caution[own]
+            if excess > 1.0:
+                weight = max(self._row_caution[own], mu) * min(np.sqrt(excess), CAUTION_GROWTH)
+            self._row_caution[own] = weight = min(weight, MOST_CAUTION * mu)
+            for at in range(basis.rows.start[own], basis.rows.start[own + 1] if weight else 0):
+                j = basis.rows.index[at]
+                if hessian.start[j] < hessian.start[j + 1]:
+                    caution[j] = max(caution[j], weight * iterate.curvature_scale[j])
