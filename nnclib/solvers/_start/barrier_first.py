@@ -144,7 +144,8 @@ def _arc_sizes(qp: ActiveSetQP) -> Floats:
     """How far each arc may be expected to move.
 
     A range that starts from 0 is often loose, and nonlinear rows may be wild in the middle of it,
-    as a plant's curves are at half its spill limit. Such an arc takes the size of its neighbours.
+    as a plant's curves are at half its spill limit. Such an arc takes the size of its neighbours
+    in balances. An inequality says nothing: a reserve row sums the least unit with the largest.
     """
     workspace, functions, domain = qp.workspace, qp.functions, qp.functions.domain
     basis, flow = workspace.basis, workspace.flow_size
@@ -155,7 +156,7 @@ def _arc_sizes(qp: ActiveSetQP) -> Floats:
     side, lower, upper = functions.linear_rows()
     carried = np.full(len(ranges), np.inf)
     _limit_by_rows(basis.tree.incidence, workspace.rhs[: basis.n_nodes], ranges, carried)
-    _limit_by_rows(side, np.minimum(np.maximum(lower, 0.0), upper), ranges, carried)
+    _limit_by_rows(side, np.where(lower == upper, lower, np.inf), ranges, carried)
     carried = np.maximum(carried, np.append(functions.network.supply, 0.0)[functions.network.tail])
     local = np.where(carried < np.inf, LOCAL_REACH * carried, reach)
     is_curved = np.zeros(len(ranges), bool)
