@@ -42,7 +42,7 @@ MARGIN_GROWTH = 10.0
 MU_PER_RESIDUAL = 0.02
 # While they may not be, a target that they have come within this factor of stays as it is.
 NEAR_TARGET = 2.0
-# Except in a convex quadratic program, they fall no faster than the point moves: the target
+# Once the model has proved unsound, they fall no faster than the point moves: the target
 # is at least this many mean products, times the share of the last step that was not taken.
 HELD_BY_SHORT_STEP = 1.2
 # The inertia correction's least value, its growth until the inertia is right, and its decay.
@@ -217,7 +217,7 @@ class BarrierCrash:
         )
         is_held = self._is_regularized and lag > iterate.target > iterate.mu / NEAR_TARGET
         least_mu = iterate.target if is_held else max(0.1 * self._aim, min(iterate.mu, lag))
-        if self._inertia_correction or self._qp.functions.has_callbacks:
+        if self._is_regularized:
             least_mu = max(least_mu, HELD_BY_SHORT_STEP * (1.0 - search.length) * iterate.mu)
         iterate.predict_and_correct(ldl, least_mu)
         self._monitor.barrier_iterations += 1
