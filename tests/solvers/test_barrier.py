@@ -8,6 +8,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint, linprog
 
 import nnclib
 from nnclib import Network, Problem, Quadratic, WarmStart
+from nnclib.solvers._start import barrier
 from tests.solvers import checks
 
 
@@ -46,6 +47,50 @@ def test_a_nonconvex_plant_with_a_loose_spill_limit_leaves_few_pivots(spill_limi
     assert 0 < result.barrier_iterations < 80
     assert result.minor_iterations < 30
     assert result.fun == pytest.approx(nnclib.solve(problem, crash="network").fun, rel=1e-4)
+
+
+def test_an_idle_inequality_that_holds_a_tiny_unit_does_not_slow_the_barrier():
+    n, plain = 200, lake(daily(200))
+    network, objective = plain.network, plain.objective
+    ends = (np.r_[each, np.full(n, -1)] for each in (network.tail, network.head))
+    bounds = np.r_[network.lower, np.zeros(n)], np.r_[network.upper, np.full(n, 1e-4)]
+    reserve = LinearConstraint(sp.eye(n, 6 * n, 5 * n) - sp.eye(n, 6 * n, 3 * n), -50, inf)
+    problem = Problem(
+        Network(*ends, network.supply, *bounds),
+        Quadratic(np.r_[objective.cost, np.zeros(n)], np.repeat([0, 0, 0, 0, 0.5, 0], n)),
+        [reserve, *plain.constraints],
+    )
+    result, expected = nnclib.solve(problem), nnclib.solve(plain)
+    assert result.success
+    assert result.fun == pytest.approx(expected.fun, rel=1e-4)
+    assert result.barrier_iterations <= expected.barrier_iterations + 5
+
+
+def test_the_barrier_goes_deeper_where_its_point_cannot_be_polished(monkeypatch):
+    problem, polish, calls = lake(daily(2100)), barrier.polish, []
+    expected = nnclib.solve(problem)
+
+    def fails_at_first(*arguments):
+        calls.append(found := polish(*arguments))
+        return found if len(calls) > 1 else found._replace(error=inf, x=0 * found.x)
+
+    monkeypatch.setattr(barrier, "polish", fails_at_first)
+    result = nnclib.solve(problem)
+    assert result.success
+    assert result.fun == pytest.approx(expected.fun, rel=1e-8)
+    assert result.barrier_iterations > expected.barrier_iterations
+    assert result.minor_iterations == 0
+
+
+def test_a_warm_start_that_has_become_a_maximum_is_left():
+    n = 300
+    network = Network(np.full(2 * n, -1), np.full(2 * n, -1), [], lower=-inf)
+    circles = NonlinearConstraint(lambda x: x[:n] ** 2 + x[n:] ** 2, 25, 25, jac="auto")
+    cost = np.repeat([3.0, 4.0], n)
+    first = nnclib.solve(Problem(network, Quadratic(cost), [circles]), x0=-cost)
+    result = nnclib.solve(Problem(network, Quadratic(-cost), [circles]), warm_start=first)
+    assert result.success
+    assert result.x == pytest.approx(cost, abs=1e-4)
 
 
 def with_soft_limits(problem, penalty):

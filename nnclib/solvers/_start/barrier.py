@@ -15,7 +15,7 @@ from nnclib.solvers._start.barrier_steps import BarrierIterate
 from nnclib.solvers._start.crossover import cross_over, proven_optimum
 from nnclib.solvers._start.guess import Guess
 from nnclib.solvers._start.polish import Polished, polish
-from nnclib.solvers._start.start import WIDEST_RADIUS, Start
+from nnclib.solvers._start.start import CHEAP_TO_TEST, FLAT, WIDEST_RADIUS, Start
 from nnclib.solvers._termination import Termination
 
 MOST_ITERATIONS = 500
@@ -50,9 +50,6 @@ LEAST_CORRECTION, CORRECTION_GROWTH, CORRECTION_DECAY = 0.1, 3.0, 2.5
 # A correction that barely suffices gives a huge step, which the bounds cut short. As in Levenberg
 # and Marquardt's method, it grows after a short step, up to a limit, and decays after a long one.
 SHORT_STEP, SHORT_STEP_GROWTH, MOST_CORRECTION, LONG_STEP = 0.15, 1.5, 3.0, 0.7
-# The barrier can hide a saddle point on a bound, so up to this many variables ASA or PLA tests for
-# one. Beyond, negative curvature is let pass below this share of the natural one.
-CHEAP_TO_TEST, FLAT = 500, 1e-4
 # The first trust radius after a barrier that did not converge, and so is not in Newton's basin.
 CAUTIOUS_RADIUS = 0.03
 

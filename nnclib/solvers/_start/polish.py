@@ -39,10 +39,10 @@ LEAST_STIFFNESS, MOST_STIFFNESS = 1e-6, 1e12
 FAST = 1e-2
 # It aims at this share of the bound tolerance, and of the residual at which ASA or PLA will stop.
 MARGIN = 0.1
-# A nonlinear row is brought to this share of what would satisfy PLA.
-ROW_MARGIN = 0.5
 # That residual, for a quadratic program.
 EXACT = 1e-10
+# With nonlinear rows its own prices are to prove the optimum, so these shares of it will do.
+ROW_MARGIN, PROOF_MARGIN = 0.5, 0.9
 
 
 class Polished(NamedTuple):
@@ -53,6 +53,8 @@ class Polished(NamedTuple):
     point: Point
     prices: Floats
     reduced: Floats
+    stiffness: Floats  # over the natural curvature, with which the model was last found convex,
+    model_error: float  # and the error where that model was made
 
 
 def polish(
@@ -97,8 +99,9 @@ def polish(
 
 
 def _aim(qp: ActiveSetQP) -> float:
-    is_exact = qp.functions.quadratic is not None and not qp.functions.nonlinear
-    return MARGIN * (min(EXACT, qp.tol) if is_exact else qp.tol)
+    if qp.functions.nonlinear:
+        return PROOF_MARGIN * qp.tol
+    return MARGIN * (qp.tol if qp.functions.quadratic is None else min(EXACT, qp.tol))
 
 
 def _linearize(qp: ActiveSetQP, point: Point) -> None:
@@ -120,7 +123,7 @@ def _newton(
     while True:
         poll()
         if is_stale:
-            steps.sharpen()
+            steps.sharpen(error)
             if not (qp.kkt.load() and qp.kkt.factorize(steps.diagonal, steps.natural, 0.0)):
                 return
         assert qp.kkt.ldl is not None
@@ -144,6 +147,7 @@ class _Steps(Block):
     changes: int
     _is_nonlinear: Flags
     _row_aim: float
+    _model_error: float
     _is_held: Flags
     _stiffness: Floats
     natural: Floats
@@ -155,7 +159,7 @@ class _Steps(Block):
         self._bind(
             workspace=qp.workspace,
             prices=prices.copy(),
-            diagonal=np.empty(len(ratio)),
+            diagonal=np.full(len(ratio), np.inf),
             _is_held=ratio > 1.0,
             _is_nonlinear=qp.functions.is_nonlinear,
             _row_aim=ROW_MARGIN * POLISH * qp.tol,
@@ -167,7 +171,8 @@ class _Steps(Block):
     def snapshot(self, error: float, point: Point) -> Polished:
         """Copies of what ``measure`` has just seen."""
         x, reduced = self.workspace.x, self.workspace.reduced
-        return Polished(error, x.copy(), point, self.prices.copy(), reduced.copy())
+        model = self.diagonal / self.natural, self._model_error
+        return Polished(error, x.copy(), point, self.prices.copy(), reduced.copy(), *model)
 
     @kernel
     def snap(self) -> None:
@@ -219,9 +224,10 @@ class _Steps(Block):
         self.changes += 1
 
     @kernel
-    def sharpen(self) -> None:
+    def sharpen(self, error: float) -> None:
         """Move the held and the free further apart, and set the ``diagonal`` to factor with."""
         lower, upper, self.changes = self.workspace.lower, self.workspace.upper, 0
+        self._model_error = error
         for j in range(len(self._is_held)):
             stiffness = self._stiffness[j] * (SHARPENING if self._is_held[j] else 1.0 / SHARPENING)
             self._stiffness[j] = stiffness = min(max(stiffness, LEAST_STIFFNESS), MOST_STIFFNESS)

@@ -7,6 +7,9 @@ from nnclib.solvers._kkt.residuals import Iterate
 
 # The first and largest trust radius, in units of each variable's size.
 WIDEST_RADIUS = 10.0
+# A start can hide a saddle point on a bound, so up to this many variables ASA or PLA tests for one.
+# Beyond, the start's own inertia stands, and lets pass this share of the natural curvature.
+CHEAP_TO_TEST, FLAT = 500, 1e-4
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,17 +2,19 @@
 
 import numpy as np
 
-from nnclib._checks import Ints
+from nnclib._checks import Floats, Ints
 from nnclib.solvers._kkt.residuals import Iterate
 from nnclib.solvers._monitor import Monitor
-from nnclib.solvers._qp.program import ActiveSetQP
+from nnclib.solvers._qp.program import SETTLED, ActiveSetQP
 from nnclib.solvers._start.crossover import cross_over, keep_prices, proven_optimum
 from nnclib.solvers._start.guess import Guess
-from nnclib.solvers._start.polish import CAUTIONS, polish
-from nnclib.solvers._start.start import Start
+from nnclib.solvers._start.polish import CAUTIONS, Polished, polish
+from nnclib.solvers._start.start import CHEAP_TO_TEST, FLAT, WIDEST_RADIUS, Start
 
 # An earlier optimum's free and held variables start with these multiples of natural curvature.
 FREE_RATIO, HELD_RATIO = 1e-4, 1e6
+# A reduced cost of over this many times tol, of its slope, surely holds a variable on its bound.
+SURELY_HELD = 100.0
 
 
 def resume(qp: ActiveSetQP, monitor: Monitor, guess: Guess) -> Start | None:
@@ -42,7 +44,23 @@ def resume(qp: ActiveSetQP, monitor: Monitor, guess: Guess) -> Start | None:
     is_same_face = np.array_equal(workspace.is_inside(), was_inside)
     cross_over(qp, monitor.poll, found, ratio, guess.basic if is_same_face else None)
     multipliers = found.prices[workspace.basis.n_nodes :] * workspace.row_scale
-    return Start(multipliers, is_near_solution=True, optimum=proven_optimum(qp, found))
+    optimum = proven_optimum(qp, found)
+    is_minimum = optimum is not None and _is_minimum(qp, found, slope)
+    return Start(multipliers, WIDEST_RADIUS, True, is_minimum, optimum)
+
+
+def _is_minimum(qp: ActiveSetQP, found: Polished, slope: Floats) -> bool:
+    """Whether the last factor shows the model convex in every variable that no price holds.
+
+    It must be that of nearly the last prices: one step can reverse them all, and the curvature too.
+    """
+    if len(slope) <= CHEAP_TO_TEST or found.model_error * qp.tol > SETTLED:
+        return False
+    workspace, own = qp.workspace, slice(len(slope))
+    slope = np.maximum(slope, np.abs(workspace.gradient[own]))
+    is_held = np.abs(found.reduced[own]) > SURELY_HELD * qp.tol * slope
+    is_held |= (workspace.lower == workspace.upper)[own]
+    return bool((is_held | (found.stiffness <= FLAT)).all())
 
 
 def adopt_basis(qp: ActiveSetQP, basic: Ints | None) -> None:
