@@ -23,7 +23,7 @@ MOST_ITERATIONS = 500
 CONVERGED = 1e-7
 # The pivots left to do grow as the size times the root of the mean product. So past this many
 # variables it aims lower by the square of the size, down to DEEPEST.
-LARGE, DEEPEST = 10_000, 1e-9
+LARGE, DEEPEST = 3000, 1e-9
 # If the polish then fails, it goes on to this share of the error and the mean product it had.
 DEEPER = 0.03
 # An iteration is idle unless it lowers the error or the violation by this share, or the barrier
