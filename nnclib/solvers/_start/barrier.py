@@ -7,6 +7,7 @@ from nnclib.solvers._evaluation.functions import Point
 from nnclib.solvers._monitor import Monitor
 from nnclib.solvers._qp.kkt_matrix import FULLY_CONVEX
 from nnclib.solvers._qp.program import ActiveSetQP
+from nnclib.solvers._start.barrier_correctors import Correctors
 from nnclib.solvers._start.barrier_farkas import farkas_proof
 from nnclib.solvers._start.barrier_first import start_cold, start_warm
 from nnclib.solvers._start.barrier_regularization import Regularization
@@ -14,7 +15,7 @@ from nnclib.solvers._start.barrier_search import RESIDUAL_WEIGHT, FilterSearch
 from nnclib.solvers._start.barrier_steps import BarrierIterate
 from nnclib.solvers._start.crossover import cross_over, proven_optimum
 from nnclib.solvers._start.guess import Guess
-from nnclib.solvers._start.polish import Polished, polish
+from nnclib.solvers._start.polish import CAUTIONS, Polished, polish
 from nnclib.solvers._start.start import CHEAP_TO_TEST, FLAT, WIDEST_RADIUS, Start
 from nnclib.solvers._termination import Termination
 
@@ -45,6 +46,8 @@ NEAR_TARGET = 2.0
 # Once the model has proved unsound, they fall no faster than the point moves: the target
 # is at least this many mean products, times the share of the last step that was not taken.
 HELD_BY_SHORT_STEP = 1.2
+# More centrality correctors than these save no time.
+CORRECTORS, CORRECTORS_IF_UNSOUND = 4, 2
 # The inertia correction's least value, its growth until the inertia is right, and its decay.
 LEAST_CORRECTION, CORRECTION_GROWTH, CORRECTION_DECAY = 0.1, 3.0, 2.5
 # A correction that barely suffices gives a huge step, which the bounds cut short. As in Levenberg
@@ -88,7 +91,8 @@ class BarrierCrash:
         # In a quadratic program, duals that run ahead would lower the products too soon.
         self._iterate = BarrierIterate(qp.workspace, projects_duals=qp.functions.has_callbacks)
         self._regularization = Regularization(self._iterate)
-        self._search = FilterSearch(self._regularization, qp.functions, monitor.poll)
+        self._correctors = correctors = Correctors(self._iterate)
+        self._search = FilterSearch(self._regularization, correctors, qp.functions, monitor.poll)
         self._aim = max(CONVERGED / max(len(self._iterate.x) / LARGE, 1.0) ** 2, DEEPEST)
         self._tolerance, self._point = CONVERGED, qp.functions.start
         self._inertia_correction, self._is_regularized = 0.0, False
@@ -105,23 +109,28 @@ class BarrierCrash:
             return best if len(self._iterate.x) > EXPLAINED_BY_PIVOTS else None
         if best is None or not best.error < USABLE:
             return None
-        is_minimum, found = self._is_minimum(best), self._polish(best)
-        if found.error > 1.0 and best.error <= CONVERGED and len(best.x) > LARGE:
-            self._aim, self._tolerance = DEEPER * self._iterate.mu, DEEPER * best.error
-            deeper = self._converge(self._point)
-            if isinstance(deeper, _Snapshot) and deeper.error < best.error:
-                best = deeper
-                is_minimum, found = self._is_minimum(best), self._polish(best)
+        may_go_deeper = best.error <= CONVERGED and len(best.x) > LARGE
+        is_minimum = self._is_minimum(best)
+        found = self._polish(best, CAUTIONS[:-1] if may_go_deeper else CAUTIONS)
+        if may_go_deeper and found.error > 1.0:
+            best = self._deeper(best)
+            is_minimum, found = self._is_minimum(best), self._polish(best, CAUTIONS)
         multipliers = best.prices[workspace.basis.n_nodes :] * workspace.row_scale
         cross_over(qp, self._monitor.poll, found, best.curvature_ratio)
         radius = CAUTIOUS_RADIUS if best.error > CONVERGED else WIDEST_RADIUS
         return Start(multipliers, radius, True, is_minimum, proven_optimum(qp, found))
 
-    def _polish(self, best: _Snapshot) -> Polished:
-        qp, scale = self._qp, self._iterate.curvature_scale
+    def _polish(self, best: _Snapshot, cautions: tuple[float, ...]) -> Polished:
+        qp, ratio, scale = self._qp, best.curvature_ratio, self._iterate.curvature_scale
         qp.move_to(best.x)
         qp.point(best.point)
-        return polish(qp, self._monitor.poll, best.prices, best.curvature_ratio, scale)
+        return polish(qp, self._monitor.poll, best.prices, ratio, scale, cautions)
+
+    def _deeper(self, best: _Snapshot) -> _Snapshot:
+        """A step or two more tell the held variables from the free, far sooner than pivots."""
+        self._aim, self._tolerance = DEEPER * self._iterate.mu, DEEPER * best.error
+        deeper = self._converge(self._point)
+        return deeper if isinstance(deeper, _Snapshot) and deeper.error < best.error else best
 
     def _is_minimum(self, best: _Snapshot) -> bool:
         """Whether the barrier's own inertia may stand for the test of a saddle point."""
@@ -216,7 +225,8 @@ class BarrierCrash:
         least_mu = iterate.target if is_held else max(0.1 * self._aim, min(iterate.mu, lag))
         if self._is_regularized:
             least_mu = max(least_mu, HELD_BY_SHORT_STEP * (1.0 - search.length) * iterate.mu)
-        iterate.predict_and_correct(ldl, least_mu)
+        most = CORRECTORS_IF_UNSOUND if self._is_regularized else CORRECTORS
+        self._correctors.predict_and_correct(ldl, least_mu, most)
         self._monitor.barrier_iterations += 1
         if not (self._qp.functions.has_callbacks or self._inertia_correction):
             return search.take_whole_step()

@@ -6,6 +6,7 @@ import numpy as np
 
 from nnclib.linalg import SparseLDL
 from nnclib.solvers._evaluation.functions import Functions, Point
+from nnclib.solvers._start.barrier_correctors import Correctors
 from nnclib.solvers._start.barrier_regularization import Regularization
 
 # A trial must lower the violation by this share, unless it lowers the barrier objective.
@@ -36,10 +37,14 @@ class FilterSearch:
     """
 
     def __init__(
-        self, regularization: Regularization, functions: Functions, poll: Callable[[], None]
+        self,
+        regularization: Regularization,
+        correctors: Correctors,
+        functions: Functions,
+        poll: Callable[[], None],
     ) -> None:
         self._iterate, self._regularization = regularization.iterate, regularization
-        self._functions, self._poll = functions, poll
+        self._correctors, self._functions, self._poll = correctors, functions, poll
         self._entries: list[tuple[float, float]] = []
         self._target = self._funnel = self._noise = self._rise = 0.0
         self.has_backtracked, self.length = False, 1.0
@@ -86,12 +91,12 @@ class FilterSearch:
             self.has_backtracked = True
             is_curved = trial and iterate.trial_violation > iterate.violation
             if is_curved and halving == 0 and length >= CORRECTABLE:
-                iterate.correct_rows(ldl, length)
+                self._correctors.correct_rows(ldl, length)
                 corrected = min(iterate.primal_step, length)
                 trial = self._evaluate(corrected) if corrected >= 0.5 * length else None
                 if trial and self._is_acceptable(point, trial) and self._rise <= 0:
                     return trial
-                iterate.add_correction(-1.0)
+                self._correctors.add(-1.0)
             length *= 0.5
         return None
 

@@ -1,4 +1,4 @@
-"""The barrier's iterate, and primal-dual Newton steps from it (Mehrotra, 1992; Gondzio, 1996)."""
+"""The barrier's iterate, and primal-dual Newton steps from it."""
 
 import numpy as np
 
@@ -11,27 +11,12 @@ from nnclib.solvers._qp.workspace import Workspace
 
 # A step goes at most this share of the way to the nearest bound.
 TO_BOUNDARY = 0.995
-# Each centrality corrector costs one solve. More than this save no time.
-CORRECTORS = 2
-# No corrector is tried on steps this long, nor kept unless it lengthens them by this much.
-LONG_STEP, LEAST_GAIN = 0.8, 0.02
-# A product within this factor of the target is central enough.
-NEIGHBOURHOOD = 10.0
 # The duals try this many lengths, each this share of the last. Each keeps KEPT of its value.
 RUNGS, RUNG, KEPT = 12, 0.75, 0.05
 # One is taken only if the plain step is below this share of it.
 CLEAR_GAIN = 0.9
 # Holding them back may add as much dual error as the step takes out, and this share of the gap.
 GAP_SHARE = 0.1
-# A corrector aims at this multiple of the step so far, plus this.
-AIM_FACTOR, AIM_INCREMENT = 1.5, 0.2
-
-
-@inline_kernel
-def _pull(product: float, target: float) -> float:
-    """The change that brings a product into the target's neighbourhood, if it is modest."""
-    nearest = min(max(product, target / NEIGHBOURHOOD), target * NEIGHBOURHOOD)
-    return max(nearest - product, -target * NEIGHBOURHOOD)
 
 
 @inline_kernel
@@ -73,6 +58,7 @@ class BarrierIterate(Block):
     trial_violation: float
     trial_growth: float  # the most that curvature added to a row's residual, beyond doubling it
     n_bounds: int
+    projects_duals: bool
     _dual_violation: float
     _kept: float
     _held_back: Floats
@@ -82,8 +68,7 @@ class BarrierIterate(Block):
     reduced: Floats
     residual: Floats
     trial_residual: Floats
-    _step: Floats
-    _extra: Floats
+    step: Floats  # of the variables, and then of the prices with its sign reversed
     x: Floats
     trial: Floats
     size: Floats
@@ -92,22 +77,20 @@ class BarrierIterate(Block):
     damping: Floats
     lower_dual: Floats
     upper_dual: Floats
-    _lower_change: Floats
-    _upper_change: Floats
+    lower_change: Floats
+    upper_change: Floats
     lower_inverse: Floats  # one over the gap to the bound
     upper_inverse: Floats
-    _lower_extra: Floats
-    _upper_extra: Floats
 
     def __init__(self, workspace: Workspace, *, projects_duals: bool) -> None:
         n_variables, n_rows = workspace.basis.tree.n_arcs, len(workspace.rhs)
         lengths = {name: n_variables for name, (_, hint) in self._fields.items() if hint is Floats}
         lengths |= dict.fromkeys(("prices", "row_weight", "residual", "trial_residual"), n_rows)
-        lengths |= dict.fromkeys(("_step", "_extra"), n_variables + n_rows)
         lengths |= dict.fromkeys(("reduced", "trial"), len(workspace.x))
-        lengths["_held_back"] = RUNGS if projects_duals else 0
+        lengths |= {"step": n_variables + n_rows, "_held_back": RUNGS if projects_duals else 0}
         self._bind(
             workspace=workspace,
+            projects_duals=projects_duals,
             is_free=np.zeros(n_variables, bool),
             **{name: np.zeros(length) for name, length in lengths.items()},
         )
@@ -181,35 +164,13 @@ class BarrierIterate(Block):
                 self.upper_dual[j] = max(self.upper_dual[j], least / (upper[j] - self.x[j]))
 
     @kernel
-    def predict_and_correct(self, ldl: SparseLDL, least_mu: float) -> None:
-        """Find a predictor-corrector step, and its ``target``, which is at least ``least_mu``."""
-        x, lower, upper = self.x, self.workspace.lower, self.workspace.upper
-        self.solve_newton(ldl, 0.0, 0.0)
-        predicted = 0.0
-        for j in range(len(x)):
-            move = self.primal_step * self._step[j]
-            if self.lower_inverse[j]:
-                dual = self.lower_dual[j] + self.dual_step * self._lower_change[j]
-                predicted += max(dual, 0.0) * (x[j] + move - lower[j])
-            if self.upper_inverse[j]:
-                dual = self.upper_dual[j] + self.dual_step * self._upper_change[j]
-                predicted += max(dual, 0.0) * (upper[j] - x[j] - move)
-        share = min(predicted / max(self.n_bounds * self.objective_scale * self.mu, 1e-300), 1.0)
-        # After a short predictor step, its second-order term says little about the real one.
-        trust = min(1.0, 4 * self.primal_step * self.dual_step)
-        self.solve_newton(ldl, max(share**3 * self.mu, least_mu), trust)
-        for _ in range(CORRECTORS):
-            if min(self.primal_step, self.dual_step) > LONG_STEP or not self._recenter(ldl):
-                break
-
-    @kernel
     def solve_newton(self, ldl: SparseLDL, target: float, correction: float) -> None:
         """Newton's step toward products of ``target``, and how far along it one may go.
 
         ``correction`` is the share to take of the last step's second-order term.
         """
-        step, n_variables, product = self._step, len(self.x), target * self.objective_scale
-        below, above, self.target = self._lower_change, self._upper_change, target
+        step, n_variables, product = self.step, len(self.x), target * self.objective_scale
+        below, above, self.target = self.lower_change, self.upper_change, target
         for j in range(n_variables):
             below[j] = (product - correction * step[j] * below[j]) * self.lower_inverse[j]
             above[j] = (product + correction * step[j] * above[j]) * self.upper_inverse[j]
@@ -220,82 +181,26 @@ class BarrierIterate(Block):
         for j in range(n_variables):
             below[j] -= self.lower_dual[j] * (1.0 + step[j] * self.lower_inverse[j])
             above[j] -= self.upper_dual[j] * (1.0 - step[j] * self.upper_inverse[j])
-        self._limit_steps()
+        self.limit_steps()
 
     @kernel
-    def _recenter(self, ldl: SparseLDL) -> bool:
-        """Gondzio's corrector: aim further, and pull the products that stray back toward target."""
-        workspace, below, above = self.workspace, self._lower_extra, self._upper_extra
-        before, target = self.primal_step + self.dual_step, self.target * self.objective_scale
-        primal, dual = (
-            min(AIM_FACTOR * self.primal_step + AIM_INCREMENT, 1.0),
-            min(AIM_FACTOR * self.dual_step + AIM_INCREMENT, 1.0),
-        )
-        for j in range(len(self.x)):
-            below[j] = above[j] = 0.0
-            x = self.x[j] + primal * self._step[j]
-            if self.lower_inverse[j]:
-                held = self.lower_dual[j] + dual * self._lower_change[j]
-                below[j] = _pull((x - workspace.lower[j]) * held, target) * self.lower_inverse[j]
-            if self.upper_inverse[j]:
-                held = self.upper_dual[j] + dual * self._upper_change[j]
-                above[j] = _pull((workspace.upper[j] - x) * held, target) * self.upper_inverse[j]
-            self._extra[j] = below[j] - above[j]
-        for row in range(len(self.x), len(self._extra)):
-            self._extra[row] = 0.0
-        self._solve_extra(ldl)
-        if self.primal_step + self.dual_step > before + LEAST_GAIN:
-            return True
-        self.add_correction(-1.0)
-        return False
-
-    @kernel
-    def correct_rows(self, ldl: SparseLDL, length: float) -> None:
-        """The second-order correction: take out what curvature added to the trial's residuals."""
-        for j in range(len(self.x)):
-            self._extra[j] = self._lower_extra[j] = self._upper_extra[j] = 0.0
-        for row in range(len(self.residual)):
-            added = self.trial_residual[row] - (1.0 - length) * self.residual[row]
-            self._extra[len(self.x) + row] = added / length
-        self._solve_extra(ldl)
-
-    @kernel
-    def _solve_extra(self, ldl: SparseLDL) -> None:
-        extra = self._extra
-        ldl.solve(extra)
-        for j in range(len(self.x)):
-            self._lower_extra[j] -= self.lower_dual[j] * extra[j] * self.lower_inverse[j]
-            self._upper_extra[j] += self.upper_dual[j] * extra[j] * self.upper_inverse[j]
-        self.add_correction(1.0)
-
-    @kernel
-    def add_correction(self, sign: float) -> None:
-        """Add the last correction to the step or, with a ``sign`` of -1, take it back."""
-        for k in range(len(self._step)):
-            self._step[k] += sign * self._extra[k]
-        for j in range(len(self.x)):
-            self._lower_change[j] += sign * self._lower_extra[j]
-            self._upper_change[j] += sign * self._upper_extra[j]
-        self._limit_steps()
-
-    @kernel
-    def _limit_steps(self) -> None:
+    def limit_steps(self) -> None:
         """Go as far as the bounds allow. The duals go further, if holding back a few costs little.
 
         That is a projected search (Gill and Zhang, 2024). What is held back becomes dual error.
         """
-        step, held = self._step, self._held_back
+        step, held = self.step, self._held_back
         primal = dual = TO_BOUNDARY
         for k in range(len(held)):
             held[k] = 0.0
         for j in range(len(self.x)):
             fall, rise = -step[j] * self.lower_inverse[j], step[j] * self.upper_inverse[j]
             primal = max(primal, fall, rise)
-            if -self._lower_change[j] > (1.0 - KEPT) * self.lower_dual[j]:
-                speed = _hold(held, self.lower_dual[j], -self._lower_change[j], self.size[j])
+            if -self.lower_change[j] > (1.0 - KEPT) * self.lower_dual[j]:
+                speed = _hold(held, self.lower_dual[j], -self.lower_change[j], self.size[j])
                 dual = max(dual, speed)
-            if -self._upper_change[j] > (1.0 - KEPT) * self.upper_dual[j]:
-                speed = _hold(held, self.upper_dual[j], -self._upper_change[j], self.size[j])
+            if -self.upper_change[j] > (1.0 - KEPT) * self.upper_dual[j]:
+                speed = _hold(held, self.upper_dual[j], -self.upper_change[j], self.size[j])
                 dual = max(dual, speed)
         self.primal_step, self.dual_step = TO_BOUNDARY / primal, TO_BOUNDARY / dual
         allowed = self._dual_violation + GAP_SHARE * self.mu * self.n_bounds * self.objective_scale
@@ -310,7 +215,7 @@ class BarrierIterate(Block):
         """Put ``trial`` this far along the step. False if the step is not finite."""
         lower, upper, total = self.workspace.lower, self.workspace.upper, 0.0
         for j in range(len(self.x)):
-            moved = self.x[j] + length * self._step[j]
+            moved = self.x[j] + length * self.step[j]
             total += abs(moved)
             # Rounding must not put a variable on its bound.
             self.trial[j] = moved if lower[j] < moved < upper[j] and self.is_free[j] else self.x[j]
@@ -350,9 +255,9 @@ class BarrierIterate(Block):
         fall = self._kept - 1.0
         for j in range(len(self.x)):
             self.x[j] = self.trial[j]
-            self.lower_dual[j] += max(dual_step * self._lower_change[j], fall * self.lower_dual[j])
-            self.upper_dual[j] += max(dual_step * self._upper_change[j], fall * self.upper_dual[j])
+            self.lower_dual[j] += max(dual_step * self.lower_change[j], fall * self.lower_dual[j])
+            self.upper_dual[j] += max(dual_step * self.upper_change[j], fall * self.upper_dual[j])
         for row in range(len(self.residual)):
-            self.prices[row] -= dual_step * self._step[len(self.x) + row]
+            self.prices[row] -= dual_step * self.step[len(self.x) + row]
             self.residual[row] = self.trial_residual[row]
         self.violation = self.trial_violation

@@ -63,7 +63,7 @@ def polish(
     prices: Floats,
     curvature_ratio: Floats,
     natural: Floats,
-    cautions: tuple[float, ...] = CAUTIONS,
+    cautions: tuple[float, ...],
 ) -> Polished:
     """The best point found from the QP's own, which has these prices and its Hessian loaded.
 
