@@ -47,7 +47,7 @@ NEAR_TARGET = 2.0
 # is at least this many mean products, times the share of the last step that was not taken.
 HELD_BY_SHORT_STEP = 1.2
 # More centrality correctors than these save no time.
-CORRECTORS, CORRECTORS_IF_UNSOUND = 4, 2
+CORRECTORS, CORRECTORS_IF_UNSOUND = 3, 2
 # The inertia correction's least value, its growth until the inertia is right, and its decay.
 LEAST_CORRECTION, CORRECTION_GROWTH, CORRECTION_DECAY = 0.1, 3.0, 2.5
 # A correction that barely suffices gives a huge step, which the bounds cut short. As in Levenberg
