@@ -12,10 +12,9 @@ from nnclib.solvers._kkt.residuals import Iterate
 from nnclib.solvers._monitor import Monitor
 from nnclib.solvers._qp.moves import perturb_point
 from nnclib.solvers._qp.program import ActiveSetQP
+from nnclib.solvers._start.start import UNHELD
 
-# A reduced cost below this many times tol, of the variable's slope, does not hold it on its bound.
-UNHELD = 100.0
-# After the barrier, whose prices come from inside the bounds, a smaller one does.
+# After the barrier, whose prices come from inside the bounds, this stands in for UNHELD.
 UNHELD_AFTER_BARRIER = 1.0
 # Descent is looked for this far off, in units of each variable's size, from so many random points.
 RADIUS, TRIES = 1e-2, 2

@@ -10,6 +10,8 @@ WIDEST_RADIUS = 10.0
 # A start can hide a saddle point on a bound, so up to this many variables ASA or PLA tests for one.
 # Beyond, the start's own inertia stands, and lets pass this share of the natural curvature.
 CHEAP_TO_TEST, FLAT = 500, 1e-4
+# A reduced cost below this many times tol, of the variable's slope, does not hold it on its bound.
+UNHELD = 100.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,12 +9,10 @@ from nnclib.solvers._qp.program import SETTLED, ActiveSetQP
 from nnclib.solvers._start.crossover import cross_over, keep_prices, proven_optimum
 from nnclib.solvers._start.guess import Guess
 from nnclib.solvers._start.polish import CAUTIONS, Polished, polish
-from nnclib.solvers._start.start import CHEAP_TO_TEST, FLAT, WIDEST_RADIUS, Start
+from nnclib.solvers._start.start import CHEAP_TO_TEST, FLAT, UNHELD, WIDEST_RADIUS, Start
 
 # An earlier optimum's free and held variables start with these multiples of natural curvature.
 FREE_RATIO, HELD_RATIO = 1e-4, 1e6
-# A reduced cost of over this many times tol, of its slope, surely holds a variable on its bound.
-SURELY_HELD = 100.0
 
 
 def resume(qp: ActiveSetQP, monitor: Monitor, guess: Guess) -> Start | None:
@@ -58,7 +56,7 @@ def _is_minimum(qp: ActiveSetQP, found: Polished, slope: Floats) -> bool:
         return False
     workspace, own = qp.workspace, slice(len(slope))
     slope = np.maximum(slope, np.abs(workspace.gradient[own]))
-    is_held = np.abs(found.reduced[own]) > SURELY_HELD * qp.tol * slope
+    is_held = np.abs(found.reduced[own]) > UNHELD * qp.tol * slope
     is_held |= (workspace.lower == workspace.upper)[own]
     return bool((is_held | (found.stiffness <= FLAT)).all())
 
