@@ -98,6 +98,7 @@ def minimum_degree(
 ) -> Ints | None:
     """An ``order`` for ``SparseLDL`` that keeps L sparse, by approximate minimum mean fill.
 
+    Where that leaves a costly factor, nested dissection is tried too, and the cheaper is kept.
     Only the pattern of the lower triangle is read. The result is None as soon as it is clear
     that a factorisation would take more than ``most_operations`` multiplications. ``poll`` is
     called several times a second, and may raise an exception to stop the search.

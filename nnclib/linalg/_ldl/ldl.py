@@ -20,8 +20,8 @@ NEIGHBOURS = 16384
 class SparseLDL(Block):
     """``P (K + diag(shift)) P' = L D L'`` for one symmetric pattern and many sets of values.
 
-    Only the lower triangle of ``matrix`` is read. The constructor finds P by approximate
-    minimum fill, unless an ``order`` is given, and the pattern of L. There is no pivoting,
+    Only the lower triangle of ``matrix`` is read. The constructor finds P by
+    ``minimum_degree``, unless an ``order`` is given, and the pattern of L. There is no pivoting,
     so K should be definite or quasi-definite, as a regularised KKT matrix is. Long columns
     of L with like patterns are moved together, which adds no fill, and factored by BLAS.
     ``factorize`` takes the time of about ``operations`` sparse multiplications, and ``solve``
