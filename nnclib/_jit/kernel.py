@@ -25,6 +25,7 @@ from numba.extending import lower_builtin, register_jitable
 from nnclib._checks import Flags, Floats, Ints
 from nnclib._jit.arguments import ELEMENTS, checking, keeping_apart, unwrap
 from nnclib._jit.cache import KernelCache
+from nnclib._jit.indexing import ForwardIndexing
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -39,6 +40,9 @@ ON_DEMAND = ".product_form", "._quasi_newton"
 SCALARS: dict[Any, Any] = {int: types.int64, float: types.float64, bool: types.boolean}
 # Users call the public kernels of these packages, whose arguments are checked for overlap too.
 TOOLKIT = "nnclib.linalg.", "nnclib.network."
+
+# In these no variable index may be negative. Elsewhere the outside, -1, is an array's last entry.
+FORWARD = "nnclib.linalg.", "nnclib.solvers._start.", "nnclib.solvers._qp.kkt_matrix"
 
 
 class _Compiler:
@@ -135,6 +139,8 @@ class Kernel:
 
     def _load_or_build(self) -> Any:
         options = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+        if self._function.__module__.startswith(FORWARD):
+            options["pipeline_class"] = ForwardIndexing
         self._dispatcher = numba.njit(forceinline=self.linkage == "inline", **options)(
             self._function
         )
