@@ -4,7 +4,7 @@ import numpy as np
 
 from nnclib._checks import Floats, Ints
 from nnclib._jit.block import Block
-from nnclib._jit.kernel import inline_kernel, kernel
+from nnclib._jit.kernel import inline_kernel, kernel, separate_kernel
 from nnclib.linalg._lu.room import Room
 from nnclib.linalg._sparse import SparseRows
 
@@ -12,6 +12,8 @@ from nnclib.linalg._sparse import SparseRows
 CANCELLED = 1e-14
 # Each list starts with room for this many more entries than it has.
 SPARE = 2
+# A pool that has been packed is given this many times the room that it needs.
+SLACK = 3
 
 
 class Lists(Block):
@@ -50,6 +52,42 @@ class Lists(Block):
             for k in range(self.length[which]):
                 pool.index[new + k], pool.value[new + k] = pool.index[old + k], pool.value[old + k]
             self.start[which], self.room[which], self.used = new, room, new + room
+
+    @kernel
+    def provide(self, n_lists: int) -> None:
+        """Make the room that the pool last lacked, first by closing the gaps between its lists."""
+        extra = self.space.wanted - self.used
+        if self.space.lacks(self.space.wanted):
+            self._pack(n_lists)
+            self.space.ensure(SLACK * (self.used + extra))
+
+    @separate_kernel
+    def _pack(self, n_lists: int) -> None:
+        """Each list's name stands in for its first entry, so that one sweep finds them in order."""
+        pool, end, at, self.used = self.pool, self.used, 0, 0
+        for which in range(n_lists):
+            self.room[which] = 0
+            if self.length[which] > 0:
+                self.room[which], pool.index[self.start[which]] = (
+                    pool.index[self.start[which]],
+                    ~which,
+                )
+        while at < end:
+            which, at = ~pool.index[at], at + 1
+            if 0 <= which < n_lists and self.start[which] == at - 1 and self.length[which] > 0:
+                old, new, length = at - 1, self.used, self.length[which]
+                pool.index[old] = self.room[which]
+                for k in range(length):
+                    pool.index[new + k], pool.value[new + k] = (
+                        pool.index[old + k],
+                        pool.value[old + k],
+                    )
+                self.start[which], self.room[which], self.used, at = (
+                    new,
+                    length,
+                    new + length,
+                    old + length,
+                )
 
     @inline_kernel
     def push(self, which: int, index: int) -> int:

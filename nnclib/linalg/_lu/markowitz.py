@@ -83,8 +83,8 @@ class Elimination(Block):
             if self._wants_order:
                 self._order.choose(factors.size)
                 self._wants_order, self._has_sought_order = False, True
-            active.rows.space.provide()
-            active.columns.space.provide()
+            active.rows.provide(columns.n_columns)
+            active.columns.provide(columns.n_rows)
             factors.provide()
             self._pulse.beat()
         if self._is_dense:
@@ -318,6 +318,7 @@ class Elimination(Block):
                 self._rule.grow_row(row, entry / pivot, pivot_row)
             self._pulse.work += 3 * rows.length[row] + WORK_PER_LINE
             self._file_row(row)
+        lists.length[pivot_column] = 0
         for at in range(first, last):
             column = upper.index[at]
             active.unscatter(column)

@@ -22,8 +22,8 @@ class Room(Upcall):
     """
 
     matrix: SparseRows
+    wanted: int
     _capacity: int
-    _wanted: int
 
     def __init__(self, n_rows: int, n_columns: int, capacity: int) -> None:
         capacity = max(capacity, LEAST_ROOM)
@@ -32,28 +32,28 @@ class Room(Upcall):
     @inline_kernel
     def lacks(self, entries: int) -> bool:
         """Whether so many entries in all would not fit. If so, they are noted as wanted."""
-        self._wanted = entries
+        self.wanted = entries
         return entries > self._capacity
 
     @kernel
     def provide(self) -> None:
         """Make the room that was last wanted, keeping the entries."""
-        if self._wanted > self._capacity:
+        if self.wanted > self._capacity:
             call_python(self.identity)
 
     @kernel
     def ensure(self, entries: int) -> None:
         """Make room for so many entries in all."""
-        self._wanted = entries
+        self.wanted = entries
         self.provide()
 
     def respond(self) -> None:
         """At least double the room, so that all the copying costs no more than the last."""
-        matrix, capacity = self.matrix, max(2 * self._capacity, self._wanted + self._wanted // 4)
+        matrix, capacity = self.matrix, max(2 * self._capacity, self.wanted + self.wanted // 4)
         try:
             index, value = np.empty(capacity, np.int64), np.empty(capacity)
         except MemoryError:
-            self._bind(_wanted=0)
+            self._bind(wanted=0)
             raise MemoryError(
                 f"there is not enough memory to factor the basis: {16e-6 * capacity:,.0f} MB "
                 "more could not be had"

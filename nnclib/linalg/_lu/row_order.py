@@ -50,10 +50,14 @@ class RowOrder(Upcall):
     def respond(self) -> None:
         """Form the pattern of ``A A'`` and order it."""
         count = self.count
-        pattern = SparseRows.allocate(count, count, self._most_entries())
-        self._write_pattern(pattern, np.full(count, -1))
         dense = (LARGEST_FRONT * count) ** 3 / (6 * DENSE_SPEED)
-        order = minimum_degree(pattern, max(dense, CHEAP_ROW * count))
+        try:
+            pattern = SparseRows.allocate(count, count, self._most_entries())
+            self._write_pattern(pattern, np.full(count, -1))
+            order = minimum_degree(pattern, max(dense, CHEAP_ROW * count))
+        except MemoryError as error:
+            message = f"there is not enough memory to factor the basis: {count} rows need an order"
+            raise MemoryError(message) from error
         self._store(self.rows[:0] if order is None else self.rows[order])
 
     @kernel
