@@ -1,7 +1,10 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from pytest import approx
 
+import nnclib
 from nnclib.io.hydrothermal import read_case, write_results
 from nnclib.models.hydrothermal import HydrothermalModel
 from tests.io.hydro_output import read_series
@@ -54,3 +57,16 @@ def test_the_peers_model_has_the_reference_optimum(data):
     stats, answer = brazil_ipopt.prepare(data, "south", 2, time_limit=300)()
     assert stats["success"]
     assert float(answer["f"]) == approx(brazil.BEST_KNOWN["south", 2], rel=1e-6)
+
+
+@pytest.mark.parametrize("change", [0.0, 1e-4])
+def test_the_country_is_solved_again_without_a_pivot(data, change):
+    case = brazil.case(data, "country", 2)
+    model = HydrothermalModel(case)
+    first = nnclib.solve(model.problem)
+    buses = [replace(bus, load=np.multiply(bus.load, 1 + change).tolist()) for bus in case.buses]
+    revised = HydrothermalModel(replace(case, buses=buses))
+    result = nnclib.solve(revised.problem, warm_start=revised.warm_start(first, model.layout))
+    assert result.success
+    assert result.fun == approx(first.fun, rel=1e-4)
+    assert result.minor_iterations == 0

@@ -12,10 +12,8 @@ from nnclib.solvers._kkt.residuals import Iterate
 from nnclib.solvers._monitor import Monitor
 from nnclib.solvers._qp.moves import perturb_point
 from nnclib.solvers._qp.program import ActiveSetQP
-from nnclib.solvers._start.start import UNHELD
+from nnclib.solvers._start.start import CHEAP_TO_TEST, UNHELD, UNHELD_IF_CENTRAL, Start
 
-# After the barrier, whose prices come from inside the bounds, this stands in for UNHELD.
-UNHELD_AFTER_BARRIER = 1.0
 # Descent is looked for this far off, in units of each variable's size, from so many random points.
 RADIUS, TRIES = 1e-2, 2
 # It counts if it gains this share of what the typical slopes would over the same move.
@@ -34,9 +32,11 @@ MOST_ESCAPES = 5
 class SaddleTest:
     """A symmetric start, such as 0, can sit on a saddle or a maximum with every slope zero."""
 
-    def __init__(self, qp: ActiveSetQP, monitor: Monitor, is_checked: bool) -> None:
+    def __init__(self, qp: ActiveSetQP, monitor: Monitor, start: Start) -> None:
         self._qp, self._monitor = qp, monitor
-        self._escapes_left = 0 if is_checked else MOST_ESCAPES
+        self._escapes_left = 0 if start.is_curvature_checked else MOST_ESCAPES
+        is_large_and_warm = start.is_near_solution and qp.kkt.n_variables > CHEAP_TO_TEST
+        self._is_central = is_large_and_warm or monitor.barrier_iterations > 0
 
     def confirms(self, optimum: Iterate) -> bool:
         """Log a start that satisfies the KKT conditions, and say whether it is a minimum."""
@@ -84,7 +84,7 @@ class SaddleTest:
         slope = np.maximum(slope, np.abs(workspace.gradient[: len(slope)]))
         is_free = (workspace.lower < workspace.upper)[: len(slope)]
         is_inside = workspace.room()[: len(slope)] * workspace.flow_size > workspace.tolerance
-        least = (UNHELD_AFTER_BARRIER if self._monitor.barrier_iterations else UNHELD) * qp.tol
+        least = (UNHELD_IF_CENTRAL if self._is_central else UNHELD) * qp.tol
         is_unpriced = np.abs(reduced) <= np.where(is_inside, UNHELD * qp.tol, least) * slope
         return np.flatnonzero(is_free & is_unpriced)
 

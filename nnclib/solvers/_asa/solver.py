@@ -53,7 +53,7 @@ class ActiveSetSolver:
 
     def _algorithm(self, qp: ActiveSetQP, monitor: Monitor, start: Start) -> Termination:
         objective, loop = PlainObjective(qp), ReducedGradientLoop(qp, monitor, self.options, start)
-        saddles, tol = SaddleTest(qp, monitor, start.is_curvature_checked), self.options.tol
+        saddles, tol = SaddleTest(qp, monitor, start), self.options.tol
         target = min(EXACT, tol) if objective.is_quadratic else MARGIN * tol
         most = LEAST_ITERATIONS + ITERATIONS_PER_VARIABLE * len(qp.workspace.x)
         if start.optimum and saddles.confirms(start.optimum):

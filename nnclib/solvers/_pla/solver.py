@@ -54,7 +54,7 @@ class ProjectedLagrangianSolver:
 
     def _algorithm(self, qp: ActiveSetQP, monitor: Monitor, start: Start) -> Termination:
         options, asa = self.options, ReducedGradientLoop(qp, monitor, self.options, start)
-        saddles = SaddleTest(qp, monitor, start.is_curvature_checked)
+        saddles = SaddleTest(qp, monitor, start)
         if start.optimum and saddles.confirms(start.optimum):
             return conclude(start.optimum, options.tol)
 

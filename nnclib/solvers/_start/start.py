@@ -11,7 +11,8 @@ WIDEST_RADIUS = 10.0
 # Beyond, the start's own inertia stands, and lets pass this share of the natural curvature.
 CHEAP_TO_TEST, FLAT = 500, 1e-4
 # A reduced cost below this many times tol, of the variable's slope, does not hold it on its bound.
-UNHELD = 100.0
+# The barrier's prices come from inside the bounds, and those of a large warm start came from there.
+UNHELD, UNHELD_IF_CENTRAL = 100.0, 1.0
 
 
 @dataclass(frozen=True, eq=False)
