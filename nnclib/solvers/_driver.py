@@ -55,6 +55,7 @@ def solve_with(
         finish_compiling()
         try:
             end = scaled if isinstance(scaled, Termination) else monitor.watch(solve.run)
+            solve.qp.kkt.release()
             return _result(solve.qp, monitor, end, guess.structure)
         finally:  # break the reference cycles, so that the next solve reuses this memory
             del monitor.current_x, monitor.minor_iterations, monitor.best, functions.start

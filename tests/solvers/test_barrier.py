@@ -93,6 +93,21 @@ def test_a_warm_start_that_has_become_a_maximum_is_left():
     assert result.x == pytest.approx(cost, abs=1e-4)
 
 
+def test_a_warm_start_goes_downhill_when_its_minimum_turns_into_a_saddle():
+    n = 1000
+    network = Network(np.full(2 * n, -1), np.full(2 * n, -1), [], -1, 9)
+    copies = NonlinearConstraint(lambda x: x[n:] - x[:n], 0, 0, jac="auto")
+
+    def problem(first_curvature):
+        curvature = np.r_[np.full(n, -2.0), first_curvature, np.full(n - 1, 3.0)]
+        return Problem(network, Quadratic(np.repeat([0.1, 0], n), curvature), [copies])
+
+    result = nnclib.solve(problem(1.9), warm_start=nnclib.solve(problem(3.0)))
+    assert result.success
+    assert result.x[:n] == pytest.approx(np.r_[-1, np.full(n - 1, -0.1)], abs=1e-5)
+    assert result.barrier_iterations == result.major_iterations == 0
+
+
 def with_soft_limits(problem, penalty):
     """Add a limit on each spill, which is never reached, and an arc that may pay to exceed it."""
     network, n = problem.network, problem.network.n_arcs // 5

@@ -97,6 +97,10 @@ class SparseLDL(Block):
         )
         self._lay_out(rows, start, products, *np.empty((2, size), np.int64))
 
+    def watch(self, poll: Poll) -> None:
+        """Have later factorisations call this ``poll``, or with None nothing."""
+        self._pacer.watch(poll)
+
     @kernel
     def _lay_out(
         self, rows: SparseRows, filled: IntsOut, products: IntsOut, place: IntsOut, found: IntsOut

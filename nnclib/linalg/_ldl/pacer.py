@@ -15,6 +15,10 @@ class Pacer(Upcall):
     _is_on: bool
 
     def __init__(self, poll: Poll) -> None:
+        self.watch(poll)
+
+    def watch(self, poll: Poll) -> None:
+        """Call this from now on."""
         if poll is not None and not callable(poll):
             raise TypeError(f"poll must be a function or None, not {type(poll).__name__}")
         self._bind(_is_on=poll is not None)

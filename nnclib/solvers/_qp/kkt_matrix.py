@@ -7,6 +7,7 @@ import numpy as np
 from nnclib._checks import Floats, Ints
 from nnclib._jit.kernel import FloatsOut, IntsOut, kernel
 from nnclib.linalg import SparseLDL, SparseRows, add_matrices, copy_rows, minimum_degree
+from nnclib.solvers._qp.spare_factor import leave_spare, take_spare
 from nnclib.solvers._qp.workspace import Workspace
 
 # A factorisation is worth having up to this many multiplications a row of the matrix: fewer
@@ -21,6 +22,8 @@ FROZEN = 1e30
 REGULARIZATION = 1e-9
 # A convexity of 1 leaves a model barely convex. This one leaves a margin.
 FULLY_CONVEX = 1.5
+# One that leaves the inertia wrong grows by this factor.
+CORRECTION_GROWTH = 3.0
 # Gershgorin's test is scaled in so many rounds.
 SCALING_ROUNDS = 4
 # Pivots are cheap if this share of the rows define a variable. So many operations always are.
@@ -66,12 +69,17 @@ class KKTSystem:
             merged = add_matrices([pattern, self._pattern], self.size).to_scipy()
             merged.sum_duplicates()
             pattern, self.order = SparseRows(merged), None
-        self.ldl = self._analyse(pattern, self.order)
+        self.ldl = take_spare(pattern, self.order, self._poll) or self._analyse(pattern, self.order)
         if self.ldl is None or self.ldl.operations > self.budget:
             self.ldl = self._analyse(pattern, minimum_degree(pattern, self.budget, poll=self._poll))
         self.order = None if self.ldl is None else self.ldl.order
         self._pattern, self._is_too_costly = pattern, self.ldl is None
         return not self._is_too_costly
+
+    def release(self) -> None:
+        """Leave the factor to a later solve."""
+        ldl, self.ldl = self.ldl, None
+        leave_spare(self._pattern, ldl)
 
     def _analyse(self, pattern: SparseRows, order: Ints | None) -> SparseLDL | None:
         try:
@@ -106,6 +114,13 @@ class KKTSystem:
         _regularize(self._pattern, diagonal, natural, self._shift)
         values = self._pattern.value[: self._pattern.nonzeros]
         return self.ldl.factorize(values, self._shift) == self.size - self.n_variables
+
+    def convexify(self, diagonal: Floats, natural: Floats, convexity: float, least: float) -> float:
+        """Factor with this ``convexity``, or else with more, from ``least`` up. Return the last."""
+        while not self.factorize(diagonal, natural, convexity) and convexity < FULLY_CONVEX:
+            self._poll()
+            convexity = min(max(CORRECTION_GROWTH * convexity, least), FULLY_CONVEX)
+        return convexity
 
 
 @kernel

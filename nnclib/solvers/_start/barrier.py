@@ -5,7 +5,6 @@ from typing import NamedTuple
 from nnclib._checks import Floats
 from nnclib.solvers._evaluation.functions import Point
 from nnclib.solvers._monitor import Monitor
-from nnclib.solvers._qp.kkt_matrix import FULLY_CONVEX
 from nnclib.solvers._qp.program import ActiveSetQP
 from nnclib.solvers._start.barrier_correctors import Correctors
 from nnclib.solvers._start.barrier_farkas import farkas_proof
@@ -48,8 +47,8 @@ NEAR_TARGET = 2.0
 HELD_BY_SHORT_STEP = 1.2
 # More centrality correctors than these save no time.
 CORRECTORS, CORRECTORS_IF_UNSOUND = 3, 2
-# The inertia correction's least value, its growth until the inertia is right, and its decay.
-LEAST_CORRECTION, CORRECTION_GROWTH, CORRECTION_DECAY = 0.1, 3.0, 2.5
+# The inertia correction's least value, and its decay.
+LEAST_CORRECTION, CORRECTION_DECAY = 0.1, 2.5
 # A correction that barely suffices gives a huge step, which the bounds cut short. As in Levenberg
 # and Marquardt's method, it grows after a short step, up to a limit, and decays after a long one.
 SHORT_STEP, SHORT_STEP_GROWTH, MOST_CORRECTION, LONG_STEP = 0.15, 1.5, 3.0, 0.7
@@ -207,12 +206,8 @@ class BarrierCrash:
             correction = min(correction * SHORT_STEP_GROWTH, MOST_CORRECTION)
         elif self._search.length > LONG_STEP:
             correction = correction / CORRECTION_DECAY if correction > LEAST_CORRECTION else 0.0
-        while not qp.kkt.factorize(diagonal, iterate.curvature_scale, correction):
-            if correction >= FULLY_CONVEX:
-                break
-            self._monitor.poll()
-            correction = min(max(CORRECTION_GROWTH * correction, LEAST_CORRECTION), FULLY_CONVEX)
-        self._inertia_correction = correction
+        scale = iterate.curvature_scale
+        self._inertia_correction = qp.kkt.convexify(diagonal, scale, correction, LEAST_CORRECTION)
         return qp.kkt.ldl is not None and qp.kkt.ldl.is_factored
 
     def _step(self, point: Point) -> Point | None:

@@ -20,7 +20,7 @@ from nnclib._jit.kernel import kernel
 from nnclib.linalg import SparseLDL, largest_magnitude
 from nnclib.solvers._evaluation.functions import Point
 from nnclib.solvers._kkt.residuals import POLISH
-from nnclib.solvers._qp.kkt_matrix import FROZEN
+from nnclib.solvers._qp.kkt_matrix import CORRECTION_GROWTH, FROZEN, FULLY_CONVEX, KKTSystem
 from nnclib.solvers._qp.program import ActiveSetQP
 from nnclib.solvers._qp.workspace import Workspace
 
@@ -34,6 +34,12 @@ CAUTIONS, FAILED = (0.01, 1.0, 100.0), 1e-2
 SHARPENING = 100.0
 # within these multiples of their natural curvature.
 LEAST_STIFFNESS, MOST_STIFFNESS = 1e-6, 1e12
+# If a step gains little though none changes sides, flat variables are creeping, and get only this.
+STIFFNESS_IF_CREEPING = 1e-8
+# A variable that has just met a bound starts at this multiple, or its rows would lag for two steps.
+NEWLY_HELD = 1e4
+# A way off a saddle is the quicker the less the inertia is corrected. This is the least tried.
+LEAST_CORRECTION = 0.01
 # After a step that cuts the error to this share, the same factors serve for the next. If the
 # functions are the user's, that step must also be likely to be the last.
 FAST = 1e-2
@@ -64,11 +70,13 @@ def polish(
     curvature_ratio: Floats,
     natural: Floats,
     cautions: tuple[float, ...],
+    *,
+    leaves_saddles: bool = False,
 ) -> Polished:
     """The best point found from the QP's own, which has these prices and its Hessian loaded.
 
     ``curvature_ratio`` is each variable's stiffness over its ``natural`` curvature. Those above 1
-    are held at first.
+    are held at first. A model that is not convex ends an attempt, unless it ``leaves_saddles``.
     """
     workspace, first, origin = qp.workspace, qp.point(), qp.workspace.x.copy()
     workspace.update_scales()
@@ -76,7 +84,7 @@ def polish(
     for attempt, caution in enumerate(cautions):
         qp.move_to(origin)
         _linearize(qp, first)
-        steps = _Steps(qp, prices, curvature_ratio, natural, caution)
+        steps = _Steps(qp, prices, curvature_ratio, natural, caution, leaves_saddles)
         if attempt:
             _load_hessian(qp, first, prices)
         steps.snap()
@@ -85,6 +93,7 @@ def polish(
         best = best or steps.snapshot(np.inf, first)
         least = min(best.error, first_error)
         for step, (error, point) in enumerate(_newton(qp, poll, steps, first_error, floor), 1):
+            least = np.inf if steps.correction else least  # the error grows on the way downhill
             if error < 0.5 * least or 2 * steps.changes < changes:
                 last_gain = step
             if error < least or error <= 1.0:
@@ -119,12 +128,12 @@ def _newton(
     qp: ActiveSetQP, poll: Callable[[], None], steps: "_Steps", error: float, floor: Floats
 ) -> Iterator[tuple[float, Point]]:
     """The error and the point after each step, while functions are finite and models convex."""
-    is_stale = True
+    is_stale, is_creeping = True, False
     while True:
         poll()
         if is_stale:
-            steps.sharpen(error)
-            if not (qp.kkt.load() and qp.kkt.factorize(steps.diagonal, steps.natural, 0.0)):
+            steps.sharpen(error, STIFFNESS_IF_CREEPING if is_creeping else LEAST_STIFFNESS)
+            if not (qp.kkt.load() and steps.factorize(qp.kkt)):
                 return
         assert qp.kkt.ldl is not None
         steps.take(qp.kkt.ldl)
@@ -133,8 +142,9 @@ def _newton(
         _linearize(qp, point)
         earlier, error = error, steps.measure(_aim(qp), floor)
         yield error, point
-        is_short = qp.functions.has_callbacks and FAST * error > 1.0
-        if is_stale := bool(steps.changes or error > FAST * earlier or is_short):
+        is_slow, is_short = error > FAST * earlier, qp.functions.has_callbacks and FAST * error > 1
+        is_creeping = is_slow and not steps.changes
+        if is_stale := bool(steps.changes or is_slow or is_short or steps.correction):
             _load_hessian(qp, point, steps.prices)
 
 
@@ -145,6 +155,8 @@ class _Steps(Block):
     prices: Floats
     diagonal: Floats
     changes: int
+    correction: float  # of the inertia, in the last factor
+    _may_correct: bool
     _is_nonlinear: Flags
     _row_aim: float
     _model_error: float
@@ -154,7 +166,13 @@ class _Steps(Block):
     _step: Floats
 
     def __init__(
-        self, qp: ActiveSetQP, prices: Floats, ratio: Floats, natural: Floats, caution: float
+        self,
+        qp: ActiveSetQP,
+        prices: Floats,
+        ratio: Floats,
+        natural: Floats,
+        caution: float,
+        may_correct: bool,
     ) -> None:
         self._bind(
             workspace=qp.workspace,
@@ -165,13 +183,22 @@ class _Steps(Block):
             _row_aim=ROW_MARGIN * POLISH * qp.tol,
             _stiffness=np.where(ratio > 1.0, ratio, SHARPENING * caution * ratio),
             natural=natural,
+            _may_correct=may_correct,
             _step=np.empty(len(ratio) + len(prices)),
         )
+
+    def factorize(self, kkt: KKTSystem) -> bool:
+        """Factor the model. False unless it is convex, or may be made so by a mild correction."""
+        if not self._may_correct:
+            return kkt.factorize(self.diagonal, self.natural, 0.0)
+        first = self.correction / CORRECTION_GROWTH * (self.correction > LEAST_CORRECTION)
+        self._bind(correction=kkt.convexify(self.diagonal, self.natural, first, LEAST_CORRECTION))
+        return self.correction < FULLY_CONVEX
 
     def snapshot(self, error: float, point: Point) -> Polished:
         """Copies of what ``measure`` has just seen."""
         x, reduced = self.workspace.x, self.workspace.reduced
-        model = self.diagonal / self.natural, self._model_error
+        model = self.diagonal / self.natural, np.inf if self.correction else self._model_error
         return Polished(error, x.copy(), point, self.prices.copy(), reduced.copy(), *model)
 
     @kernel
@@ -220,17 +247,18 @@ class _Steps(Block):
 
     @kernel
     def _change(self, j: int) -> None:
-        self._is_held[j], self._stiffness[j] = not self._is_held[j], 1.0
+        self._is_held[j] = not self._is_held[j]
+        self._stiffness[j] = NEWLY_HELD if self._is_held[j] else 1.0
         self.changes += 1
 
     @kernel
-    def sharpen(self, error: float) -> None:
+    def sharpen(self, error: float, least: float) -> None:
         """Move the held and the free further apart, and set the ``diagonal`` to factor with."""
         lower, upper, self.changes = self.workspace.lower, self.workspace.upper, 0
         self._model_error = error
         for j in range(len(self._is_held)):
             stiffness = self._stiffness[j] * (SHARPENING if self._is_held[j] else 1.0 / SHARPENING)
-            self._stiffness[j] = stiffness = min(max(stiffness, LEAST_STIFFNESS), MOST_STIFFNESS)
+            self._stiffness[j] = stiffness = min(max(stiffness, least), MOST_STIFFNESS)
             self.diagonal[j] = (stiffness if lower[j] < upper[j] else FROZEN) * self.natural[j]
 
     @kernel

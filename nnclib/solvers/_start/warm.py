@@ -9,7 +9,7 @@ from nnclib.solvers._qp.program import SETTLED, ActiveSetQP
 from nnclib.solvers._start.crossover import cross_over, keep_prices, proven_optimum
 from nnclib.solvers._start.guess import Guess
 from nnclib.solvers._start.polish import CAUTIONS, Polished, polish
-from nnclib.solvers._start.start import CHEAP_TO_TEST, FLAT, UNHELD, WIDEST_RADIUS, Start
+from nnclib.solvers._start.start import CHEAP_TO_TEST, FLAT, UNHELD_IF_CENTRAL, WIDEST_RADIUS, Start
 
 # An earlier optimum's free and held variables start with these multiples of natural curvature.
 FREE_RATIO, HELD_RATIO = 1e-4, 1e6
@@ -36,7 +36,8 @@ def resume(qp: ActiveSetQP, monitor: Monitor, guess: Guess) -> Start | None:
     is_unheld &= workspace.lower < workspace.upper
     ratio = np.where(was_inside | is_unheld, FREE_RATIO, HELD_RATIO)[:count]
     qp.load_hessian(point, prices)
-    found = polish(qp, monitor.poll, prices, ratio, slope / workspace.flow_size, CAUTIONS[:1])
+    natural = slope / workspace.flow_size
+    found = polish(qp, monitor.poll, prices, ratio, natural, CAUTIONS[:1], leaves_saddles=True)
     if not found.error <= 1.0:
         return None
     is_same_face = np.array_equal(workspace.is_inside(), was_inside)
@@ -56,7 +57,7 @@ def _is_minimum(qp: ActiveSetQP, found: Polished, slope: Floats) -> bool:
         return False
     workspace, own = qp.workspace, slice(len(slope))
     slope = np.maximum(slope, np.abs(workspace.gradient[own]))
-    is_held = np.abs(found.reduced[own]) > UNHELD * qp.tol * slope
+    is_held = np.abs(found.reduced[own]) > UNHELD_IF_CENTRAL * qp.tol * slope
     is_held |= (workspace.lower == workspace.upper)[own]
     return bool((is_held | (found.stiffness <= FLAT)).all())
 
