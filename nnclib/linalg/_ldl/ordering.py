@@ -25,13 +25,13 @@ def minimum_degree(
     order, rest = np.empty(matrix.n_rows, np.int64), PeeledGraph(matrix)
     rest.peel(matrix, order)
     start = rest.start[: rest.size + 1]
-    found = [_eliminate(rest, np.zeros(rest.size, np.int64), most_operations, poll)]
-    if found[0][0] > DISSECTED_PER_EDGE * start[-1] + DISSECTED_BEYOND:
-        stages = dissect(WeightedGraph(start, rest.neighbours[: start[-1]]), poll)
-        found.append(_eliminate(rest, stages, min(found[0][0], most_operations), poll))
-    operations, last = min(found, key=lambda each: each[0])
+    operations, last = _eliminate(rest, np.zeros(rest.size, np.int64), most_operations, poll)
     if operations > most_operations:
         return None
+    if operations > DISSECTED_PER_EDGE * start[-1] + DISSECTED_BEYOND:
+        stages = dissect(WeightedGraph(start, rest.neighbours[: start[-1]]), poll)
+        fewer, other = _eliminate(rest, stages, operations, poll)
+        last = other if fewer < operations else last
     order[len(order) - rest.size :] = rest.names[last]
     return order
 

@@ -34,7 +34,7 @@ CAUTIONS, FAILED = (0.01, 1.0, 100.0), 1e-2
 SHARPENING = 100.0
 # within these multiples of their natural curvature.
 LEAST_STIFFNESS, MOST_STIFFNESS = 1e-6, 1e12
-# If a step gains little though none changes sides, flat variables are creeping, and get only this.
+# If the dual error hardly falls and none changes sides, flat variables creep, and get only this.
 STIFFNESS_IF_CREEPING = 1e-8
 # A variable that has just met a bound starts at this multiple, or its rows would lag for two steps.
 NEWLY_HELD = 1e4
@@ -143,7 +143,7 @@ def _newton(
         earlier, error = error, steps.measure(_aim(qp), floor)
         yield error, point
         is_slow, is_short = error > FAST * earlier, qp.functions.has_callbacks and FAST * error > 1
-        is_creeping = is_slow and not steps.changes
+        is_creeping = is_slow and not steps.changes and steps.primal_error < error
         if is_stale := bool(steps.changes or is_slow or is_short or steps.correction):
             _load_hessian(qp, point, steps.prices)
 
@@ -155,6 +155,7 @@ class _Steps(Block):
     prices: Floats
     diagonal: Floats
     changes: int
+    primal_error: float
     correction: float  # of the inertia, in the last factor
     _may_correct: bool
     _is_nonlinear: Flags
@@ -222,7 +223,7 @@ class _Steps(Block):
         for row in range(len(residual)):
             residual[row] = workspace.rhs[row] - residual[row]
         workspace.basis.reduce_costs(workspace.gradient, self.prices, reduced)
-        error = self._primal_error(residual)
+        error = self.primal_error = self._primal_error(residual)
         for j in range(count):
             if x[j] > workspace.lower[j] if reduced[j] > 0.0 else x[j] < workspace.upper[j]:
                 excess = abs(reduced[j]) / (aim * max(abs(workspace.gradient[j]), floor[j]))
