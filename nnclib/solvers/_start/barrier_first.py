@@ -14,8 +14,10 @@ from nnclib.solvers._start.guess import Guess
 # The first products, in units of the objective's scale. Large ones keep an infeasible start off
 # the bounds.
 FIRST_MU = 10.0
-# Those of a warm start are as large as its mean errors, and at least this.
-LEAST_WARM_MU = 1e-4
+# Those of a warm start are at least this, its mean gap, and this many mean violations.
+LEAST_WARM_MU, VIOLATION_WEIGHT = 1e-4, 3.0
+# Where duals are not projected, the worst error blocks every step, and calls for this much more.
+UNPROJECTED_WEIGHT = 100.0
 # When prices are fitted, free and held variables have these multiples of their natural curvature.
 FREE_STIFFNESS, HELD_STIFFNESS = 1.0, 1e8
 # The reach, which sizes an arc without a range, is this many typical ranges, and at most this many
@@ -73,7 +75,9 @@ def start_warm(qp: ActiveSetQP, iterate: BarrierIterate, guess: Guess) -> Point 
     mean_gap = np.abs(reduced) @ np.minimum(room, iterate.size) / count
     iterate.begin(scale, 0.0, point.activity)
     mean_violation = iterate.violation / max(len(iterate.prices), 1)
-    mu = min(max(mean_gap, mean_violation, LEAST_WARM_MU), FIRST_MU)
+    error = max(mean_gap, VIOLATION_WEIGHT * mean_violation)
+    error *= 1.0 if iterate.projects_duals else UNPROJECTED_WEIGHT
+    mu = min(max(error, LEAST_WARM_MU), FIRST_MU)
     margins = mu / (np.abs(reduced) * iterate.size)
     _move_inside(iterate, 0, np.minimum(margins, min(np.sqrt(mu), MARGIN)))
     qp.move_to(iterate.x)
