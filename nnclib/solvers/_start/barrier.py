@@ -32,8 +32,9 @@ DEEPER = 0.03
 PROGRESS, IDLE_ITERATIONS, IDLE_NEAR_AIM, NEAR_AIM = 0.05, 10, 2, 3.0
 # An error that grows by this factor has diverged.
 DIVERGED = 1e8
-# With errors above this, its point is no better a start than the network crash's.
-USABLE = 1.0
+# With errors above this, its point is no better a start than the network crash's. A warm one
+# begins with small errors, so it must come further to be better than a cold one.
+USABLE, USABLE_IF_WARM = 1.0, 1e-5
 # Up to this many variables, infeasibility is left to phase 1, which names the fewest rows.
 EXPLAINED_BY_PIVOTS = 5000
 # A proof of it is tried once the prices outgrow the gap, and again when they have grown this much.
@@ -106,7 +107,7 @@ class BarrierCrash:
         best = self._converge(first) if first else None
         if isinstance(best, Termination):
             return best if len(self._iterate.x) > EXPLAINED_BY_PIVOTS else None
-        if best is None or not best.error < USABLE:
+        if best is None or not best.error < (USABLE_IF_WARM if is_warm else USABLE):
             return None
         may_go_deeper = best.error <= CONVERGED and len(best.x) > LARGE
         is_minimum = self._is_minimum(best)

@@ -24,8 +24,10 @@ FEW_VARIABLES = 150
 # An x0 this nearly feasible is a choice of local optimum, which the barrier would leave.
 CHOSEN = 1e-4
 # A warm start this infeasible would take more pivots than the barrier takes time. With this many
-# variables, so would any that is no longer optimal. Nonlinear rows need pivots at each iteration.
-STALE, MANY_VARIABLES, MANY_IF_NONLINEAR = 0.2, 4000, 1500
+# variables, or with nonlinear rows, so would any that is no longer optimal.
+MANY_PIVOTS, MANY_VARIABLES = 0.05, 4000
+# One this infeasible is too far off for Newton's method, and its basis alone is of no use.
+STALE = 0.2
 # Where the rows have no value at the start, points this far inside the bounds are tried in turn.
 INSETS = 1e-4, 1e-2, 0.1, 0.5, 1.0, 10.0
 
@@ -87,11 +89,10 @@ def _ways_by_factors(qp: ActiveSetQP, options: Options, guess: Guess) -> list[Wa
         prices is None or qp.assess(functions.start, prices).dual_residual <= CHOSEN
     ):
         return []
-    is_large = size >= (MANY_IF_NONLINEAR if functions.nonlinear else MANY_VARIABLES)
-    is_curved = bool(functions.nonlinear) or not is_linear
+    shuns_pivots = size >= MANY_VARIABLES or bool(functions.nonlinear)
     is_near = violation <= STALE and prices is not None and functions.start.is_finite
-    ways: list[Way] = [resume] if is_near and (is_curved or is_large) else []
-    return ways + ([warm_barrier, cold_barrier] if is_large or violation > STALE else [])
+    ways: list[Way] = [resume] if is_near and (shuns_pivots or not is_linear) else []
+    return ways + ([warm_barrier, cold_barrier] if shuns_pivots or violation > MANY_PIVOTS else [])
 
 
 def _reset(qp: ActiveSetQP) -> None:
