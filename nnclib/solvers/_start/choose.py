@@ -14,7 +14,13 @@ from nnclib.solvers._start.barrier import cold_barrier, warm_barrier
 from nnclib.solvers._start.guess import Guess
 from nnclib.solvers._start.network import network_crash
 from nnclib.solvers._start.start import Start
-from nnclib.solvers._start.warm import adopt_basis, adopt_prices, earlier_optimum, resume
+from nnclib.solvers._start.warm import (
+    adopt_basis,
+    adopt_prices,
+    earlier_optimum,
+    needs_many_pivots,
+    resume,
+)
 from nnclib.solvers._termination import Termination
 
 Way = Callable[[ActiveSetQP, Monitor, Guess], Start | Termination | None]
@@ -23,10 +29,9 @@ Way = Callable[[ActiveSetQP, Monitor, Guess], Start | Termination | None]
 FEW_VARIABLES = 150
 # An x0 this nearly feasible is a choice of local optimum, which the barrier would leave.
 CHOSEN = 1e-4
-# A warm start this infeasible would take more pivots than the barrier takes time. With this many
-# variables, or with nonlinear rows, so would any that is no longer optimal.
-MANY_PIVOTS, MANY_VARIABLES = 0.05, 4000
-# One this infeasible is too far off for Newton's method, and its basis alone is of no use.
+# With this many variables, or with nonlinear rows, pivots mend no warm start as fast as a barrier.
+MANY_VARIABLES = 4000
+# A warm start this infeasible is too far off for pivots, or for Newton's method.
 STALE = 0.2
 # Where the rows have no value at the start, points this far inside the bounds are tried in turn.
 INSETS = 1e-4, 1e-2, 0.1, 0.5, 1.0, 10.0
@@ -36,11 +41,24 @@ def choose_start(
     qp: ActiveSetQP, monitor: Monitor, options: Options, guess: Guess
 ) -> Start | Termination:
     """Give the QP its first point and basis, or end the solve if that already settles it."""
-    for way in _ways_by_factors(qp, options, guess):
+    for way in _quick_ways(qp, options, guess):
         with suppress(TooDenseError):
             if start := way(qp, monitor, guess):
                 return start
         _reset(qp)
+    start = _start_pivoting(qp, monitor, guess)
+    if guess.basic is not None and _is_linear_network(qp) and needs_many_pivots(qp):
+        network_crash(qp, monitor.poll, qp.linearized_at)
+    return start
+
+
+def _few_pivots(qp: ActiveSetQP, monitor: Monitor, guess: Guess) -> Start | None:
+    """The earlier basis, unless mending it would take longer than a barrier."""
+    start = _start_pivoting(qp, monitor, guess)
+    return None if needs_many_pivots(qp) else start
+
+
+def _start_pivoting(qp: ActiveSetQP, monitor: Monitor, guess: Guess) -> Start:
     point, optimum = _linearize_inside(qp), None
     if guess.x is None:
         network_crash(qp, monitor.poll, point)
@@ -68,14 +86,13 @@ def _linearize_inside(qp: ActiveSetQP) -> Point:
     return point
 
 
-def _ways_by_factors(qp: ActiveSetQP, options: Options, guess: Guess) -> list[Way]:
-    """Those starts that factor the KKT matrix and are likely to beat pivoting, quickest first."""
+def _quick_ways(qp: ActiveSetQP, options: Options, guess: Guess) -> list[Way]:
+    """The starts that are likely to beat pivoting from any basis, quickest first."""
     basis, functions, size = qp.workspace.basis, qp.functions, qp.kkt.n_variables
     if options.crash == Crash.BARRIER and basis.n_arcs > 0 and guess.basic is None:
         qp.kkt.budget = np.inf
         return [cold_barrier]
-    is_linear = functions.quadratic is not None and functions.quadratic._hessian is None
-    if size < FEW_VARIABLES or (is_linear and basis.n_rows == 0):
+    if size < FEW_VARIABLES or _is_linear_network(qp):
         return []
     if options.crash != Crash.AUTO or options.direction == Direction.QUASI_NEWTON:
         return []
@@ -91,8 +108,18 @@ def _ways_by_factors(qp: ActiveSetQP, options: Options, guess: Guess) -> list[Wa
         return []
     shuns_pivots = size >= MANY_VARIABLES or bool(functions.nonlinear)
     is_near = violation <= STALE and prices is not None and functions.start.is_finite
-    ways: list[Way] = [resume] if is_near and (shuns_pivots or not is_linear) else []
-    return ways + ([warm_barrier, cold_barrier] if shuns_pivots or violation > MANY_PIVOTS else [])
+    ways: list[Way] = [resume] if is_near and (shuns_pivots or not _is_linear(qp)) else []
+    if violation <= STALE and not shuns_pivots:
+        ways.append(_few_pivots)
+    return [*ways, warm_barrier, cold_barrier]
+
+
+def _is_linear(qp: ActiveSetQP) -> bool:
+    return qp.functions.quadratic is not None and qp.functions.quadratic._hessian is None
+
+
+def _is_linear_network(qp: ActiveSetQP) -> bool:
+    return _is_linear(qp) and qp.workspace.basis.n_rows == 0
 
 
 def _reset(qp: ActiveSetQP) -> None:

@@ -13,6 +13,8 @@ from nnclib.solvers._start.start import CHEAP_TO_TEST, FLAT, UNHELD_IF_CENTRAL, 
 
 # An earlier optimum's free and held variables start with these multiples of natural curvature.
 FREE_RATIO, HELD_RATIO = 1e-4, 1e6
+# Pivots soon mend a basis with so many variables out of bounds. A wrong price counts for this much.
+FEW_INFEASIBLE, MISPRICED = 12, 1 / 6
 
 
 def resume(qp: ActiveSetQP, monitor: Monitor, guess: Guess) -> Start | None:
@@ -80,6 +82,21 @@ def adopt_prices(qp: ActiveSetQP, guess: Guess) -> None:
     workspace.set_gradient(qp.linearized_at.gradient)
     workspace.basis.reduce_costs(workspace.gradient, prices, workspace.reduced)
     keep_prices(workspace, workspace.reduced)
+
+
+def needs_many_pivots(qp: ActiveSetQP) -> bool:
+    """Whether the adopted basis puts many variables out of bounds, or gives many wrong prices."""
+    workspace, point, origin = qp.workspace, qp.linearized_at, qp.workspace.x.copy()
+    if not point.is_finite:
+        return False
+    workspace.price_gradient(point.gradient, qp.floors.cost_scales(point))
+    mispriced = np.count_nonzero(workspace.dual_infeasibility > qp.tol)
+    workspace.compute_basic_values()
+    excess = np.maximum(workspace.lower - workspace.x, workspace.x - workspace.upper)
+    qp.move_to(origin)
+    workspace.update_scales()
+    infeasible = np.count_nonzero(excess > qp.tol * workspace.flow_size)
+    return bool(infeasible + MISPRICED * mispriced > FEW_INFEASIBLE)
 
 
 def earlier_optimum(qp: ActiveSetQP, guess: Guess) -> Iterate | None:

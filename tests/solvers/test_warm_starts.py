@@ -1,0 +1,78 @@
+"""After a large change, a warm start does about the work of a cold one, and gives its answer."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.optimize import LinearConstraint, linprog
+
+import nnclib
+from nnclib import Network, Problem, Quadratic
+from nnclib.solvers._start import barrier
+from tests.solvers.test_barrier import daily, lake
+
+
+def transport(n_nodes, n_rows, load=1.0, noise=0.0):
+    """A random network with side rows, its supplies scaled by ``load`` and its costs disturbed."""
+    rng, n_arcs = np.random.default_rng(0), 4 * n_nodes
+    tail = np.arange(n_arcs) % n_nodes
+    head = (tail + rng.integers(1, 40, n_arcs)) % n_nodes
+    upper = rng.uniform(10, 100, n_arcs)
+    flow = upper * rng.uniform(0, 0.6, n_arcs)
+    supply = np.bincount(tail, flow, n_nodes) - np.bincount(head, flow, n_nodes)
+    places = np.repeat(np.arange(n_rows), 4), rng.integers(0, n_arcs, 4 * n_rows)
+    side = sp.csr_array((rng.uniform(0.5, 2, 4 * n_rows), places), (n_rows, n_arcs))
+    cost = rng.uniform(1, 100, n_arcs) * np.exp(noise * rng.normal(size=n_arcs))
+    rows = [LinearConstraint(side, -np.inf, side @ flow)] if n_rows else []
+    return Problem(Network(tail, head, load * supply, 0, upper), Quadratic(cost), rows)
+
+
+def least_cost(problem):
+    network, rows = problem.network, {}
+    for each in problem.constraints:
+        rows = {"A_ub": each.A, "b_ub": each.ub}
+    balance = {"A_eq": network.incidence(), "b_eq": network.supply}
+    bounds = np.c_[network.lower, network.upper]
+    return linprog(problem.objective.cost, bounds=bounds, **rows, **balance).fun
+
+
+@pytest.mark.parametrize("n_nodes", [500, 3000])
+@pytest.mark.parametrize("change", [{"load": 0.88}, {"noise": 0.3}], ids=str)
+def test_a_much_changed_linear_program_takes_neither_many_pivots_nor_many_steps(n_nodes, change):
+    first = nnclib.solve(transport(n_nodes, n_nodes // 3))
+    problem = transport(n_nodes, n_nodes // 3, **change)
+    warm, cold = nnclib.solve(problem, warm_start=first), nnclib.solve(problem)
+    assert warm.success
+    assert warm.fun == pytest.approx(least_cost(problem), rel=1e-8)
+    assert warm.barrier_iterations <= cold.barrier_iterations + 2
+    assert warm.minor_iterations < 100
+
+
+def test_a_little_changed_linear_program_is_mended_by_pivots():
+    problem = transport(500, 160, load=0.999)
+    result = nnclib.solve(problem, warm_start=nnclib.solve(transport(500, 160)))
+    assert result.fun == pytest.approx(least_cost(problem), rel=1e-8)
+    assert result.barrier_iterations == 0
+
+
+@pytest.mark.parametrize("change", [{"load": 0.8}, {"noise": 0.3}], ids=str)
+def test_a_much_changed_network_is_left_to_the_network_simplex(change):
+    problem = transport(2000, 0, **change)
+    result = nnclib.solve(problem, warm_start=nnclib.solve(transport(2000, 0)))
+    assert result.success
+    assert result.fun == pytest.approx(least_cost(problem), rel=1e-10)
+    assert result.major_iterations == 0
+
+
+def test_a_warm_barrier_that_stalls_gives_way_to_a_cold_one(monkeypatch):
+    first, problem = nnclib.solve(lake(daily(300))), lake(1.3 * daily(300))
+    cold, step, calls = nnclib.solve(problem), barrier.BarrierCrash._step, []
+
+    def stalls_early(crash, point):
+        calls.append(crash)
+        return None if len(calls) == 3 else step(crash, point)
+
+    monkeypatch.setattr(barrier.BarrierCrash, "_step", stalls_early)
+    result = nnclib.solve(problem, warm_start=first)
+    assert result.fun == pytest.approx(cold.fun, rel=1e-4)
+    assert result.barrier_iterations > 2
+    assert result.minor_iterations <= cold.minor_iterations + 10
