@@ -64,30 +64,19 @@ class Lists(Block):
     @separate_kernel
     def _pack(self, n_lists: int) -> None:
         """Each list's name stands in for its first entry, so that one sweep finds them in order."""
-        pool, end, at, self.used = self.pool, self.used, 0, 0
+        index, value, end, self.used = self.pool.index, self.pool.value, self.used, 0
         for which in range(n_lists):
-            self.room[which] = 0
+            self.room[which], first = 0, self.start[which]
             if self.length[which] > 0:
-                self.room[which], pool.index[self.start[which]] = (
-                    pool.index[self.start[which]],
-                    ~which,
-                )
-        while at < end:
-            which, at = ~pool.index[at], at + 1
-            if 0 <= which < n_lists and self.start[which] == at - 1 and self.length[which] > 0:
-                old, new, length = at - 1, self.used, self.length[which]
-                pool.index[old] = self.room[which]
-                for k in range(length):
-                    pool.index[new + k], pool.value[new + k] = (
-                        pool.index[old + k],
-                        pool.value[old + k],
-                    )
-                self.start[which], self.room[which], self.used, at = (
-                    new,
-                    length,
-                    new + length,
-                    old + length,
-                )
+                self.room[which], index[first] = index[first], ~which
+        for old in range(end):
+            which, new = ~index[old], self.used
+            if 0 <= which < n_lists and self.start[which] == old and self.length[which] > 0:
+                index[old] = self.room[which]
+                for k in range(self.length[which]):
+                    index[new + k], value[new + k] = index[old + k], value[old + k]
+                self.start[which], self.room[which] = new, self.length[which]
+                self.used += self.length[which]
 
     @inline_kernel
     def push(self, which: int, index: int) -> int:

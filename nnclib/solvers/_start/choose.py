@@ -87,7 +87,7 @@ def _linearize_inside(qp: ActiveSetQP) -> Point:
 
 
 def _quick_ways(qp: ActiveSetQP, options: Options, guess: Guess) -> list[Way]:
-    """The starts that are likely to beat pivoting from any basis, quickest first."""
+    """The starts to try, quickest first, before settling for however many pivots it takes."""
     basis, functions, size = qp.workspace.basis, qp.functions, qp.kkt.n_variables
     if options.crash == Crash.BARRIER and basis.n_arcs > 0 and guess.basic is None:
         qp.kkt.budget = np.inf
