@@ -5,6 +5,7 @@ from typing import NamedTuple
 from nnclib._checks import Floats
 from nnclib.solvers._evaluation.functions import Point
 from nnclib.solvers._monitor import Monitor
+from nnclib.solvers._qp.kkt_matrix import FULLY_CONVEX
 from nnclib.solvers._qp.program import ActiveSetQP
 from nnclib.solvers._start.barrier_correctors import Correctors
 from nnclib.solvers._start.barrier_farkas import farkas_proof
@@ -51,8 +52,8 @@ CORRECTORS, CORRECTORS_IF_UNSOUND = 3, 2
 # The inertia correction's least value, and its decay.
 LEAST_CORRECTION, CORRECTION_DECAY = 0.1, 2.5
 # A correction that barely suffices gives a huge step, which the bounds cut short. As in Levenberg
-# and Marquardt's method, it grows after a short step, up to a limit, and decays after a long one.
-SHORT_STEP, SHORT_STEP_GROWTH, MOST_CORRECTION, LONG_STEP = 0.15, 1.5, 3.0, 0.7
+# and Marquardt's method, it grows after a short step and decays after a long one.
+SHORT_STEP, SHORT_STEP_GROWTH, LONG_STEP = 0.15, 1.5, 0.7
 # The first trust radius after a barrier that did not converge, and so is not in Newton's basin.
 CAUTIOUS_RADIUS = 0.03
 
@@ -204,7 +205,7 @@ class BarrierCrash:
             diagonal = self._regularization.diagonal
         correction = self._inertia_correction
         if self._search.length < SHORT_STEP:
-            correction = min(correction * SHORT_STEP_GROWTH, MOST_CORRECTION)
+            correction = min(correction * SHORT_STEP_GROWTH, FULLY_CONVEX)
         elif self._search.length > LONG_STEP:
             correction = correction / CORRECTION_DECAY if correction > LEAST_CORRECTION else 0.0
         scale = iterate.curvature_scale
@@ -226,7 +227,8 @@ class BarrierCrash:
         self._monitor.barrier_iterations += 1
         if not (self._qp.functions.has_callbacks or self._inertia_correction):
             return search.take_whole_step()
-        trial = search.step(ldl, point, max(iterate.mu, lag))
+        is_local = self._is_regularized or self._inertia_correction > 0.0
+        trial = search.step(ldl, point, max(iterate.mu, lag), is_local=is_local)
         if not self._is_regularized and (self._inertia_correction or search.has_backtracked):
             self._is_regularized = True
             self._regularization.follow_curvature(True)

@@ -6,7 +6,8 @@ import numpy as np
 
 from nnclib.linalg import SparseLDL
 from nnclib.solvers._evaluation.functions import Functions, Point
-from nnclib.solvers._start.barrier_correctors import Correctors
+from nnclib.solvers._start.barrier_correctors import LONG_STEP, Correctors
+from nnclib.solvers._start.barrier_lengths import LocalLengths
 from nnclib.solvers._start.barrier_regularization import Regularization
 
 # A trial must lower the violation by this share, unless it lowers the barrier objective.
@@ -14,7 +15,7 @@ SUFFICIENT_DECREASE = 1e-5
 # The objective is taken to be uncertain by this share of its terms.
 OBJECTIVE_NOISE = 1e-14
 # One step may add to a row's residual this many times its size, times the root of the error.
-FUNNEL = 10.0
+FUNNEL = 50.0
 # A row is held back if a whole step would add this much.
 ROW_TRUST = 2.0
 # The worst residuals count for this much beside the mean product.
@@ -55,9 +56,15 @@ class FilterSearch:
             self._iterate.accept_trial(self._iterate.dual_step)
         return trial
 
-    def step(self, ldl: SparseLDL, point: Point, error: float) -> Point | None:
-        """Move the iterate from ``point`` along its step. None if no trial is acceptable."""
-        iterate = self._iterate
+    def step(self, ldl: SparseLDL, point: Point, error: float, *, is_local: bool) -> Point | None:
+        """Move the iterate from ``point`` along its step. None if no trial is acceptable.
+
+        If it ``is_local``, a bound shortens only part of the step. ``length`` is then the least.
+        """
+        iterate, shortest = self._iterate, 1.0
+        if is_local and iterate.primal_step < LONG_STEP:
+            shortest = iterate.primal_step
+            LocalLengths(iterate).shorten()
         if iterate.target != self._target:
             self._entries, self._target = [], iterate.target
         self._entries.append((iterate.violation, 0.0))
@@ -67,7 +74,7 @@ class FilterSearch:
         if trial is None:
             iterate.solve_newton(ldl, iterate.target, 0.0)
             del self._entries[:-1]
-            trial = self._backtrack(ldl, point, NEWTON_HALVINGS)
+            trial, shortest = self._backtrack(ldl, point, NEWTON_HALVINGS), 1.0
         if trial is not None:
             self._entries = [(violation, value - self._rise) for violation, value in self._entries]
             lagging = max(LAGGING_SHARE * iterate.primal_error, iterate.mu / RESIDUAL_WEIGHT)
@@ -75,6 +82,7 @@ class FilterSearch:
             self._regularization.follow_rows(self.length, allowed)
             iterate.accept_trial(iterate.dual_step)
             iterate.keep_central(LEAST_PRODUCT)
+            self.length *= shortest
         return trial
 
     @property
