@@ -24,6 +24,8 @@ RESIDUAL_WEIGHT = 1e-2
 LAGGING_SHARE = 0.3
 # No product is left below this share of the target, lest its variable run far past its bound.
 LEAST_PRODUCT = 1e-2
+# The duals' step is at most this many times as long. One that is cut very short is no guide.
+DUAL_LEAD = 5.0
 # Steps this long are near enough to Newton's for a second-order correction to save them.
 CORRECTABLE = 0.5
 # After so many halvings the corrected step gives way to Newton's own, which is sure to descend.
@@ -59,12 +61,11 @@ class FilterSearch:
     def step(self, ldl: SparseLDL, point: Point, error: float, *, is_local: bool) -> Point | None:
         """Move the iterate from ``point`` along its step. None if no trial is acceptable.
 
-        If it ``is_local``, a bound shortens only part of the step. ``length`` is then the least.
+        If it ``is_local``, a bound shortens only part of the step, whose ``length`` is kept.
         """
-        iterate, shortest = self._iterate, 1.0
+        iterate, share = self._iterate, 1.0
         if is_local and iterate.primal_step < LONG_STEP:
-            shortest = iterate.primal_step
-            LocalLengths(iterate).shorten()
+            share = LocalLengths(iterate).shorten()
         if iterate.target != self._target:
             self._entries, self._target = [], iterate.target
         self._entries.append((iterate.violation, 0.0))
@@ -74,15 +75,15 @@ class FilterSearch:
         if trial is None:
             iterate.solve_newton(ldl, iterate.target, 0.0)
             del self._entries[:-1]
-            trial, shortest = self._backtrack(ldl, point, NEWTON_HALVINGS), 1.0
+            trial, share = self._backtrack(ldl, point, NEWTON_HALVINGS), 1.0
         if trial is not None:
             self._entries = [(violation, value - self._rise) for violation, value in self._entries]
             lagging = max(LAGGING_SHARE * iterate.primal_error, iterate.mu / RESIDUAL_WEIGHT)
             allowed = min(ROW_TRUST * np.sqrt(error), lagging)
             self._regularization.follow_rows(self.length, allowed)
-            iterate.accept_trial(iterate.dual_step)
+            iterate.accept_trial(min(iterate.dual_step, DUAL_LEAD * self.length * share))
             iterate.keep_central(LEAST_PRODUCT)
-            self.length *= shortest
+            self.length *= share
         return trial
 
     @property
