@@ -1,6 +1,6 @@
 """Indexing without Python's rule that a negative index counts from the end.
 
-Numba tests the sign of every signed index, which adds a third to a loop over a sparse matrix.
+Numba tests the sign of every signed index, which slows every loop over a sparse matrix.
 """
 
 from typing import Any

@@ -150,7 +150,7 @@ class Kernel:
         if not _Compiler.announced:
             _Compiler.announced = True
             logging.getLogger("nnclib").warning(
-                "nnclib is compiling its kernels. This takes about a minute, on first use only."
+                "nnclib is compiling its kernels. This takes a minute or two, on first use only."
             )
         self._dispatcher.compile(self._signature)
         result = self._dispatcher.overloads[self._signature.args]

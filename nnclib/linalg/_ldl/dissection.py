@@ -49,13 +49,14 @@ def _bisect(
     size = len(graph.weight)
     if size <= trial_size:
         return min((_bisect(graph, 0, random, poll) for _ in range(TRIALS)), key=Bisection.cost)
-    coarse, number = graph.coarser(int(HEAVIEST * graph.weight.sum()), random)
-    if size <= COARSEST or len(coarse.weight) > STALLED * size:
-        seeds = random.integers(size, size=SEEDS)
-        return min((_grown(graph, seed) for seed in seeds), key=Bisection.cost)
-    found = Bisection(graph, _bisect(coarse, trial_size, random, poll).side[number])
-    found.refine()
-    return found
+    if size > COARSEST:
+        coarse, number = graph.coarser(int(HEAVIEST * graph.weight.sum()), random)
+        if len(coarse.weight) <= STALLED * size:
+            found = Bisection(graph, _bisect(coarse, trial_size, random, poll).side[number])
+            found.refine()
+            return found
+    seeds = random.integers(size, size=SEEDS)
+    return min((_grown(graph, seed) for seed in seeds), key=Bisection.cost)
 
 
 def _grown(graph: WeightedGraph, seed: int) -> Bisection:

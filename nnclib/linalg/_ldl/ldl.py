@@ -168,18 +168,17 @@ class SparseLDL(Block):
     @kernel
     def _eliminate_sparse_columns(self) -> None:
         value, terms, places = self._value, self._work, self._product_place
-        one, done = np.uint64(1), np.uint64(0)  # a plain 1 would make the offsets signed
-        counted = done
+        done = counted = 0
         for column in range(self._split):
-            first, end = np.uint64(self._start[column]), np.uint64(self._start[column + 1])
+            first, end = np.int64(self._start[column]), np.int64(self._start[column + 1])
             value[first] = inverse = 1.0 / sound_pivot(value[first], terms[column])
-            for at in range(first + one, end):
+            for at in range(first + 1, end):
                 entry, row = value[at], self._index[at]
                 value[at] = multiplier = entry * inverse
                 terms[row] += np.copysign(multiplier * entry, terms[row])
-                for other in range(first + one, at + one):
+                for other in range(first + 1, at + 1):
                     value[places[done]] -= value[other] * entry
-                    done += one
+                    done += 1
             if column % NEIGHBOURS == NEIGHBOURS - 1:
                 self._pacer.spend(float(done - counted))
                 counted = done
@@ -192,17 +191,16 @@ class SparseLDL(Block):
         if not self.is_factored:
             raise ValueError("SparseLDL.solve: there is no factor until factorize has succeeded")
         work, index, value, start = self._work, self._index, self._value, self._start
-        one = np.uint64(1)
         for row in range(self.size):
             work[row] = vector[self.order[row]]
         for column in range(self._split):
             entry = work[column]
-            for at in range(start[column] + one, start[column + 1]):
+            for at in range(np.int64(start[column]) + 1, np.int64(start[column + 1])):
                 work[index[at]] -= value[at] * entry
         self._panels.solve(value[len(index) :], work[self._split :])
         for column in range(self._split - 1, -1, -1):
             entry = work[column] * value[start[column]]
-            for at in range(start[column] + one, start[column + 1]):
+            for at in range(np.int64(start[column]) + 1, np.int64(start[column + 1])):
                 entry -= value[at] * work[index[at]]
             work[column] = entry
         for row in range(self.size):

@@ -206,15 +206,15 @@ class Panels(Block):
     ) -> None:
         """Add to these ``rows`` of a panel. The first ``count`` of them are also the columns."""
         begin, end = self._first[panel], self._first[panel + 1]
-        theirs, place = self._row[self._row_start[panel] :], np.uint64(0)
-        own, width = entries[self._entry_start[panel] :], np.uint64(end - begin)
+        theirs, place = self._row[self._row_start[panel] :], 0
+        own, width = entries[self._entry_start[panel] :], end - begin
         for i in range(len(rows)):
-            place = max(place, np.uint64(min(np.int64(rows[i]), end) - begin))
+            place = max(place, min(np.int64(rows[i]), end) - begin)
             while theirs[place] != rows[i]:
-                place += np.uint64(1)
-            line, source = place * width - np.uint64(begin), np.uint64(i * step)
+                place += 1
+            line, source = place * width - begin, i * step
             for k in range(min(i + 1, count)):
-                own[line + np.uint64(rows[k])] += change[source + np.uint64(k)]
+                own[line + rows[k]] += change[source + k]
 
     @kernel
     def solve(self, entries: Floats, vector: FloatsOut) -> None:
@@ -245,7 +245,7 @@ def _transpose(
     for since in range(0, shape[1], NARROW):
         for i in range(shape[0]):
             for k in range(since, min(since + NARROW, shape[1])):
-                out[np.uint64(k * out_step + i)] = source[np.uint64(i * source_step + k)]
+                out[k * out_step + i] = source[i * source_step + k]
 
 
 @inline_kernel
@@ -257,5 +257,5 @@ def _dot(one: Floats, other: Floats, count: int) -> float:
         a, b = a + one[k] * other[k], b + one[k + 1] * other[k + 1]
         c, d = c + one[k + 2] * other[k + 2], d + one[k + 3] * other[k + 3]
     for k in range(count & -4, count):
-        a += one[np.uint64(k)] * other[np.uint64(k)]
+        a += one[k] * other[k]
     return (a + b) + (c + d)

@@ -68,7 +68,7 @@ class PeeledGraph(Block):
         for row in range(self.size):
             for column in matrix.index[matrix.start[row] : matrix.start[row + 1]]:
                 start[row] += column < row
-                start[np.uint64(column)] += column < row
+                start[column] += column < row
         for row in range(self.size):
             start[row + 1] += start[row]
         for row in range(self.size):
@@ -111,7 +111,7 @@ class PeeledGraph(Block):
                 first, end = np.int64(at), np.int64(at) + 1
                 if number[old[at]] == _GONE:
                     first, end = np.int64(start[old[at]]), np.int64(start[np.int64(old[at]) + 1])
-                for place in range(np.uint64(first), np.uint64(end)):
+                for place in range(first, end):
                     if self._seen_by[old[place]] != node:
                         self._seen_by[old[place]] = node
                         self.neighbours[count], count = number[old[place]], count + 1

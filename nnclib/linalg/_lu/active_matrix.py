@@ -90,7 +90,7 @@ class Lists(Block):
     def find(self, which: int, index: int) -> int:
         """Where in the pool the list holds ``index``, or -1."""
         for at in range(self.start[which], self.start[which] + self.length[which]):
-            if self.pool.index[np.uint64(at)] == index:
+            if self.pool.index[at] == index:
                 return at
         return -1
 
@@ -188,9 +188,9 @@ class ActiveMatrix(Block):
         """Take ``factor`` times the scattered pivot row, which has these columns, from a row."""
         rows, fill = self.rows, len(pivot_columns)
         index, value = rows.pool.index, rows.pool.value
-        first = np.uint64(rows.start[row])
-        for at in range(first, first + np.uint64(rows.length[row] if fill else 0)):
-            column = np.uint64(index[at])
+        first = rows.start[row]
+        for at in range(first, first + (rows.length[row] if fill else 0)):
+            column = index[at]
             change = factor * self._pivot_row[column]
             left = value[at] - change
             value[at] = left if abs(left) > CANCELLED * abs(change) else 0.0

@@ -192,9 +192,9 @@ def gershgorin_shift(
         for j in range(len(lack)):
             if start[j] < start[j + 1]:
                 own, needed = 0.5 * diagonal[j], 0.0
-                for at in range(np.uint64(start[j]), np.uint64(start[j + 1])):
+                for at in range(start[j], start[j + 1]):
                     is_own = index[at] == j
                     own += value[at] * is_own
-                    needed += abs(value[at]) * scale[np.uint64(index[at])] * (not is_own)
+                    needed += abs(value[at]) * scale[index[at]] * (not is_own)
                 needed /= scale[j]
                 lack[j], wanted[j] = max(needed - own, 0.0), max(needed, own, 1e-300)

@@ -157,7 +157,7 @@ class _Steps(Block):
     changes: int
     primal_error: float
     correction: float  # of the inertia, in the last factor
-    _may_correct: bool
+    _leaves_saddles: bool
     _is_nonlinear: Flags
     _row_aim: float
     _model_error: float
@@ -173,7 +173,7 @@ class _Steps(Block):
         ratio: Floats,
         natural: Floats,
         caution: float,
-        may_correct: bool,
+        leaves_saddles: bool,
     ) -> None:
         self._bind(
             workspace=qp.workspace,
@@ -184,13 +184,13 @@ class _Steps(Block):
             _row_aim=ROW_MARGIN * POLISH * qp.tol,
             _stiffness=np.where(ratio > 1.0, ratio, SHARPENING * caution * ratio),
             natural=natural,
-            _may_correct=may_correct,
+            _leaves_saddles=leaves_saddles,
             _step=np.empty(len(ratio) + len(prices)),
         )
 
     def factorize(self, kkt: KKTSystem) -> bool:
         """Factor the model. False unless it is convex, or may be made so by a mild correction."""
-        if not self._may_correct:
+        if not self._leaves_saddles:
             return kkt.factorize(self.diagonal, self.natural, 0.0)
         first = self.correction / CORRECTION_GROWTH * (self.correction > LEAST_CORRECTION)
         self._bind(correction=kkt.convexify(self.diagonal, self.natural, first, LEAST_CORRECTION))
