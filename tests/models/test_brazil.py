@@ -6,7 +6,9 @@ from pytest import approx
 
 import nnclib
 from nnclib.io.hydrothermal import read_case, write_results
+from nnclib.models import hydrothermal as ht
 from nnclib.models.hydrothermal import HydrothermalModel
+from nnclib.solvers._start import barrier
 from tests.io.hydro_output import read_series
 from tests.models import brazil, brazil_ipopt
 from tests.models.hydro_oracle import resimulate
@@ -70,3 +72,31 @@ def test_the_country_is_solved_again_without_a_pivot(data, change):
     assert result.success
     assert result.fun == approx(first.fun, rel=1e-4)
     assert result.minor_iterations == 0
+
+
+def week_of_the_doce(data, cut):
+    """Eight small plants in flood, whose power displaces that of one thermal unit."""
+    whole = brazil.case(data, "country", cut)
+    river = {"MASCARENHAS"}
+    for _ in whole.reservoirs:
+        river |= {lake.name for lake in whole.reservoirs if lake.downstream in river}
+    load = np.tile(whole.buses[0].load, 7)
+    price = 95 * (1 + 0.02 * (load / load.mean() - 1))
+    return ht.Case(
+        periods=[ht.Period(hours=0.5)] * len(load),
+        buses=[ht.Bus(name="grid", load=2000)],
+        thermal=[ht.ThermalUnit(name="others", p_max=4000, cost_linear=price.tolist())],
+        reservoirs=[replace(r, spill_max=None) for r in whole.reservoirs if r.name in river],
+        plants=[plant for plant in whole.plants if plant.reservoir in river],
+        history=[past for past in whole.history if past.source in river],
+    )
+
+
+def test_the_bursts_of_a_week_do_not_wait_for_one_another(data, monkeypatch):
+    problems = [HydrothermalModel(week_of_the_doce(data, cut)).problem for cut in range(2, 8)]
+    local = [nnclib.solve(problem) for problem in problems]
+    monkeypatch.setattr(barrier, "LOCAL_FROM", np.inf)
+    common = [nnclib.solve(problem) for problem in problems]
+    assert all(result.success for result in local)
+    steps = [sum(result.barrier_iterations for result in each) for each in (local, common)]
+    assert steps[0] < 0.8 * steps[1]

@@ -47,6 +47,8 @@ NEAR_TARGET = 2.0
 # Once the model has proved unsound, they fall no faster than the point moves: the target
 # is at least this many mean products, times the share of the last step that was not taken.
 HELD_BY_SHORT_STEP = 1.2
+# With so many variables, separate places block such steps at once, and each gets its own length.
+LOCAL_FROM = 10_000
 # More centrality correctors than these save no time.
 CORRECTORS, CORRECTORS_IF_UNSOUND = 3, 2
 # The inertia correction's least value, and its decay.
@@ -227,7 +229,8 @@ class BarrierCrash:
         self._monitor.barrier_iterations += 1
         if not (self._qp.functions.has_callbacks or self._inertia_correction):
             return search.take_whole_step()
-        is_local = self._is_regularized or self._inertia_correction > 0.0
+        is_unsound = self._is_regularized or self._inertia_correction > 0.0
+        is_local = is_unsound and len(iterate.x) >= LOCAL_FROM
         trial = search.step(ldl, point, max(iterate.mu, lag), is_local=is_local)
         if not self._is_regularized and (self._inertia_correction or search.has_backtracked):
             self._is_regularized = True

@@ -15,7 +15,8 @@ SUFFICIENT_DECREASE = 1e-5
 # The objective is taken to be uncertain by this share of its terms.
 OBJECTIVE_NOISE = 1e-14
 # One step may add to a row's residual this many times its size, times the root of the error.
-FUNNEL = 50.0
+# Local lengths add some of their own, and are allowed more.
+FUNNEL, LOCAL_FUNNEL = 10.0, 50.0
 # A row is held back if a whole step would add this much.
 ROW_TRUST = 2.0
 # The worst residuals count for this much beside the mean product.
@@ -24,7 +25,7 @@ RESIDUAL_WEIGHT = 1e-2
 LAGGING_SHARE = 0.3
 # No product is left below this share of the target, lest its variable run far past its bound.
 LEAST_PRODUCT = 1e-2
-# The duals' step is at most this many times as long. One that is cut very short is no guide.
+# The duals go at most this many times a local step's length: one cut very short is a poor guide.
 DUAL_LEAD = 5.0
 # Steps this long are near enough to Newton's for a second-order correction to save them.
 CORRECTABLE = 0.5
@@ -61,7 +62,7 @@ class FilterSearch:
     def step(self, ldl: SparseLDL, point: Point, error: float, *, is_local: bool) -> Point | None:
         """Move the iterate from ``point`` along its step. None if no trial is acceptable.
 
-        If it ``is_local``, a bound shortens only part of the step, whose ``length`` is kept.
+        If it ``is_local``, a bound shortens only part of the step, and ``length`` is that part's.
         """
         iterate, share = self._iterate, 1.0
         if is_local and iterate.primal_step < LONG_STEP:
@@ -69,7 +70,7 @@ class FilterSearch:
         if iterate.target != self._target:
             self._entries, self._target = [], iterate.target
         self._entries.append((iterate.violation, 0.0))
-        self._funnel = FUNNEL * np.sqrt(error)
+        self._funnel = (LOCAL_FUNNEL if is_local else FUNNEL) * np.sqrt(error)
         self._noise = OBJECTIVE_NOISE * (abs(point.fun) + iterate.objective_scale * len(point.x))
         trial = self._backtrack(ldl, point, HALVINGS)
         if trial is None:
@@ -81,9 +82,10 @@ class FilterSearch:
             lagging = max(LAGGING_SHARE * iterate.primal_error, iterate.mu / RESIDUAL_WEIGHT)
             allowed = min(ROW_TRUST * np.sqrt(error), lagging)
             self._regularization.follow_rows(self.length, allowed)
-            iterate.accept_trial(min(iterate.dual_step, DUAL_LEAD * self.length * share))
-            iterate.keep_central(LEAST_PRODUCT)
             self.length *= share
+            longest = DUAL_LEAD * self.length if is_local else 1.0
+            iterate.accept_trial(min(iterate.dual_step, longest))
+            iterate.keep_central(LEAST_PRODUCT)
         return trial
 
     @property
