@@ -55,18 +55,14 @@ class LocalLengths(Block):
         )
 
     @kernel
-    def shorten(self) -> float:
-        """Scale down parts of the iterate's primal step, so that all of it may be taken.
-
-        Returns the mean length at which those that block would have met their bounds.
-        """
-        iterate, step, total, n_blocking = self.iterate, self.iterate.step, 0.0, 0
+    def shorten(self) -> None:
+        """Scale down parts of the iterate's primal step, so that all of it may be taken."""
+        iterate, step = self.iterate, self.iterate.step
         self._find_ties()
         for j in range(len(self._length)):
             speed = max(-step[j] * iterate.lower_inverse[j], step[j] * iterate.upper_inverse[j])
             self._length[j] = 1.0
             if speed > TO_BOUNDARY:
-                total, n_blocking = total + TO_BOUNDARY / speed, n_blocking + 1
                 self._limit(j, BLOCKED_SHARE / speed)
         while self._n_waiting:
             row = self._pop()
@@ -77,7 +73,6 @@ class LocalLengths(Block):
         for j in range(len(self._length)):
             step[j] *= self._length[j]
         iterate.primal_step = 1.0
-        return total / n_blocking if n_blocking else 1.0
 
     @kernel
     def _find_ties(self) -> None:

@@ -25,7 +25,7 @@ RESIDUAL_WEIGHT = 1e-2
 LAGGING_SHARE = 0.3
 # No product is left below this share of the target, lest its variable run far past its bound.
 LEAST_PRODUCT = 1e-2
-# The duals go at most this many times a local step's length: one cut very short is a poor guide.
+# If the search cuts a local step very short, the duals go at most this many times as far.
 DUAL_LEAD = 5.0
 # Steps this long are near enough to Newton's for a second-order correction to save them.
 CORRECTABLE = 0.5
@@ -62,11 +62,13 @@ class FilterSearch:
     def step(self, ldl: SparseLDL, point: Point, error: float, *, is_local: bool) -> Point | None:
         """Move the iterate from ``point`` along its step. None if no trial is acceptable.
 
-        If it ``is_local``, a bound shortens only part of the step, and ``length`` is that part's.
+        If it ``is_local``, a bound shortens only part of the step, whose ``length`` then counts as
+        the geometric mean of its shortest part's and its longest's.
         """
         iterate, share = self._iterate, 1.0
         if is_local and iterate.primal_step < LONG_STEP:
-            share = LocalLengths(iterate).shorten()
+            share = np.sqrt(iterate.primal_step)
+            LocalLengths(iterate).shorten()
         if iterate.target != self._target:
             self._entries, self._target = [], iterate.target
         self._entries.append((iterate.violation, 0.0))
@@ -82,10 +84,10 @@ class FilterSearch:
             lagging = max(LAGGING_SHARE * iterate.primal_error, iterate.mu / RESIDUAL_WEIGHT)
             allowed = min(ROW_TRUST * np.sqrt(error), lagging)
             self._regularization.follow_rows(self.length, allowed)
-            self.length *= share
             longest = DUAL_LEAD * self.length if is_local else 1.0
             iterate.accept_trial(min(iterate.dual_step, longest))
             iterate.keep_central(LEAST_PRODUCT)
+            self.length *= share
         return trial
 
     @property
