@@ -8,7 +8,7 @@ import nnclib
 from nnclib.io.hydrothermal import read_case, write_results
 from nnclib.models import hydrothermal as ht
 from nnclib.models.hydrothermal import HydrothermalModel
-from nnclib.solvers._start import barrier
+from nnclib.solvers._start import barrier_search
 from tests.io.hydro_output import read_series
 from tests.models import brazil, brazil_ipopt
 from tests.models.hydro_oracle import resimulate
@@ -95,7 +95,7 @@ def week_of_the_doce(data, cut):
 def test_the_bursts_of_a_week_do_not_wait_for_one_another(data, monkeypatch):
     problems = [HydrothermalModel(week_of_the_doce(data, cut)).problem for cut in range(2, 8)]
     local = [nnclib.solve(problem) for problem in problems]
-    monkeypatch.setattr(barrier, "LOCAL_FROM", np.inf)
+    monkeypatch.setattr(barrier_search, "LONG_STEP", 0.0)  # no step is short enough
     common = [nnclib.solve(problem) for problem in problems]
     assert all(result.success for result in local)
     steps = [sum(result.barrier_iterations for result in each) for each in (local, common)]

@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import dijkstra
 
 import nnclib
 from nnclib import Network, Problem, Quadratic
-from nnclib.solvers._start import barrier, barrier_lengths, barrier_search
+from nnclib.solvers._start import barrier_lengths, barrier_search
 from nnclib.solvers._start.barrier_steps import TO_BOUNDARY
 
 
@@ -67,7 +67,6 @@ def test_the_lengths_are_shortest_paths_and_keep_inside_the_bounds(monkeypatch, 
         iterate.step[:] = whole
         return barrier_lengths.LocalLengths(iterate)
 
-    monkeypatch.setattr(barrier, "LOCAL_FROM", 0)
     monkeypatch.setattr(barrier_search, "LocalLengths", checked)
     assert nnclib.solve(flooded_river(6, 60, seed)).success
     assert max(n_shortened) > 50

@@ -41,21 +41,17 @@ EXPLAINED_BY_PIVOTS = 5000
 # A proof of it is tried once the prices outgrow the gap, and again when they have grown this much.
 MARGIN_GROWTH = 10.0
 # Products are not lowered below this share of the mean residual, or the steps would jam.
-MU_PER_RESIDUAL = 0.02
+MU_PER_RESIDUAL = 0.005
 # While they may not be, a target that they have come within this factor of stays as it is.
 NEAR_TARGET = 2.0
 # Once the model has proved unsound, they fall no faster than the point moves: the target
 # is at least this many mean products, times the share of the last step that was not taken.
 HELD_BY_SHORT_STEP = 1.2
-# With so many variables, separate places block such steps at once, and each gets its own length.
-LOCAL_FROM = 10_000
-# More centrality correctors than these save no time.
-CORRECTORS, CORRECTORS_IF_UNSOUND = 3, 2
 # The inertia correction's least value, and its decay.
 LEAST_CORRECTION, CORRECTION_DECAY = 0.1, 2.5
 # A correction that barely suffices gives a huge step, which the bounds cut short. As in Levenberg
 # and Marquardt's method, it grows after a short step and decays after a long one.
-SHORT_STEP, SHORT_STEP_GROWTH, LONG_STEP = 0.15, 1.5, 0.7
+SHORT_STEP, SHORT_STEP_GROWTH, DECAYING_STEP = 0.15, 1.5, 0.7
 # The first trust radius after a barrier that did not converge, and so is not in Newton's basin.
 CAUTIOUS_RADIUS = 0.03
 
@@ -208,7 +204,7 @@ class BarrierCrash:
         correction = self._inertia_correction
         if self._search.length < SHORT_STEP:
             correction = min(correction * SHORT_STEP_GROWTH, FULLY_CONVEX)
-        elif self._search.length > LONG_STEP:
+        elif self._search.length > DECAYING_STEP:
             correction = correction / CORRECTION_DECAY if correction > LEAST_CORRECTION else 0.0
         scale = iterate.curvature_scale
         self._inertia_correction = qp.kkt.convexify(diagonal, scale, correction, LEAST_CORRECTION)
@@ -224,15 +220,13 @@ class BarrierCrash:
         least_mu = iterate.target if is_held else max(0.1 * self._aim, min(iterate.mu, lag))
         if self._is_regularized:
             least_mu = max(least_mu, HELD_BY_SHORT_STEP * (1.0 - search.length) * iterate.mu)
-        most = CORRECTORS_IF_UNSOUND if self._is_regularized else CORRECTORS
-        self._correctors.predict_and_correct(ldl, least_mu, most)
+        is_unsound = self._is_regularized or self._inertia_correction > 0.0
+        self._correctors.predict_and_correct(ldl, least_mu, not is_unsound)
         self._monitor.barrier_iterations += 1
         if not (self._qp.functions.has_callbacks or self._inertia_correction):
             return search.take_whole_step()
-        is_unsound = self._is_regularized or self._inertia_correction > 0.0
-        is_local = is_unsound and len(iterate.x) >= LOCAL_FROM
-        trial = search.step(ldl, point, max(iterate.mu, lag), is_local=is_local)
+        trial = search.step(ldl, point, max(iterate.mu, lag), is_local=is_unsound)
         if not self._is_regularized and (self._inertia_correction or search.has_backtracked):
             self._is_regularized = True
-            self._regularization.follow_curvature(True)
+            self._regularization.note_curvature()
         return trial

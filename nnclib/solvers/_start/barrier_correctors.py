@@ -8,8 +8,8 @@ from nnclib._jit.kernel import FloatsOut, inline_kernel, kernel
 from nnclib.linalg import SparseLDL
 from nnclib.solvers._start.barrier_steps import BarrierIterate
 
-# The predictor's second-order term counts in full once its two lengths multiply to this.
-TRUSTED_PREDICTOR = 0.25
+# More centrality correctors than these save no time.
+CORRECTORS, CORRECTORS_IF_UNSOUND = 3, 2
 # No corrector is tried on steps this long, nor kept unless it lengthens them by this much.
 LONG_STEP, LEAST_GAIN = 0.8, 0.02
 # A product within this factor of the target is central enough.
@@ -18,6 +18,17 @@ NEIGHBOURHOOD = 10.0
 AIM_FACTOR, AIM_INCREMENT = 1.5, 0.2
 # It tends to overshoot, so this many weights are tried for it, each half the last.
 WEIGHTS = 5
+
+
+@inline_kernel
+def second_order(speed: float, is_sound: bool) -> float:
+    """Mehrotra's term over its product, if the predictor closes this share of the product's gap.
+
+    Where the gap or the dual would pass 0, the whole term can turn the step round. So it is
+    weighted by the length that this pair alone could go, and in an unsound model by its square.
+    """
+    length = 1.0 / max(speed, 1.0 - speed, 1.0)
+    return speed * (speed - 1.0) * length * (1.0 if is_sound else length)
 
 
 @inline_kernel
@@ -54,11 +65,11 @@ class Correctors(Block):
         )
 
     @kernel
-    def predict_and_correct(self, ldl: SparseLDL, least_mu: float, most_correctors: int) -> None:
+    def predict_and_correct(self, ldl: SparseLDL, least_mu: float, is_sound: bool) -> None:
         """Find a predictor-corrector step, and its ``target``, which is at least ``least_mu``."""
         iterate = self.iterate
         x, lower, upper = iterate.x, iterate.workspace.lower, iterate.workspace.upper
-        iterate.solve_newton(ldl, 0.0, 0.0)
+        iterate.solve_newton(ldl, 0.0, False)
         predicted = 0.0
         for j in range(len(x)):
             move = iterate.primal_step * iterate.step[j]
@@ -68,11 +79,14 @@ class Correctors(Block):
             if iterate.upper_inverse[j]:
                 dual = iterate.upper_dual[j] + iterate.dual_step * iterate.upper_change[j]
                 predicted += max(dual, 0.0) * (upper[j] - x[j] - move)
+            fall = -iterate.step[j] * iterate.lower_inverse[j]
+            rise = iterate.step[j] * iterate.upper_inverse[j]
+            iterate.lower_change[j] = iterate.lower_dual[j] * second_order(fall, is_sound)
+            iterate.upper_change[j] = iterate.upper_dual[j] * second_order(rise, is_sound)
         gap = iterate.n_bounds * iterate.objective_scale * iterate.mu
         share = min(predicted / max(gap, 1e-300), 1.0)
-        trust = min(1.0, iterate.primal_step * iterate.dual_step / TRUSTED_PREDICTOR)
-        iterate.solve_newton(ldl, max(share**3 * iterate.mu, least_mu), trust)
-        for _ in range(most_correctors):
+        iterate.solve_newton(ldl, max(share**3 * iterate.mu, least_mu), True)
+        for _ in range(CORRECTORS if is_sound else CORRECTORS_IF_UNSOUND):
             if min(iterate.primal_step, iterate.dual_step) > LONG_STEP or not self._recenter(ldl):
                 break
 

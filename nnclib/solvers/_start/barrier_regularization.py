@@ -4,33 +4,30 @@ import numpy as np
 
 from nnclib._checks import Floats
 from nnclib._jit.block import Block
-from nnclib._jit.kernel import kernel
+from nnclib._jit.kernel import inline_kernel, kernel
 from nnclib.solvers._start.barrier_steps import BarrierIterate
 
 # A row's caution grows by at most this factor at once, and to at most this many mean products.
 CAUTION_GROWTH, MOST_CAUTION = 10.0, 1e5
 # The share of it that is left after a step that the row has followed.
 CAUTION_DECAY = 0.5
-# The share of a past change in curvature that is still expected one iteration later.
-CURVATURE_MEMORY = 0.5
 
 
 class Regularization(Block):
     """The ``diagonal`` to factor with, where Newton's model of the problem is not to be trusted.
 
-    A variable is stiffened by the recent change in its own curvature, by how far its rows stray
+    A variable is stiffened by the last change in its own curvature, by how far its rows stray
     from their linearisation, and by the pull of its reduced cost toward a bound.
     """
 
     iterate: BarrierIterate
     diagonal: Floats
     _curvature: Floats
-    _curvature_change: Floats
     _caution: Floats
     _row_caution: Floats
 
     def __init__(self, iterate: BarrierIterate) -> None:
-        names = "diagonal", "_curvature", "_curvature_change", "_caution"
+        names = "diagonal", "_curvature", "_caution"
         self._bind(
             iterate=iterate,
             _row_caution=np.zeros(iterate.workspace.basis.n_rows),
@@ -41,9 +38,9 @@ class Regularization(Block):
     def stiffen(self) -> None:
         """Set the ``diagonal`` for the iterate as last measured, and the Hessian now loaded."""
         self._reset_duals()
-        self.follow_curvature(False)
         for j in range(len(self.diagonal)):
-            own = self._curvature_change[j] + self._caution[j]
+            earlier, self._curvature[j] = self._curvature[j], self._own_curvature(j)
+            own = abs(self._curvature[j] - earlier) + self._caution[j]
             self.diagonal[j] = self.iterate.diagonal[j] + own
 
     @kernel
@@ -66,15 +63,17 @@ class Regularization(Block):
                 iterate.diagonal[j] -= error * iterate.upper_inverse[j]
 
     @kernel
-    def follow_curvature(self, is_first: bool) -> None:
-        """Note how far each entry of the Hessian's diagonal is moving."""
-        hessian, changes = self.iterate.workspace.hessian, self._curvature_change
-        for j in range(len(changes)):
-            own = 0.0
-            for at in range(hessian.start[j], hessian.start[j + 1]):
-                own += hessian.value[at] * (hessian.index[at] == j)
-            change = 0.0 if is_first else abs(own - self._curvature[j])
-            changes[j], self._curvature[j] = max(change, CURVATURE_MEMORY * changes[j]), own
+    def note_curvature(self) -> None:
+        """Keep the Hessian's diagonal, from which the first change is to be measured."""
+        for j in range(len(self._curvature)):
+            self._curvature[j] = self._own_curvature(j)
+
+    @inline_kernel
+    def _own_curvature(self, j: int) -> float:
+        hessian, total = self.iterate.workspace.hessian, 0.0
+        for at in range(hessian.start[j], hessian.start[j + 1]):
+            total += hessian.value[at] * (hessian.index[at] == j)
+        return total
 
     @kernel
     def follow_rows(self, length: float, allowed: float) -> None:

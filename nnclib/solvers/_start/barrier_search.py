@@ -15,8 +15,7 @@ SUFFICIENT_DECREASE = 1e-5
 # The objective is taken to be uncertain by this share of its terms.
 OBJECTIVE_NOISE = 1e-14
 # One step may add to a row's residual this many times its size, times the root of the error.
-# Local lengths add some of their own, and are allowed more.
-FUNNEL, LOCAL_FUNNEL = 10.0, 50.0
+FUNNEL = 50.0
 # A row is held back if a whole step would add this much.
 ROW_TRUST = 2.0
 # The worst residuals count for this much beside the mean product.
@@ -72,11 +71,11 @@ class FilterSearch:
         if iterate.target != self._target:
             self._entries, self._target = [], iterate.target
         self._entries.append((iterate.violation, 0.0))
-        self._funnel = (LOCAL_FUNNEL if is_local else FUNNEL) * np.sqrt(error)
+        self._funnel = FUNNEL * np.sqrt(error)
         self._noise = OBJECTIVE_NOISE * (abs(point.fun) + iterate.objective_scale * len(point.x))
         trial = self._backtrack(ldl, point, HALVINGS)
         if trial is None:
-            iterate.solve_newton(ldl, iterate.target, 0.0)
+            iterate.solve_newton(ldl, iterate.target, False)
             del self._entries[:-1]
             trial, share = self._backtrack(ldl, point, NEWTON_HALVINGS), 1.0
         if trial is not None:

@@ -164,16 +164,16 @@ class BarrierIterate(Block):
                 self.upper_dual[j] = max(self.upper_dual[j], least / (upper[j] - self.x[j]))
 
     @kernel
-    def solve_newton(self, ldl: SparseLDL, target: float, correction: float) -> None:
+    def solve_newton(self, ldl: SparseLDL, target: float, is_corrected: bool) -> None:
         """Newton's step toward products of ``target``, and how far along it one may go.
 
-        ``correction`` is the share to take of the last step's second-order term.
+        If it ``is_corrected``, the duals' changes come holding what is to be added to them.
         """
         step, n_variables, product = self.step, len(self.x), target * self.objective_scale
         below, above, self.target = self.lower_change, self.upper_change, target
         for j in range(n_variables):
-            below[j] = (product - correction * step[j] * below[j]) * self.lower_inverse[j]
-            above[j] = (product + correction * step[j] * above[j]) * self.upper_inverse[j]
+            below[j] = product * self.lower_inverse[j] + (below[j] if is_corrected else 0.0)
+            above[j] = product * self.upper_inverse[j] + (above[j] if is_corrected else 0.0)
             step[j] = below[j] - above[j] - self.reduced[j] - product * self.damping[j]
         for row in range(len(self.residual)):
             step[n_variables + row] = self.residual[row]

@@ -1,0 +1,35 @@
+"""The weight of Mehrotra's term, on one variable whose Newton equations are solved by hand."""
+
+import numpy as np
+import pytest
+from pytest import approx
+
+from nnclib.solvers._start.barrier_correctors import second_order
+
+GAP, DUAL = 0.7, 3.0
+
+
+def newton(slope, curvature, product):
+    """The changes in the gap and the dual that lead toward this product."""
+    matrix = [[curvature, -1.0], [DUAL, GAP]]
+    return np.linalg.solve(matrix, [DUAL - slope, product - GAP * DUAL])
+
+
+@pytest.mark.parametrize("is_sound", [True, False])
+@pytest.mark.parametrize("curvature", [0.1, 2.0, 50.0])
+def test_a_predictor_that_stays_inside_gives_mehrotras_own_term(curvature, is_sound):
+    move, change = newton(DUAL, curvature, 0.0)
+    assert second_order(-move / GAP, is_sound) == approx(-move * change / (GAP * DUAL))
+
+
+@pytest.mark.parametrize(
+    ("slope", "curvature", "is_sound"),
+    [(DUAL, -share * DUAL / GAP, False) for share in (0.5, 0.9, 0.999)]
+    + [(times * DUAL, 0.0, sound) for times in (3, 1e3) for sound in (True, False)],
+)
+def test_a_variable_that_overshoots_its_bound_is_not_turned_back(slope, curvature, is_sound):
+    move, change = newton(slope, curvature, 0.0)
+    assert move < -GAP
+    assert newton(slope, curvature, -move * change)[0] > 0
+    corrected = newton(slope, curvature, GAP * DUAL * second_order(-move / GAP, is_sound))[0]
+    assert corrected == approx(-GAP) or move < corrected < -GAP
