@@ -15,7 +15,7 @@ from nnclib.models.hydrothermal._assembly import Assembly
 from nnclib.models.hydrothermal._case import Case
 from nnclib.models.hydrothermal._envelope import envelope, solve_after
 from nnclib.models.hydrothermal._naming import name_result
-from nnclib.models.hydrothermal._rolling import Layout, carry, describe
+from nnclib.models.hydrothermal._rolling import Layout, carry, describe, source_periods
 from nnclib.models.hydrothermal._schedule import Schedule
 from nnclib.solvers import Basis, Options, Result, WarmStart, solve
 
@@ -147,14 +147,16 @@ class HydrothermalModel:
         changed = {k for k in names if not np.array_equal(mine.get(k, ()), layout.get(k, ()))}
         if shift == 0 and not changed:
             return result
+        travel = self._tables.reservoirs["travel_h"]
+        source = source_periods(layout["hours"], len(mine["hours"]), shift, travel)
 
         def arcs(values: Any, missing: float) -> Floats:
-            return carry(values, "arcs", layout, self._arcs, shift, missing)
+            return carry(values, "arcs", layout, self._arcs, source, missing)
 
         def rows(arrays: Sequence[Any], missing: float) -> list[Floats]:
             earlier = dict(zip(groups, arrays, strict=True))
             return [
-                carry(earlier.get(group, np.empty(0)), group, layout, numbering, shift, missing)
+                carry(earlier.get(group, np.empty(0)), group, layout, numbering, source, missing)
                 for group, numbering in self._rows.items()
             ]
 
@@ -172,7 +174,7 @@ class HydrothermalModel:
         node_prices = None
         if result.success and any(name.startswith("nodes: ") for name in layout):
             nodes = self._parts.builder.nodes
-            node_prices = carry(result.node_prices, "nodes", layout, nodes, shift, 0.0)
+            node_prices = carry(result.node_prices, "nodes", layout, nodes, source, 0.0)
         order = result._elimination_order if changed <= {"hours", "offset", "scale"} else None
         x = np.clip(x, network.lower, network.upper)
         return WarmStart(x, basis, prices, node_prices, _elimination_order=order)
