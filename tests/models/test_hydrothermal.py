@@ -8,6 +8,7 @@ from pytest import approx
 
 import nnclib
 from nnclib.models import hydrothermal as ht
+from nnclib.models.hydrothermal._rolling import source_periods
 from tests.models import hydro_cases as cases
 from tests.models.hydro_cases import BASE, edit
 from tests.models.hydro_oracle import at, ipopt_cost, resimulate
@@ -319,6 +320,33 @@ def test_node_prices_roll_with_the_horizon_and_a_layout_without_them_still_serve
     assert start.node_prices is None
     assert model.solve(warm_start=start).result.fun == approx(cold.fun, rel=1e-7)
     assert earlier.warm_start(first.result, bare) is first.result
+
+
+@pytest.mark.parametrize(
+    ("count", "shift", "travel", "expected"),
+    [
+        (6, 2, [3, 0], [2, 3, 4, 5, 6, 7]),
+        (8, 2, [0, 0], [2, 3, 4, 5, 6, 7, 7, 7]),
+        (8, 2, [0, 1, 3, 300], [2, 3, 4, 4, 4, 5, 6, 7]),
+        (10, 0, [2], [0, 1, 2, 3, 4, 5, 5, 5, 6, 7]),
+        (4, 5, [300], [5, 5, 6, 7]),
+        (3, 7, [2], [7, 7, 7]),
+    ],
+)
+def test_the_last_hours_of_a_horizon_move_with_its_end(count, shift, travel, expected):
+    assert source_periods(np.ones(8), count, shift, np.array(travel)).tolist() == expected
+
+
+def test_a_rolled_start_keeps_the_plan_for_water_that_arrives_too_late():
+    case = ht.example("B48")
+    earlier = ht.HydrothermalModel(window(case, 0, 24))
+    first = earlier.solve()
+    model = ht.HydrothermalModel(window(case, 1, 25, first))
+    start = model.warm_start(first.result, earlier.layout, shift=1)
+    discharge = model.layout["arcs: the discharge of {}: places"]
+    assert start.x[discharge[:12]] == approx(first.result.x[discharge[1:13]])
+    assert start.x[discharge[-2:]] == approx(first.result.x[discharge[-2:]])
+    assert model.solve(warm_start=start).result.fun == approx(model.solve().result.fun, rel=1e-7)
 
 
 def test_a_rolled_horizon_may_change_its_units_and_their_commitment():

@@ -123,8 +123,8 @@ class HydrothermalModel:
         """A start for ``problem`` from the result of an earlier model, given with its ``layout``.
 
         This horizon begins ``shift`` periods after that one. Parts are matched by name, so
-        commitment, limits and the number of periods may all differ. Periods past the earlier
-        horizon start as copies of its last.
+        commitment, limits and the number of periods may all differ. If it ends later, the
+        earlier horizon's last hours start its own last, and a repeated period fills the gap.
         """
         if not {"constraints", "hours", "offset", "scale"} <= layout.keys():
             raise ValueError("the layout is not that of a hydrothermal model")
