@@ -7,7 +7,7 @@ from scipy.optimize import LinearConstraint, linprog
 
 import nnclib
 from nnclib import Network, Problem, Quadratic
-from nnclib.solvers._start import barrier
+from nnclib.solvers._start import barrier, polish
 from tests.solvers.test_barrier import daily, lake
 
 
@@ -76,3 +76,36 @@ def test_a_warm_barrier_that_stalls_gives_way_to_a_cold_one(monkeypatch):
     assert result.fun == pytest.approx(cold.fun, rel=1e-4)
     assert result.barrier_iterations > 2
     assert result.minor_iterations <= cold.minor_iterations + 10
+
+
+def newton_steps(monkeypatch):
+    """For each step from an earlier optimum, whether a bound ended it, and its residual."""
+    steps, is_best = [], polish._Progress.is_best
+
+    def noted(progress, error):
+        if (own := progress._steps)._leaves_saddles:
+            steps.append((own._was_blocked, own.violation / own.workspace.flow_size))
+        return is_best(progress, error)
+
+    monkeypatch.setattr(polish._Progress, "is_best", noted)
+    return steps
+
+
+def test_a_step_off_a_saddle_ends_near_the_first_bound(monkeypatch):
+    first, steps = nnclib.solve(lake(daily(300))), newton_steps(monkeypatch)
+    for seed in range(8):
+        problem = lake(daily(300) * np.random.default_rng(seed).normal(1, 0.03, 300))
+        result = nnclib.solve(problem, warm_start=first)
+        assert (result.status, result.barrier_iterations) == ("optimal", 0)
+        assert result.fun == pytest.approx(nnclib.solve(problem).fun, rel=1e-4)
+    residuals = [residual for is_blocked, residual in steps if is_blocked]
+    assert residuals
+    assert max(residuals) < 0.5
+
+
+def test_newton_steps_that_run_away_are_given_up_at_once(monkeypatch):
+    first, problem = nnclib.solve(transport(2000, 5)), transport(2000, 5, noise=0.3)
+    steps = newton_steps(monkeypatch)
+    assert nnclib.solve(problem, warm_start=first).fun == pytest.approx(least_cost(problem))
+    assert len(steps) == 1
+    assert steps[0][1] > polish.RUNAWAY

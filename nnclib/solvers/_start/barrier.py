@@ -15,7 +15,8 @@ from nnclib.solvers._start.barrier_search import RESIDUAL_WEIGHT, FilterSearch
 from nnclib.solvers._start.barrier_steps import BarrierIterate
 from nnclib.solvers._start.crossover import cross_over, proven_optimum
 from nnclib.solvers._start.guess import Guess
-from nnclib.solvers._start.polish import CAUTIONS, Polished, polish
+from nnclib.solvers._start.polish import CAUTIONS, polish
+from nnclib.solvers._start.polish_steps import Polished
 from nnclib.solvers._start.start import CHEAP_TO_TEST, FLAT, WIDEST_RADIUS, Start
 from nnclib.solvers._termination import Termination
 

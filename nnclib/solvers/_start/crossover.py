@@ -10,7 +10,7 @@ from nnclib.solvers._kkt.residuals import POLISH, Iterate
 from nnclib.solvers._qp.conditioning import recondition
 from nnclib.solvers._qp.program import ActiveSetQP
 from nnclib.solvers._qp.workspace import Workspace
-from nnclib.solvers._start.polish import Polished
+from nnclib.solvers._start.polish_steps import Polished
 
 # A variable is wanted in the basis in proportion to its room, in typical flows, between these.
 LEAST_ROOM, AMPLE_ROOM = 1e-5, 1e-3

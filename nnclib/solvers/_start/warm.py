@@ -8,7 +8,8 @@ from nnclib.solvers._monitor import Monitor
 from nnclib.solvers._qp.program import SETTLED, ActiveSetQP
 from nnclib.solvers._start.crossover import cross_over, keep_prices, proven_optimum
 from nnclib.solvers._start.guess import Guess
-from nnclib.solvers._start.polish import CAUTIONS, Polished, polish
+from nnclib.solvers._start.polish import CAUTIONS, polish
+from nnclib.solvers._start.polish_steps import Polished
 from nnclib.solvers._start.start import CHEAP_TO_TEST, FLAT, UNHELD_IF_CENTRAL, WIDEST_RADIUS, Start
 
 # An earlier optimum's free and held variables start with these multiples of natural curvature.
