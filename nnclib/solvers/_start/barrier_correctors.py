@@ -6,10 +6,10 @@ from nnclib._checks import Floats
 from nnclib._jit.block import Block
 from nnclib._jit.kernel import FloatsOut, inline_kernel, kernel
 from nnclib.linalg import SparseLDL
-from nnclib.solvers._start.barrier_steps import BarrierIterate
+from nnclib.solvers._start.barrier_steps import BLOCKED_SHARE, BarrierIterate
 
 # More centrality correctors than these save no time.
-CORRECTORS, CORRECTORS_IF_UNSOUND = 3, 2
+CORRECTORS = 3
 # No corrector is tried on steps this long, nor kept unless it lengthens them by this much.
 LONG_STEP, LEAST_GAIN = 0.8, 0.02
 # A product within this factor of the target is central enough.
@@ -18,6 +18,8 @@ NEIGHBOURHOOD = 10.0
 AIM_FACTOR, AIM_INCREMENT = 1.5, 0.2
 # It tends to overshoot, so this many weights are tried for it, each half the last.
 WEIGHTS = 5
+# A push on a blocking variable is at most this many times what would stop that variable alone.
+MOST_PUSH = 20.0
 
 
 @inline_kernel
@@ -47,7 +49,7 @@ def _note_speeds(speeds: FloatsOut, fall: float, extra: float, room: float) -> N
 
 
 class Correctors(Block):
-    """Sets and corrects the iterate's step. Each correction costs one solve."""
+    """Sets and corrects the iterate's step. Each correction costs one solve, or two."""
 
     iterate: BarrierIterate
     _extra: Floats
@@ -86,9 +88,44 @@ class Correctors(Block):
         gap = iterate.n_bounds * iterate.objective_scale * iterate.mu
         share = min(predicted / max(gap, 1e-300), 1.0)
         iterate.solve_newton(ldl, max(share**3 * iterate.mu, least_mu), True)
-        for _ in range(CORRECTORS if is_sound else CORRECTORS_IF_UNSOUND):
+        if not is_sound and iterate.primal_step <= LONG_STEP:
+            self._push_back(ldl)
+        for _ in range(CORRECTORS if is_sound else 0):
             if min(iterate.primal_step, iterate.dual_step) > LONG_STEP or not self._recenter(ldl):
                 break
+
+    @kernel
+    def _push_back(self, ldl: SparseLDL) -> None:
+        """Raise the dual of each bound that the step would pass, by about enough to hold it.
+
+        Downhill from a saddle, the force behind such a variable may be far above its dual, which
+        Newton's steps would take several iterations to match. So a trial push is made, and each
+        is then scaled by how little its own variable gave way, as in the secant method.
+        """
+        iterate, extra, before = self.iterate, self._extra, self.iterate.primal_step
+        for k in range(len(extra)):
+            extra[k] = self._way_back(k) * iterate.diagonal[k] if k < len(iterate.x) else 0.0
+        ldl.solve(extra)
+        for j in range(len(iterate.x)):
+            push = self._way_back(j)
+            if push:
+                gain = push / extra[j]
+                push *= iterate.diagonal[j] * (min(gain, MOST_PUSH) if gain > 0.0 else 1.0)
+            extra[j] = push
+            self._lower_extra[j], self._upper_extra[j] = max(push, 0.0), max(-push, 0.0)
+        for row in range(len(iterate.x), len(extra)):
+            extra[row] = 0.0
+        self._solve(ldl)
+        self.add(1.0)
+        if iterate.primal_step < before:
+            self.add(-1.0)
+
+    @inline_kernel
+    def _way_back(self, j: int) -> float:
+        """The change in a variable's step that would stop it short of a bound that it passes."""
+        iterate, step = self.iterate, self.iterate.step[j]
+        speed = max(-step * iterate.lower_inverse[j], step * iterate.upper_inverse[j])
+        return step * (BLOCKED_SHARE / speed - 1.0) if speed > 1.0 else 0.0
 
     @kernel
     def _recenter(self, ldl: SparseLDL) -> bool:

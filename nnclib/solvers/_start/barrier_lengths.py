@@ -12,14 +12,12 @@ from nnclib._checks import Floats, Ints
 from nnclib._jit.block import Block
 from nnclib._jit.kernel import inline_kernel, kernel
 from nnclib.linalg import SparseRows
-from nnclib.solvers._start.barrier_steps import TO_BOUNDARY, BarrierIterate
+from nnclib.solvers._start.barrier_steps import BLOCKED_SHARE, TO_BOUNDARY, BarrierIterate
 
 # A row's leeway is this share of what its variables can take up at the cost of one mean product.
 LEEWAY = 0.01
 # No variable counts as able to take up more than this many times its size.
 FARTHEST = 30.0
-# A variable that blocks goes this share of the way to its bound.
-BLOCKED_SHARE = 0.9
 _NONE = -1
 
 

@@ -11,6 +11,8 @@ from nnclib.solvers._qp.workspace import Workspace
 
 # A step goes at most this share of the way to the nearest bound.
 TO_BOUNDARY = 0.995
+# A variable that is stopped on its own goes this share of the way.
+BLOCKED_SHARE = 0.9
 # The duals try this many lengths, each this share of the last. Each keeps KEPT of its value.
 RUNGS, RUNG, KEPT = 12, 0.75, 0.05
 # One is taken only if the plain step is below this share of it.
