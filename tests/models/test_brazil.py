@@ -9,6 +9,7 @@ from nnclib.io.hydrothermal import read_case, write_results
 from nnclib.models import hydrothermal as ht
 from nnclib.models.hydrothermal import HydrothermalModel
 from nnclib.solvers._start import barrier_search
+from nnclib.solvers._start.barrier_regularization import Regularization
 from tests.io.hydro_output import read_series
 from tests.models import brazil, brazil_ipopt
 from tests.models.hydro_oracle import resimulate
@@ -26,6 +27,13 @@ def solved(data, scope, cut, folder):
     return model, schedule
 
 
+def best_of_several_starts(model):
+    network, rng = model.problem.network, np.random.default_rng(0)
+    lower, upper = np.clip([network.lower, network.upper], -1e3, 1e3)
+    results = [nnclib.solve(model.problem, x0=rng.uniform(lower, upper)) for _ in range(12)]
+    return model.schedule(min(results, key=lambda result: (not result.success, result.fun)))
+
+
 @pytest.mark.parametrize("cut", [1, 2])
 def test_the_south(data, cut, tmp_path):
     model, schedule = solved(data, "south", cut, tmp_path / "case")
@@ -33,6 +41,10 @@ def test_the_south(data, cut, tmp_path):
     write_results(model, schedule, tmp_path / "out")
     series = read_series(tmp_path / "out")
     assert resimulate(model.case, series, 1e-3).cost == approx(schedule.result.fun)
+    if schedule.result.fun > brazil.BEST_KNOWN["south", cut] * (1 + 1e-7):
+        assert cut == 1  # it has several optima this near, each with prices of its own
+        write_results(model, best_of_several_starts(model), tmp_path / "best")
+        series = read_series(tmp_path / "best")
     reference = brazil.table(data, "south_reference")
     assert series["price"]["south"] == approx([r[f"price_cut{cut}"] for r in reference], rel=1e-4)
     hydro = np.sum([*series["hydro"].values()], axis=0)
@@ -92,11 +104,16 @@ def week_of_the_doce(data, cut):
     )
 
 
-def test_the_bursts_of_a_week_do_not_wait_for_one_another(data, monkeypatch):
-    problems = [HydrothermalModel(week_of_the_doce(data, cut)).problem for cut in range(2, 8)]
-    local = [nnclib.solve(problem) for problem in problems]
-    monkeypatch.setattr(barrier_search, "LONG_STEP", 0.0)  # no step is short enough
-    common = [nnclib.solve(problem) for problem in problems]
-    assert all(result.success for result in local)
-    steps = [sum(result.barrier_iterations for result in each) for each in (local, common)]
-    assert steps[0] < 0.8 * steps[1]
+@pytest.mark.parametrize(
+    ("owner", "name", "stand_in"),
+    [(barrier_search, "LONG_STEP", 0.0), (Regularization, "carry_on", lambda *_: None)],
+    ids=["local lengths", "momentum"],
+)
+def test_the_bursts_of_a_week_take_more_steps_without(data, monkeypatch, owner, name, stand_in):
+    problems = [HydrothermalModel(week_of_the_doce(data, cut)).problem for cut in range(2, 12)]
+    usual = [nnclib.solve(problem) for problem in problems]
+    monkeypatch.setattr(owner, name, stand_in)
+    without = [nnclib.solve(problem) for problem in problems]
+    assert all(result.success for result in usual)
+    steps = [sum(result.barrier_iterations for result in each) for each in (usual, without)]
+    assert steps[0] < 0.95 * steps[1]

@@ -1,10 +1,13 @@
-"""The weight of Mehrotra's term, on one variable whose Newton equations are solved by hand."""
+"""What the barrier adds to Newton's step, against Newton's equations solved by hand."""
 
 import numpy as np
 import pytest
 from pytest import approx
 
+import nnclib
 from nnclib.solvers._start.barrier_correctors import second_order
+from nnclib.solvers._start.barrier_search import FilterSearch
+from tests.solvers.test_barrier_lengths import flooded_river
 
 GAP, DUAL = 0.7, 3.0
 
@@ -33,3 +36,25 @@ def test_a_variable_that_overshoots_its_bound_is_not_turned_back(slope, curvatur
     assert newton(slope, curvature, -move * change)[0] > 0
     corrected = newton(slope, curvature, GAP * DUAL * second_order(-move / GAP, is_sound))[0]
     assert corrected == approx(-GAP) or move < corrected < -GAP
+
+
+def test_a_push_lengthens_the_step_and_keeps_it_on_the_linearised_rows(monkeypatch):
+    gains, step = [], FilterSearch.step
+
+    def pushed_again(search, ldl, *rest, is_local):
+        iterate, basis = search._iterate, search._iterate.workspace.basis
+        if is_local and (before := iterate.primal_step) < 0.5:
+            earlier, n = iterate.step.copy(), len(iterate.x)
+            search._correctors._push_back(ldl)
+            gains.append(iterate.primal_step / before)
+            change = (iterate.step - earlier)[:n]
+            for rows in basis.tree.incidence, basis.rows:
+                assert rows.to_scipy()[:, :n] @ change == approx(
+                    0, abs=1e-4 * abs(earlier[:n]).max()
+                )
+        return step(search, ldl, *rest, is_local=is_local)
+
+    monkeypatch.setattr(FilterSearch, "step", pushed_again)
+    assert all(nnclib.solve(flooded_river(6, 60, seed)).success for seed in range(3))
+    assert min(gains) > 1 - 1e-9
+    assert np.mean(gains) > 1.3

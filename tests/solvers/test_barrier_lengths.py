@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import dijkstra
 
 import nnclib
 from nnclib import Network, Problem, Quadratic
-from nnclib.solvers._start import barrier_lengths, barrier_search
+from nnclib.solvers._start import barrier_lengths
 from nnclib.solvers._start.barrier_steps import TO_BOUNDARY
 
 
@@ -52,21 +52,20 @@ def shortest_paths(iterate):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_the_lengths_are_shortest_paths_and_keep_inside_the_bounds(monkeypatch, seed):
-    n_shortened = []
+    n_shortened, shorten = [], barrier_lengths.LocalLengths.shorten
 
-    def checked(iterate):
+    def checked(lengths):
+        iterate = lengths.iterate
         n, workspace = len(iterate.x), iterate.workspace
         whole, expected = iterate.step.copy(), shortest_paths(iterate)
-        barrier_lengths.LocalLengths(iterate).shorten()
+        shorten(lengths)
         np.testing.assert_allclose(iterate.step[:n], expected * whole[:n], rtol=1e-9)
         np.testing.assert_array_equal(iterate.step[n:], whole[n:])
         moved = iterate.x + iterate.step[:n]
         is_inside = (workspace.lower[:n] < moved) & (moved < workspace.upper[:n])
         assert is_inside[iterate.is_free].all()
         n_shortened.append(np.count_nonzero(expected < 1))
-        iterate.step[:] = whole
-        return barrier_lengths.LocalLengths(iterate)
 
-    monkeypatch.setattr(barrier_search, "LocalLengths", checked)
+    monkeypatch.setattr(barrier_lengths.LocalLengths, "shorten", checked)
     assert nnclib.solve(flooded_river(6, 60, seed)).success
     assert max(n_shortened) > 50

@@ -48,7 +48,7 @@ class KKTSystem:
         self._is_too_costly = False
         self._pattern = SparseRows.allocate(self.size, self.size, 0)
         self._place = np.empty(self.size, np.int64)
-        self._shift, self._lack = np.empty(self.size), np.empty(self.n_variables)
+        self._shift, self.lack = np.empty(self.size), np.zeros(self.n_variables)
 
     def load(self) -> bool:
         """Take the workspace's Hessian and side rows. False if the factor would cost too much."""
@@ -103,14 +103,14 @@ class KKTSystem:
         """Factor with this D. True if the model is convex on the null space of M.
 
         ``natural`` is each variable's scale of curvature. ``convexity`` is the share to add of
-        what H lacks of diagonal dominance, so with 1 any model is convex.
+        ``lack``, which is what H lacks of diagonal dominance, so with 1 any model is convex.
         """
         assert self.ldl is not None
         if convexity:
             gershgorin_shift(
-                self.workspace.hessian, diagonal, natural, np.empty(2 * len(natural)), self._lack
+                self.workspace.hessian, diagonal, natural, np.empty(2 * len(natural)), self.lack
             )
-            diagonal = diagonal + convexity * self._lack
+            diagonal = diagonal + convexity * self.lack
         _regularize(self._pattern, diagonal, natural, self._shift)
         values = self._pattern.value[: self._pattern.nonzeros]
         return self.ldl.factorize(values, self._shift) == self.size - self.n_variables

@@ -45,9 +45,6 @@ MARGIN_GROWTH = 10.0
 MU_PER_RESIDUAL = 0.005
 # While they may not be, a target that they have come within this factor of stays as it is.
 NEAR_TARGET = 2.0
-# Once the model has proved unsound, they fall no faster than the point moves: the target
-# is at least this many mean products, times the share of the last step that was not taken.
-HELD_BY_SHORT_STEP = 1.2
 # The inertia correction's least value, and its decay.
 LEAST_CORRECTION, CORRECTION_DECAY = 0.1, 2.5
 # A correction that barely suffices gives a huge step, which the bounds cut short. As in Levenberg
@@ -219,8 +216,9 @@ class BarrierCrash:
         )
         is_held = self._is_regularized and lag > iterate.target > iterate.mu / NEAR_TARGET
         least_mu = iterate.target if is_held else max(0.1 * self._aim, min(iterate.mu, lag))
-        if self._is_regularized:
-            least_mu = max(least_mu, HELD_BY_SHORT_STEP * (1.0 - search.length) * iterate.mu)
+        if self._is_regularized:  # the products fall no faster than the point moves
+            least_mu = max(least_mu, (1.0 - search.length) * iterate.mu)
+            self._regularization.carry_on(self._inertia_correction, self._qp.kkt.lack)
         is_unsound = self._is_regularized or self._inertia_correction > 0.0
         self._correctors.predict_and_correct(ldl, least_mu, not is_unsound)
         self._monitor.barrier_iterations += 1
@@ -229,5 +227,5 @@ class BarrierCrash:
         trial = search.step(ldl, point, max(iterate.mu, lag), is_local=is_unsound)
         if not self._is_regularized and (self._inertia_correction or search.has_backtracked):
             self._is_regularized = True
-            self._regularization.note_curvature()
+            self._regularization.begin()
         return trial

@@ -22,10 +22,11 @@ _NONE = -1
 
 
 class LocalLengths(Block):
-    """For one step. A tie is a term that moves by more than its row's leeway."""
+    """A tie is a term that moves by more than its row's leeway."""
 
     iterate: BarrierIterate
     _length: Floats
+    _softness: Floats  # the square of how far each variable moves for one mean product
     _row_length: Floats
     _row_start: Ints
     _last_tie: Ints  # of each variable,
@@ -43,6 +44,7 @@ class LocalLengths(Block):
         self._bind(
             iterate=iterate,
             _length=np.empty(len(iterate.x)),
+            _softness=np.empty(len(iterate.x)),
             _row_length=np.empty(n_rows),
             _row_start=np.zeros(n_rows + 1, np.int64),
             _last_tie=np.empty(len(iterate.x), np.int64),
@@ -74,19 +76,18 @@ class LocalLengths(Block):
 
     @kernel
     def _find_ties(self) -> None:
-        iterate, basis, softness = self.iterate, self.iterate.workspace.basis, self._length
+        iterate, basis, softness = self.iterate, self.iterate.workspace.basis, self._softness
         product = iterate.mu * iterate.objective_scale
         for j in range(len(softness)):
             farthest = FARTHEST * iterate.size[j]
             softness[j] = min(product / max(iterate.diagonal[j], 1e-300), farthest * farthest)
             self._last_tie[j] = _NONE
-        self._tie_rows(basis.tree.incidence, 0, basis.n_nodes, softness)
-        self._tie_rows(basis.rows, basis.n_nodes, basis.n_rows, softness)
+        self._tie_rows(basis.tree.incidence, 0, basis.n_nodes)
+        self._tie_rows(basis.rows, basis.n_nodes, basis.n_rows)
 
     @kernel
-    def _tie_rows(self, rows: SparseRows, first: int, n_rows: int, softness: Floats) -> None:
-        """``softness`` is the square of how far each variable moves for one mean product."""
-        step, count = self.iterate.step, self._row_start[first]
+    def _tie_rows(self, rows: SparseRows, first: int, n_rows: int) -> None:
+        step, softness, count = self.iterate.step, self._softness, self._row_start[first]
         for own in range(n_rows):
             row, total = first + own, 0.0
             for at in range(rows.start[own], rows.start[own + 1]):

@@ -11,6 +11,8 @@ from nnclib.solvers._start.barrier_steps import BarrierIterate
 CAUTION_GROWTH, MOST_CAUTION = 10.0, 1e5
 # The share of it that is left after a step that the row has followed.
 CAUTION_DECAY = 0.5
+# The inertia correction draws the point to where this share of the last step would carry it.
+MOMENTUM = 0.5
 
 
 class Regularization(Block):
@@ -23,11 +25,12 @@ class Regularization(Block):
     iterate: BarrierIterate
     diagonal: Floats
     _curvature: Floats
+    _last_x: Floats
     _caution: Floats
     _row_caution: Floats
 
     def __init__(self, iterate: BarrierIterate) -> None:
-        names = "diagonal", "_curvature", "_caution"
+        names = "diagonal", "_curvature", "_last_x", "_caution"
         self._bind(
             iterate=iterate,
             _row_caution=np.zeros(iterate.workspace.basis.n_rows),
@@ -63,10 +66,22 @@ class Regularization(Block):
                 iterate.diagonal[j] -= error * iterate.upper_inverse[j]
 
     @kernel
-    def note_curvature(self) -> None:
-        """Keep the Hessian's diagonal, from which the first change is to be measured."""
+    def carry_on(self, correction: float, lack: Floats) -> None:
+        """Set the iterate's ``drift``, for a factor with ``correction * lack`` on its diagonal.
+
+        The worst place sets the correction for all, which slows a gentle slide from a saddle.
+        Momentum makes up for that, as in the inertial proximal method (Alvarez and Attouch, 2001).
+        """
+        x, drift = self.iterate.x, self.iterate.drift
+        for j in range(len(x)):
+            drift[j] = MOMENTUM * correction * lack[j] * (x[j] - self._last_x[j])
+            self._last_x[j] = x[j]
+
+    @kernel
+    def begin(self) -> None:
+        """Keep the point and the Hessian's diagonal, from which the first changes are measured."""
         for j in range(len(self._curvature)):
-            self._curvature[j] = self._own_curvature(j)
+            self._curvature[j], self._last_x[j] = self._own_curvature(j), self.iterate.x[j]
 
     @inline_kernel
     def _own_curvature(self, j: int) -> float:

@@ -1,6 +1,7 @@
 """The barrier's filter line search (Fletcher and Leyffer, 2002; Wächter and Biegler, 2006)."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -24,8 +25,6 @@ RESIDUAL_WEIGHT = 1e-2
 LAGGING_SHARE = 0.3
 # No product is left below this share of the target, lest its variable run far past its bound.
 LEAST_PRODUCT = 1e-2
-# If the search cuts a local step very short, the duals go at most this many times as far.
-DUAL_LEAD = 5.0
 # Steps this long are near enough to Newton's for a second-order correction to save them.
 CORRECTABLE = 0.5
 # After so many halvings the corrected step gives way to Newton's own, which is sure to descend.
@@ -67,7 +66,7 @@ class FilterSearch:
         iterate, share = self._iterate, 1.0
         if is_local and iterate.primal_step < LONG_STEP:
             share = np.sqrt(iterate.primal_step)
-            LocalLengths(iterate).shorten()
+            self._lengths.shorten()
         if iterate.target != self._target:
             self._entries, self._target = [], iterate.target
         self._entries.append((iterate.violation, 0.0))
@@ -75,6 +74,7 @@ class FilterSearch:
         self._noise = OBJECTIVE_NOISE * (abs(point.fun) + iterate.objective_scale * len(point.x))
         trial = self._backtrack(ldl, point, HALVINGS)
         if trial is None:
+            iterate.drift[:] = 0.0
             iterate.solve_newton(ldl, iterate.target, False)
             del self._entries[:-1]
             trial, share = self._backtrack(ldl, point, NEWTON_HALVINGS), 1.0
@@ -83,11 +83,14 @@ class FilterSearch:
             lagging = max(LAGGING_SHARE * iterate.primal_error, iterate.mu / RESIDUAL_WEIGHT)
             allowed = min(ROW_TRUST * np.sqrt(error), lagging)
             self._regularization.follow_rows(self.length, allowed)
-            longest = DUAL_LEAD * self.length if is_local else 1.0
-            iterate.accept_trial(min(iterate.dual_step, longest))
+            iterate.accept_trial(iterate.dual_step)
             iterate.keep_central(LEAST_PRODUCT)
             self.length *= share
         return trial
+
+    @cached_property
+    def _lengths(self) -> LocalLengths:
+        return LocalLengths(self._iterate)
 
     @property
     def decrease(self) -> float:

@@ -77,6 +77,7 @@ class BarrierIterate(Block):
     curvature_scale: Floats
     diagonal: Floats
     damping: Floats
+    drift: Floats  # a force that is added to Newton's right side
     lower_dual: Floats
     upper_dual: Floats
     lower_change: Floats
@@ -176,7 +177,8 @@ class BarrierIterate(Block):
         for j in range(n_variables):
             below[j] = product * self.lower_inverse[j] + (below[j] if is_corrected else 0.0)
             above[j] = product * self.upper_inverse[j] + (above[j] if is_corrected else 0.0)
-            step[j] = below[j] - above[j] - self.reduced[j] - product * self.damping[j]
+            slope = self.reduced[j] + product * self.damping[j] - self.drift[j]
+            step[j] = below[j] - above[j] - slope
         for row in range(len(self.residual)):
             step[n_variables + row] = self.residual[row]
         ldl.solve(step)
