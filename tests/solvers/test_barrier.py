@@ -106,6 +106,7 @@ def test_a_warm_start_goes_downhill_when_its_minimum_turns_into_a_saddle():
     assert result.success
     assert result.x[:n] == pytest.approx(np.r_[-1, np.full(n - 1, -0.1)], abs=1e-5)
     assert result.barrier_iterations == result.major_iterations == 0
+    assert result.evaluations.constraint_jac <= 6
 
 
 def with_soft_limits(problem, penalty):

@@ -30,6 +30,8 @@ LEAST_CORRECTION = 0.01
 # Such a step has no natural length. It ends once a variable would pass its bound by this share
 # of its size, as in Harris's ratio test, or else too many would be held at once.
 OVERSHOOT = 0.1
+# Along negative curvature it goes on to that bound, but no further than so many times its length.
+LONGEST_DESCENT = 30.0
 # The aim is this share of the bound tolerance, and of the residual at which ASA or PLA will stop.
 MARGIN = 0.1
 # A nonlinear row is aimed at this share of its own.
@@ -174,8 +176,9 @@ class ActiveSetSteps(Block):
         ldl.solve(step)
         if not largest_magnitude(step) < np.inf:
             return
-        length = self._longest() if self.correction else 1.0
-        self._was_blocked = length < 1.0
+        longest = LONGEST_DESCENT if self.correction and self._curvature() < 0.0 else 1.0
+        length = self._ratio_test(longest) if self.correction else 1.0
+        self._was_blocked = length < longest
         for row in range(len(self.prices)):
             self.prices[row] -= length * step[count + row]
         for j in range(count):
@@ -185,8 +188,16 @@ class ActiveSetSteps(Block):
                     self._change(j)
 
     @kernel
-    def _longest(self) -> float:
-        workspace, step, length = self.workspace, self._step, 1.0
+    def _curvature(self) -> float:
+        hessian, step, total = self.workspace.hessian, self._step, 0.0
+        for j in range(len(self._is_held)):
+            for at in range(hessian.start[j], hessian.start[j + 1]):
+                total += step[j] * hessian.value[at] * step[hessian.index[at]]
+        return total
+
+    @kernel
+    def _ratio_test(self, length: float) -> float:
+        workspace, step = self.workspace, self._step
         x, lower, upper = workspace.x, workspace.lower, workspace.upper
         for j in range(len(self._is_held)):
             if step[j] and not self._is_held[j]:
