@@ -52,13 +52,12 @@ def carry(
             continue
         names = layout.get(f"{group}: {kind}: items", np.empty(0)).ravel().tolist()
         fits = earlier.dtype.kind == "i" and earlier.ndim == places.ndim and earlier.size > 0
-        fits = fits and (places.ndim == 1 or len(earlier) == layout["hours"].size)
         if not fits or earlier.shape[-1] != len(names):
             raise ValueError("the layout is damaged")
         if not NONE <= earlier.min() <= earlier.max() < len(values):
             raise ValueError("the layout belongs to another result")
         if places.ndim == 2:
-            earlier = earlier[source]
+            earlier = earlier[np.minimum(source, len(earlier) - 1)]
         column = {name: number for number, name in enumerate(names)}
         found = np.array([column.get(item, NONE) for item in items])
         moved[places] = take(values, np.where(found == NONE, NONE, earlier[..., found]), missing)

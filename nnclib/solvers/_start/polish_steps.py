@@ -1,7 +1,7 @@
 """One step of the polish: which variables are held, how stiffly, and Newton's move for the rest.
 
-At a degenerate solution that matrix is singular. So a held variable is only stiff, and a free one
-keeps a little stiffness, as under the barrier. The point and the prices then change least, and
+At a degenerate solution the KKT matrix is singular. So a held variable is only stiff, and a free
+one keeps a little stiffness, as under the barrier. The point and the prices then change least, and
 stay near the middle of their optimal sets, where no sign is in doubt.
 """
 
