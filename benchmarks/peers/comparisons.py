@@ -96,7 +96,8 @@ def rolling(data):
 
     Brazil's next 24 hours, from the volumes and river flows that the first hour of a schedule
     leaves. nnclib starts from that schedule through `model.warm_start(..., shift=2)`, and is
-    compared with its own cold start.
+    compared with its own cold start. That of the country takes about three times its usual steps
+    on this hour's data, so the usual gain there is under 2x.
     """
 
     def cells(name):
