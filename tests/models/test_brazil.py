@@ -105,15 +105,17 @@ def week_of_the_doce(data, cut):
 
 
 @pytest.mark.parametrize(
-    ("owner", "name", "stand_in"),
-    [(barrier_search, "LONG_STEP", 0.0), (Regularization, "carry_on", lambda *_: None)],
+    ("owner", "name", "stand_in", "share"),
+    [(barrier_search, "LONG_STEP", 0.0, 0.8), (Regularization, "carry_on", lambda *_: None, 0.95)],
     ids=["local lengths", "momentum"],
 )
-def test_the_bursts_of_a_week_take_more_steps_without(data, monkeypatch, owner, name, stand_in):
+def test_the_bursts_of_a_week_take_more_steps_without(
+    data, monkeypatch, owner, name, stand_in, share
+):
     problems = [HydrothermalModel(week_of_the_doce(data, cut)).problem for cut in range(2, 12)]
     usual = [nnclib.solve(problem) for problem in problems]
     monkeypatch.setattr(owner, name, stand_in)
     without = [nnclib.solve(problem) for problem in problems]
     assert all(result.success for result in usual)
     steps = [sum(result.barrier_iterations for result in each) for each in (usual, without)]
-    assert steps[0] < 0.95 * steps[1]
+    assert steps[0] < share * steps[1]
