@@ -8,7 +8,7 @@ import numpy as np
 from nnclib._checks import Ints
 from nnclib._jit.kernel import FloatsOut, IntsOut, kernel
 from nnclib.linalg._ldl import ordering
-from nnclib.linalg._ldl.pacer import Poll
+from nnclib.linalg._pacer import Poll
 from nnclib.linalg._sparse import RowsOut, SparseRows, as_rows
 
 
@@ -44,7 +44,7 @@ def stack_rows(blocks: Sequence[Any], n_columns: int) -> SparseRows:
         n_rows, room = n_rows + block.n_rows, room + block.nonzeros
     if len(checked) == 1 and block.n_columns == n_columns:
         return block
-    stacked, first = SparseRows.allocate(n_rows, n_columns, room), 0
+    stacked, first = SparseRows._to_be_filled(n_rows, n_columns, room), 0
     for block in checked:
         first = _append_rows(block, stacked, first)
     return stacked
@@ -58,9 +58,16 @@ def add_matrices(terms: Sequence[Any], size: int) -> SparseRows:
            [0., 1.]])
     """
     terms = [as_rows("a term", each) for each in terms]
-    total = terms[0] if len(terms) > 1 else SparseRows.allocate(size, size, 0)
-    for term in terms[len(terms) > 1 :]:
-        earlier, total = total, SparseRows.allocate(size, size, total.nonzeros + term.nonzeros)
+    if any(max(term.n_rows, term.n_columns) > size for term in terms):
+        raise ValueError("add_matrices: a term is larger than the size of the sum")
+    if len(terms) <= 1:
+        total = SparseRows._to_be_filled(size, size, sum(term.nonzeros for term in terms))
+        for term in terms:
+            _append_rows(term, total, 0)
+        return total
+    total = terms[0]
+    for term in terms[1:]:
+        earlier, total = total, SparseRows._to_be_filled(size, size, total.nonzeros + term.nonzeros)
         _interleave(earlier, term, total)
     return total
 
@@ -151,16 +158,24 @@ def _append_rows(block: SparseRows, out: RowsOut, first: int) -> int:
 
 @kernel
 def _interleave(one: SparseRows, other: SparseRows, out: SparseRows) -> None:
-    if max(one.n_rows, one.n_columns, other.n_rows, other.n_columns) > out.n_rows:
-        raise ValueError("add_matrices: a term is larger than the size of the sum")
-    place = 0
-    for row in range(out.n_rows):
-        for term in one, other:
-            if row < term.n_rows:
-                for at in range(term.start[row], term.start[row + 1]):
-                    out.index[place], out.value[place] = term.index[at], term.value[at]
-                    place += 1
-        out.start[row + 1] = place
+    """Merge by rows. Each term is copied in stretches, up to where the other has an entry."""
+    for row in range(out.n_rows + 1):
+        out.start[row] = one.start[min(row, one.n_rows)] + other.start[min(row, other.n_rows)]
+    _spread(one, other, 0, out)
+    _spread(other, one, 1, out)
+
+
+@kernel
+def _spread(term: SparseRows, other: SparseRows, lag: int, out: SparseRows) -> None:
+    """Put a term's entries in each row of ``out``: first, or with a ``lag`` of 1 last."""
+    done = shift = 0
+    for row in range(term.n_rows + 1):
+        ahead = other.start[min(row + lag, other.n_rows)]
+        if (ahead != shift and term.start[row] > done) or row == term.n_rows:
+            for at in range(done, term.start[row]):
+                out.index[at + shift], out.value[at + shift] = term.index[at], term.value[at]
+            done = term.start[row]
+        shift = ahead
 
 
 @kernel

@@ -211,9 +211,15 @@ class SparseRows(Block):
     @classmethod
     def allocate(cls, n_rows: int, n_columns: int, capacity: int) -> Self:
         """A matrix of zeros with room for ``capacity`` entries, for ``copy_rows`` to fill."""
-        if n_rows < 0 or index_of(n_columns) < 0 or capacity < 0:
-            raise ValueError(f"a {n_rows} by {n_columns} matrix cannot hold {capacity} entries")
+        _require_shape(n_rows, n_columns, capacity)
         return cls._wrap(n_columns, np.zeros(n_rows + 1, np.int64), *reserve(capacity))
+
+    @classmethod
+    def _to_be_filled(cls, n_rows: int, n_columns: int, nonzeros: int) -> Self:
+        """``allocate`` for room that is all about to be used, which need not be fresh pages."""
+        _require_shape(n_rows, n_columns, nonzeros)
+        start, index = np.zeros(n_rows + 1, np.int64), np.empty(nonzeros, np.int64)
+        return cls._wrap(n_columns, start, index, np.empty(nonzeros))
 
     @classmethod
     def from_arrays(cls, n_columns: int, start: Any, index: Any, value: Any) -> Self:
@@ -249,7 +255,7 @@ class SparseRows(Block):
 
     def transposed(self) -> "SparseRows":
         """The transpose, in O(nonzeros + columns)."""
-        result = SparseRows.allocate(self.n_columns, self.n_rows, self.nonzeros)
+        result = SparseRows._to_be_filled(self.n_columns, self.n_rows, self.nonzeros)
         transpose(self, result)
         return result
 
@@ -335,6 +341,11 @@ class SparseRows(Block):
 
 
 RowsOut = Annotated[SparseRows, "written"]
+
+
+def _require_shape(n_rows: int, n_columns: int, capacity: int) -> None:
+    if n_rows < 0 or index_of(n_columns) < 0 or capacity < 0:
+        raise ValueError(f"a {n_rows} by {n_columns} matrix cannot hold {capacity} entries")
 
 
 def _as_matrix(name: str, matrix: Any) -> Any:

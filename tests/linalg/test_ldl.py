@@ -1,12 +1,25 @@
 import pickle
 
+import numba
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.linalg import splu
 
+from nnclib._jit import threads
 from nnclib.linalg import SparseLDL, SparseRows, minimum_degree
+from nnclib.linalg._ldl import left_looking
+from nnclib.linalg._ldl.products import Products
+
+
+def mesh_of(*shape):
+    mesh = sp.csr_array((1, 1))
+    for length in shape:
+        mesh = sp.kronsum(mesh, sp.eye_array(length, k=-1))
+    mesh = sp.csr_array(mesh)
+    mesh.eliminate_zeros()
+    return mesh
 
 
 @pytest.mark.parametrize("seed", range(40))
@@ -46,11 +59,8 @@ def test_a_full_corner_is_factored_densely_even_in_a_copy(size):
 @pytest.mark.parametrize("shape", [(70, 70), (14, 14, 14), (7, 7, 7, 7), (25, 400)])
 @pytest.mark.parametrize("is_ordered", [True, False])
 def test_meshes_whose_panels_update_one_another_agree_with_superlu(shape, is_ordered):
-    rng, mesh = np.random.default_rng(0), sp.csr_array((1, 1))
-    for length in shape:
-        mesh = sp.kronsum(mesh, sp.eye_array(length, k=-1))
-    mesh = sp.block_diag([mesh, mesh.tocsr()[:900, :900]], format="csr")  # a forest
-    mesh.eliminate_zeros()
+    rng, mesh = np.random.default_rng(0), mesh_of(*shape)
+    mesh = sp.block_diag([mesh, mesh[:900, :900]], format="csr")  # a forest
     mesh.data, size = rng.normal(size=mesh.nnz), mesh.shape[0]
     shift = rng.choice([-1.0, 1.0], size) * (abs(mesh).sum(0) + abs(mesh).sum(1) + 0.1)
     ldl = SparseLDL(mesh, None if is_ordered else np.arange(size))
@@ -72,6 +82,63 @@ def test_a_redundant_constraint_counts_as_one_and_changes_no_solution(size):
     assert ldl.factorize(matrix.value, np.r_[np.ones(size), [-1e-30] * len(rows)]) == len(rows)
     ldl.solve(found := np.r_[np.zeros(size), rows.sum(1)])
     assert_allclose(found[:size], np.linalg.lstsq(rows, rows.sum(1), rcond=None)[0], atol=1e-7)
+
+
+@pytest.mark.parametrize("shared", [1, 7, 8, 9, 63, 64, 65, 131])
+@pytest.mark.parametrize("width", [1, 3, 4, 5, 8, 17, 64, 70])
+def test_panels_of_every_shape_agree_with_dense_algebra(width, shared):
+    rng, size = np.random.default_rng(width), 3 * width + shared + 40
+    last = np.arange(3 * width, size)
+    dense = np.zeros((size, size))
+    for block in np.arange(3 * width).reshape(3, -1):
+        rows = np.r_[block, np.sort(rng.choice(last, shared, replace=False))]
+        dense[np.ix_(rows, block)] = rng.normal(size=(len(rows), width))
+    dense[np.ix_(last, last)] = rng.normal(size=(len(last), len(last)))
+    matrix, whole = SparseRows(np.tril(dense, -1)), np.tril(dense, -1) + np.tril(dense, -1).T
+    shift = rng.choice([-1.0, 1.0], size) * (abs(whole).sum(1) + 1)
+    ldl, right = SparseLDL(matrix, np.arange(size)), rng.normal(size=size)
+    assert ldl.factorize(np.nan * matrix.value, shift) == -1  # which must leave nothing behind
+    assert ldl.factorize(matrix.value, shift) == (shift < 0).sum()
+    ldl.solve(np.full(size, np.inf))
+    ldl.solve(found := right.copy())
+    assert_allclose(found, np.linalg.solve(whole + np.diag(shift), right), atol=1e-13)
+
+
+@pytest.mark.parametrize("shape", [(30, 30), (260, 260), (16, 16, 16)])
+def test_a_factors_own_order_gives_the_very_same_factor(shape):
+    first = SparseLDL(mesh := mesh_of(*shape))
+    assert_array_equal(SparseLDL(mesh, first.order).order, first.order)
+
+
+@pytest.mark.parametrize("count", [2, 3, 7])
+def test_threads_share_a_large_factor_and_change_no_bit(count, monkeypatch):
+    mesh, found, n_parts = mesh_of(9, 9, 9, 9), [], []
+    ldl, subtract = SparseLDL(mesh), Products.subtract_earlier
+    right = np.random.default_rng(0).normal(size=ldl.size)
+
+    def counted(products, *given):
+        n_parts.append(given[-1])
+        subtract(products, *given)
+
+    monkeypatch.setattr(Products, "subtract_earlier", counted)
+    for limit in 1, count:
+        monkeypatch.setattr(left_looking, "thread_limit", lambda limit=limit: limit)
+        assert ldl.factorize(mesh.data, np.full(ldl.size, 8.5)) == 0
+        found.append(right.copy())
+        ldl.solve(found[-1])
+    assert max(n_parts) >= min(count, 3)
+    assert_array_equal(*found)
+    assert_allclose((mesh + mesh.T) @ found[1] + 8.5 * found[1], right, atol=1e-12)
+
+
+@pytest.mark.parametrize("name", threads.LIMITS)
+def test_any_limit_on_threads_in_the_environment_is_kept(name, monkeypatch):
+    monkeypatch.setattr(numba.config, "NUMBA_DEFAULT_NUM_THREADS", 8)
+    for each in threads.LIMITS:
+        monkeypatch.delenv(each, raising=False)
+    for text, limit in ("1", 1), ("4,2", 4), ("99", 8), ("", 8), ("0", 8), ("all", 8):
+        monkeypatch.setenv(name, text)
+        assert threads.thread_limit() == limit
 
 
 def test_an_empty_matrix_is_factored():

@@ -4,9 +4,9 @@ import numpy as np
 
 from nnclib._checks import Ints
 from nnclib.linalg._ldl.coarsening import WeightedGraph
-from nnclib.linalg._ldl.pacer import Poll
 from nnclib.linalg._ldl.quotient_graph import densest
 from nnclib.linalg._ldl.separator import CUT, LEAST_SIDE, LEFT, RIGHT, Bisection
+from nnclib.linalg._pacer import Poll
 
 # Parts are cut until each has at most this share of the nodes.
 DOMAIN_SHARE = 1 / 32

@@ -5,9 +5,9 @@ import numpy as np
 from nnclib._checks import Ints
 from nnclib.linalg._ldl.coarsening import WeightedGraph
 from nnclib.linalg._ldl.dissection import dissect
-from nnclib.linalg._ldl.pacer import Pacer, Poll
 from nnclib.linalg._ldl.peeling import PeeledGraph
 from nnclib.linalg._ldl.quotient_graph import QuotientGraph
+from nnclib.linalg._pacer import Pacer, Poll
 from nnclib.linalg._sparse import SparseRows
 
 # Dissection can repay its time, over a few dozen factorisations, once each takes so many

@@ -10,9 +10,9 @@ from nnclib._checks import Ints, Offsets
 from nnclib._jit.block import Block
 from nnclib._jit.kernel import IntsOut, inline_kernel, kernel
 from nnclib.linalg._buckets import Buckets
-from nnclib.linalg._ldl.pacer import Pacer
 from nnclib.linalg._ldl.peeling import PeeledGraph
 from nnclib.linalg._ldl.supernodes import DENSE_SPEED
+from nnclib.linalg._pacer import Pacer
 
 # A pivot is filed under the root of its mean fill, in steps of one over this.
 RESOLUTION = 4

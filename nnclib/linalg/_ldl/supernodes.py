@@ -5,7 +5,7 @@ import numpy as np
 from nnclib._checks import Ints
 from nnclib._jit.kernel import FloatsOut, IntsOut, inline_kernel, kernel
 
-# Costs are in sparse multiplications. BLAS does about this many in the time of one.
+# Costs are in sparse multiplications. A panel does about this many in the time of one.
 DENSE_SPEED = 12.0
 # What an entry costs besides its multiplications, in a sparse column and in a panel.
 SPARSE_ENTRY, PANEL_ENTRY = 6.0, 8.0

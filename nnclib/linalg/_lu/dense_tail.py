@@ -7,8 +7,9 @@ from nnclib._jit.block import Block
 from nnclib._jit.kernel import FloatsOut, inline_kernel, kernel, separate_kernel
 from nnclib.linalg._lu.active_matrix import ActiveMatrix
 from nnclib.linalg._lu.factors import Factors
-from nnclib.linalg._lu.room import Pulse, Room
+from nnclib.linalg._lu.room import Room
 from nnclib.linalg._lu.stability import PivotRule
+from nnclib.linalg._pacer import Pacer
 
 # So many pivot rows, which fit in the cache, are taken from the other rows in one pass.
 PANEL = 32
@@ -24,7 +25,7 @@ class DenseTail(Block):
     """
 
     _rule: PivotRule
-    _pulse: Pulse
+    _pacer: Pacer
     _room: Room
     _height: int
     _width: int
@@ -36,10 +37,10 @@ class DenseTail(Block):
     _pivot_place: Ints
     _applied: Ints
 
-    def __init__(self, most_rows: int, most_columns: int, rule: PivotRule, pulse: Pulse) -> None:
+    def __init__(self, most_rows: int, most_columns: int, rule: PivotRule, pacer: Pacer) -> None:
         self._bind(
             _rule=rule,
-            _pulse=pulse,
+            _pacer=pacer,
             _room=Room(0, 0, 0),
             **{
                 name: np.empty(most_rows, np.int64) for name in ("_row", "_pivot_place", "_applied")
@@ -67,8 +68,7 @@ class DenseTail(Block):
             self._eliminate_panel(factors)
             if self._next == self._height and self._rule.relax():
                 self._next = 0
-            self._pulse.work += PANEL * self._height * self._width // SPEEDUP
-            self._pulse.beat()
+            self._pacer.spend(PANEL * self._height * self._width // SPEEDUP)
 
     @separate_kernel
     def _load(self, active: ActiveMatrix) -> None:

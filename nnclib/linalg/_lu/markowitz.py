@@ -9,9 +9,9 @@ from nnclib.linalg._buckets import Buckets
 from nnclib.linalg._lu.active_matrix import ActiveMatrix
 from nnclib.linalg._lu.dense_tail import DenseTail
 from nnclib.linalg._lu.factors import Factors
-from nnclib.linalg._lu.room import Pulse
 from nnclib.linalg._lu.row_order import RowOrder
 from nnclib.linalg._lu.stability import PivotRule
+from nnclib.linalg._pacer import Pacer
 from nnclib.linalg._sparse import SparseRows
 
 # Looking at more of the shortest rows, or columns, than this buys little sparsity (Suhl and Suhl).
@@ -44,22 +44,22 @@ class Elimination(Block):
     _next: int  # the place in the order,
     _passed: int  # and how many rows before it are delayed
     _active: ActiveMatrix
-    _pulse: Pulse
+    _pacer: Pacer
     _shortest_rows: Buckets
     _shortest_columns: Buckets
     _row_is_filed: Flags
     _column_is_filed: Flags
     _largest: Floats  # of a row's weighted entries that may be pivots
 
-    def __init__(self, most_rows: int, most_columns: int, capacity: int, pulse: Pulse) -> None:
+    def __init__(self, most_rows: int, most_columns: int, capacity: int, pacer: Pacer) -> None:
         rule = PivotRule(most_rows, most_columns)
         active = ActiveMatrix(most_rows, most_columns, capacity)
         self._bind(
             _order=RowOrder(active, most_rows),
             _rule=rule,
-            _tail=DenseTail(most_rows, most_columns, rule, pulse),
+            _tail=DenseTail(most_rows, most_columns, rule, pacer),
             _active=active,
-            _pulse=pulse,
+            _pacer=pacer,
             _shortest_rows=Buckets(most_rows, min(most_columns, LONGEST_FILED)),
             _shortest_columns=Buckets(most_columns, min(most_rows, LONGEST_FILED)),
             _row_is_filed=np.empty(most_rows, bool),
@@ -86,7 +86,7 @@ class Elimination(Block):
             active.rows.provide(columns.n_columns)
             active.columns.provide(columns.n_rows)
             factors.provide()
-            self._pulse.beat()
+            self._pacer.spend(0.0)
         if self._is_dense:
             self._tail.factorize(active, columns.n_rows, factors)
 
@@ -111,7 +111,7 @@ class Elimination(Block):
     def _advance(self, factors: Factors) -> bool:
         """Pivot until nothing sparse is left, and return True, or until Python is needed."""
         active = self._active
-        while not self._pulse.is_due():
+        while not self._pacer.is_due():
             row, column = self._follow_order()
             if row < 0:
                 row, column = self._search()
@@ -316,7 +316,7 @@ class Elimination(Block):
                 factors.append(factors.lower_columns, row, entry)
                 active.subtract(row, entry, upper.index[first:last])
                 self._rule.grow_row(row, entry / pivot, pivot_row)
-            self._pulse.work += 3 * rows.length[row] + WORK_PER_LINE
+            self._pacer.work += 3 * rows.length[row] + WORK_PER_LINE
             self._file_row(row)
         lists.length[pivot_column] = 0
         for at in range(first, last):
@@ -324,4 +324,4 @@ class Elimination(Block):
             active.unscatter(column)
             self._file_column(column)
             self._rule.grow_column(column, upper.value[at], pivot_column)
-        self._pulse.work += WORK_PER_LINE * (last - first + 1)
+        self._pacer.work += WORK_PER_LINE * (last - first + 1)

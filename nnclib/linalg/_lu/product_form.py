@@ -10,7 +10,8 @@ from nnclib._checks import Flags, Floats, Ints
 from nnclib._jit.block import Block
 from nnclib._jit.kernel import kernel, separate_kernel
 from nnclib.linalg._lu.factors import PIVOT_THRESHOLD, RANK_TOLERANCE, Factors
-from nnclib.linalg._lu.room import Pulse, Room
+from nnclib.linalg._lu.room import Room
+from nnclib.linalg._pacer import Pacer
 from nnclib.linalg._sparse import SparseRows, SparseVector, transpose
 
 # Growth compounds from one spike to the next, so their pivots face a tighter threshold.
@@ -21,7 +22,7 @@ class PreassignedPivots(Block):
     """Column ``_order[k]`` is to pivot in row ``_row_of[column]``, or anywhere if that is -1."""
 
     spikes: int
-    _pulse: Pulse
+    _pacer: Pacer
     _room: Room
     _rows: SparseRows
     _order: Ints
@@ -36,11 +37,11 @@ class PreassignedPivots(Block):
     _tally: Floats
     _eta: SparseVector
 
-    def __init__(self, size: int, capacity: int, pulse: Pulse) -> None:
+    def __init__(self, size: int, capacity: int, pacer: Pacer) -> None:
         room = Room(size, size, capacity)
         names = "_order", "_row_of", "_row_count", "_column_count", "_spike_stack"
         self._bind(
-            _pulse=pulse,
+            _pacer=pacer,
             _room=room,
             _rows=room.matrix,
             _row_open=np.empty(size, bool),
@@ -61,8 +62,7 @@ class PreassignedPivots(Block):
             if factors.lacks_room(factors.size, factors.size):
                 factors.provide()
             self._make_eta(columns, self._order[k], smallest_pivot, factors)
-            self._pulse.work += k
-            self._pulse.beat()
+            self._pacer.spend(k)
 
     @separate_kernel
     def _preassign(self, columns: SparseRows) -> None:

@@ -1,6 +1,4 @@
-"""What a long factorisation asks of Python: more room, and whether to go on."""
-
-from collections.abc import Callable
+"""More room for a factorisation, which a kernel must ask of Python."""
 
 import numpy as np
 
@@ -8,8 +6,6 @@ from nnclib._jit.kernel import inline_kernel, kernel
 from nnclib._jit.upcall import Upcall, call_python
 from nnclib.linalg._sparse import SparseRows
 
-# Python gets a turn after about this many entries have been touched, a few hundredths of a second.
-WORK_BETWEEN_POLLS = 20_000_000
 # Every matrix starts with at least this much room, so that a small one never has to grow.
 LEAST_ROOM = 1024
 
@@ -61,33 +57,3 @@ class Room(Upcall):
         index[: self._capacity], value[: self._capacity] = matrix.index, matrix.value
         matrix._bind(index=index, value=value)
         self._bind(_capacity=capacity)
-
-
-class Pulse(Upcall):
-    """Counts work, and now and then lets Python see Ctrl-C and run a ``poll``."""
-
-    work: int
-
-    def __init__(self) -> None:
-        self._bind(work=0)
-
-    def watch(self, poll: Callable[[], object] | None) -> None:
-        """Have ``poll`` called. A copy of this block does not inherit it."""
-        vars(self)["poll"] = poll
-
-    @inline_kernel
-    def is_due(self) -> bool:
-        """Whether Python should have its turn."""
-        return self.work > WORK_BETWEEN_POLLS
-
-    @kernel
-    def beat(self) -> None:
-        """Give Python its turn, if that is due."""
-        if self.is_due():
-            self.work = 0
-            call_python(self.identity)
-
-    def respond(self) -> None:
-        """Run the poll."""
-        if poll := vars(self).get("poll"):
-            poll()

@@ -12,7 +12,8 @@ from nnclib._jit.kernel import inline_kernel, kernel, separate_kernel
 from nnclib.linalg._lu.factors import Factors
 from nnclib.linalg._lu.markowitz import Elimination
 from nnclib.linalg._lu.product_form import PreassignedPivots
-from nnclib.linalg._lu.room import Pulse, Room
+from nnclib.linalg._lu.room import Room
+from nnclib.linalg._pacer import Pacer
 from nnclib.linalg._sparse import SparseOut, SparseRows, SparseVector
 
 # Each update lengthens every later solve, so past this many a new factorisation is cheaper.
@@ -65,7 +66,7 @@ class WorkingBasis(Block):
     _column_step: Ints
     _slot_step: Ints
     _step_slot: Ints
-    _pulse: Pulse
+    _pacer: Pacer
     _is_factored: bool
     _no_weights: Floats
     _eta_room: Room
@@ -87,19 +88,19 @@ class WorkingBasis(Block):
         most_rows, most_columns = size + border, max(most_columns, size + border)
         product_form = Factorization(factorization) == Factorization.PRODUCT_FORM
         slots = MOST_UPDATES + 2  # an exchange of a key arc makes two updates
-        capacity, pulse = FIRST_ROOM * most_rows, Pulse()
+        capacity, pacer = FIRST_ROOM * most_rows, Pacer()
         etas = Room(slots, size, capacity)
         self._bind(
             size=size,
             source=-1 - np.arange(size),
             _product_form=product_form,
             _factors=Factors(size, most_rows, capacity),
-            _elimination=Elimination(most_rows, most_columns, FIRST_ROOM * capacity, pulse),
-            _preassigned=PreassignedPivots(size, capacity, pulse) if product_form else None,
+            _elimination=Elimination(most_rows, most_columns, FIRST_ROOM * capacity, pacer),
+            _preassigned=PreassignedPivots(size, capacity, pacer) if product_form else None,
             _column_step=np.empty(most_columns, np.int64),
             _slot_step=np.arange(size),
             _step_slot=np.arange(most_rows),
-            _pulse=pulse,
+            _pacer=pacer,
             _is_factored=True,
             _no_weights=np.empty(0),
             _eta_room=etas,
@@ -128,9 +129,7 @@ class WorkingBasis(Block):
         It must not use this block. What it raises, like Ctrl-C or a lack of memory, ends the
         factorisation, and solves are then refused until another is complete.
         """
-        if poll is not None and not callable(poll):
-            raise TypeError(f"poll must be a function or None, not {type(poll).__name__}")
-        self._pulse.watch(poll)
+        self._pacer.watch(poll)
 
     @separate_kernel
     def factorize(self, columns: SparseRows, smallest_pivot: float) -> int:

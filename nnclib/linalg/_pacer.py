@@ -9,19 +9,18 @@ Poll = Callable[[], object] | None
 
 
 class Pacer(Upcall):
-    """Counts a kernel's work, and calls ``poll`` now and then. A copy calls nothing."""
+    """Counts a kernel's ``work``, and now and then lets Python see Ctrl-C and call ``poll``."""
 
-    _work: float
-    _is_on: bool
+    work: float  # since then, in sparse multiplications
 
-    def __init__(self, poll: Poll) -> None:
+    def __init__(self, poll: Poll = None) -> None:
+        self._bind()
         self.watch(poll)
 
     def watch(self, poll: Poll) -> None:
-        """Call this from now on."""
+        """Call this from now on. A copy of this block does not inherit it."""
         if poll is not None and not callable(poll):
             raise TypeError(f"poll must be a function or None, not {type(poll).__name__}")
-        self._bind(_is_on=poll is not None)
         vars(self)["_poll"] = poll
 
     def respond(self) -> None:
@@ -29,9 +28,14 @@ class Pacer(Upcall):
             poll()
 
     @inline_kernel
+    def is_due(self) -> bool:
+        """Whether Python should have its turn."""
+        return self.work > MOST_WORK
+
+    @inline_kernel
     def spend(self, work: float) -> None:
-        """Count about so many sparse multiplications."""
-        self._work += work
-        if self._work > MOST_WORK and self._is_on:
-            self._work = 0.0
+        """Count more work, and give Python its turn if that is due."""
+        self.work += work
+        if self.is_due():
+            self.work = 0.0
             call_python(self.identity)
