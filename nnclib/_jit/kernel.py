@@ -42,7 +42,12 @@ SCALARS: dict[Any, Any] = {int: types.int64, float: types.float64, bool: types.b
 TOOLKIT = "nnclib.linalg.", "nnclib.network."
 
 # In these no variable index may be negative. Elsewhere the outside, -1, is an array's last entry.
-FORWARD = "nnclib.linalg.", "nnclib.solvers._start.", "nnclib.solvers._qp.kkt_matrix"
+FORWARD = (
+    "nnclib.linalg.",
+    "nnclib.solvers._start.",
+    "nnclib.solvers._qp.dominance",
+    "nnclib.solvers._qp.kkt_matrix",
+)
 
 
 class _Compiler:

@@ -106,7 +106,8 @@ class Functions:
     def at(self, x: Floats) -> "Point":
         """The point whose arcs are the first entries of ``x``, moved within their bounds."""
         lower, upper = self.domain.lower, self.domain.upper
-        return Point(self, np.minimum(np.maximum(x[: len(lower)], lower), upper))
+        inside = np.maximum(x[: len(lower)], lower)
+        return Point(self, np.minimum(inside, upper, out=inside))
 
     def linear_rows(self) -> tuple[SparseRows, Floats, Floats]:
         """The linear side rows, and their bounds."""

@@ -7,6 +7,8 @@ import numpy as np
 from nnclib._checks import Floats, Ints
 from nnclib._jit.kernel import FloatsOut, IntsOut, kernel
 from nnclib.linalg import SparseLDL, SparseRows, add_matrices, copy_rows, minimum_degree
+from nnclib.solvers._evaluation.functions import lazy
+from nnclib.solvers._qp.dominance import Dominance
 from nnclib.solvers._qp.spare_factor import leave_spare, take_spare
 from nnclib.solvers._qp.workspace import Workspace
 
@@ -24,8 +26,6 @@ REGULARIZATION = 1e-9
 FULLY_CONVEX = 1.5
 # One that leaves the inertia wrong grows by this factor.
 CORRECTION_GROWTH = 3.0
-# Gershgorin's test is scaled in so many rounds.
-SCALING_ROUNDS = 4
 # Pivots are cheap if this share of the rows define a variable. So many operations always are.
 NEARLY_ALL, FREE_OPERATIONS = 0.9, 1e7
 
@@ -105,22 +105,31 @@ class KKTSystem:
         ``natural`` is each variable's scale of curvature. ``convexity`` is the share to add of
         ``lack``, which is what H lacks of diagonal dominance, so with 1 any model is convex.
         """
-        assert self.ldl is not None
         if convexity:
-            gershgorin_shift(
-                self.workspace.hessian, diagonal, natural, np.empty(2 * len(natural)), self.lack
-            )
-            diagonal = diagonal + convexity * self.lack
-        _regularize(self._pattern, diagonal, natural, self._shift)
-        values = self._pattern.value[: self._pattern.nonzeros]
-        return self.ldl.factorize(values, self._shift) == self.size - self.n_variables
+            self._dominance.find_lack(self.workspace.hessian, diagonal, natural, self.lack)
+        _regularize_rows(self._pattern, natural, self._shift)
+        return self._factorize(diagonal, natural, convexity)
 
     def convexify(self, diagonal: Floats, natural: Floats, convexity: float, least: float) -> float:
         """Factor with this ``convexity``, or else with more, from ``least`` up. Return the last."""
-        while not self.factorize(diagonal, natural, convexity) and convexity < FULLY_CONVEX:
+        is_convex = self.factorize(diagonal, natural, convexity)
+        while not is_convex and convexity < FULLY_CONVEX:
             self._poll()
+            again = self._factorize if convexity else self.factorize
             convexity = min(max(CORRECTION_GROWTH * convexity, least), FULLY_CONVEX)
+            is_convex = again(diagonal, natural, convexity)
         return convexity
+
+    def _factorize(self, diagonal: Floats, natural: Floats, convexity: float) -> bool:
+        """``factorize``, with the ``lack`` and the rows' regularisation as they are."""
+        assert self.ldl is not None
+        _regularize(diagonal, natural, convexity, self.lack, self._shift)
+        values = self._pattern.value[: self._pattern.nonzeros]
+        return self.ldl.factorize(values, self._shift) == self.size - self.n_variables
+
+    @lazy
+    def _dominance(self) -> Dominance:
+        return Dominance(self.n_variables)
 
 
 @kernel
@@ -164,37 +173,18 @@ def _copy_if_alike(block: SparseRows, count: int, pattern: SparseRows, first: in
 
 
 @kernel
-def _regularize(pattern: SparseRows, diagonal: Floats, natural: Floats, shift: FloatsOut) -> None:
+def _regularize(
+    diagonal: Floats, natural: Floats, convexity: float, lack: Floats, shift: FloatsOut
+) -> None:
     for j in range(len(diagonal)):
-        shift[j] = diagonal[j] + REGULARIZATION * natural[j]
-    for row in range(len(diagonal), pattern.n_rows):
+        correction = convexity * lack[j] if convexity else 0.0
+        shift[j] = diagonal[j] + correction + REGULARIZATION * natural[j]
+
+
+@kernel
+def _regularize_rows(pattern: SparseRows, natural: Floats, shift: FloatsOut) -> None:
+    for row in range(len(natural), pattern.n_rows):
         total = 1e-200
         for at in range(pattern.start[row], pattern.start[row + 1]):
             total += pattern.value[at] ** 2 / natural[pattern.index[at]]
         shift[row] = -REGULARIZATION * total
-
-
-@kernel
-def gershgorin_shift(
-    hessian: SparseRows, diagonal: Floats, natural: Floats, work: FloatsOut, lack: FloatsOut
-) -> None:
-    """What ``H + D / 2`` lacks, on its diagonal, to pass Gershgorin's test in a good scaling.
-
-    A few rounds move the scaling so that each coupling falls on the variable that can bear it.
-    """
-    scale, wanted = work[: len(lack)], work[len(lack) :]
-    start, index, value = hessian.start, hessian.index, hessian.value
-    for j in range(len(lack)):
-        lack[j], wanted[j] = 0.0, natural[j]
-    for _ in range(SCALING_ROUNDS):
-        for j in range(len(lack)):
-            scale[j] = 1.0 / np.sqrt(wanted[j])
-        for j in range(len(lack)):
-            if start[j] < start[j + 1]:
-                own, needed = 0.5 * diagonal[j], 0.0
-                for at in range(start[j], start[j + 1]):
-                    is_own = index[at] == j
-                    own += value[at] * is_own
-                    needed += abs(value[at]) * scale[index[at]] * (not is_own)
-                needed /= scale[j]
-                lack[j], wanted[j] = max(needed - own, 0.0), max(needed, own, 1e-300)
