@@ -46,10 +46,11 @@ MU_PER_RESIDUAL = 0.005
 # While they may not be, a target that they have come within this factor of stays as it is.
 NEAR_TARGET = 2.0
 # The inertia correction's least value, and its decay.
-LEAST_CORRECTION, CORRECTION_DECAY = 0.1, 2.5
+LEAST_CORRECTION, CORRECTION_DECAY = 0.1, 4.0
 # A correction that barely suffices gives a huge step, which the bounds cut short. As in Levenberg
-# and Marquardt's method, it grows after a short step and decays after a long one.
-SHORT_STEP, SHORT_STEP_GROWTH, DECAYING_STEP = 0.15, 1.5, 0.7
+# and Marquardt's method, it grows after a short step. It decays only after one that is nearly
+# whole, since each decay risks a factorisation in vain.
+SHORT_STEP, SHORT_STEP_GROWTH, DECAYING_STEP = 0.15, 1.5, 0.9
 # The first trust radius after a barrier that did not converge, and so is not in Newton's basin.
 CAUTIOUS_RADIUS = 0.03
 
