@@ -123,8 +123,7 @@ class Correctors(Block):
     @inline_kernel
     def _way_back(self, j: int) -> float:
         """The change in a variable's step that would stop it short of a bound that it passes."""
-        iterate, step = self.iterate, self.iterate.step[j]
-        speed = max(-step * iterate.lower_inverse[j], step * iterate.upper_inverse[j])
+        step, speed = self.iterate.step[j], self.iterate.speed(j)
         return step * (BLOCKED_SHARE / speed - 1.0) if speed > 1.0 else 0.0
 
     @kernel

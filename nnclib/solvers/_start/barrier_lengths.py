@@ -60,8 +60,7 @@ class LocalLengths(Block):
         iterate, step = self.iterate, self.iterate.step
         self._find_ties()
         for j in range(len(self._length)):
-            speed = max(-step[j] * iterate.lower_inverse[j], step[j] * iterate.upper_inverse[j])
-            self._length[j] = 1.0
+            speed, self._length[j] = iterate.speed(j), 1.0
             if speed > TO_BOUNDARY:
                 self._limit(j, BLOCKED_SHARE / speed)
         while self._n_waiting:

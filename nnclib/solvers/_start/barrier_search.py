@@ -1,12 +1,11 @@
 """The barrier's filter line search (Fletcher and Leyffer, 2002; Wächter and Biegler, 2006)."""
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 
 from nnclib.linalg import SparseLDL
-from nnclib.solvers._evaluation.functions import Functions, Point
+from nnclib.solvers._evaluation.functions import Functions, Point, lazy
 from nnclib.solvers._start.barrier_correctors import LONG_STEP, Correctors
 from nnclib.solvers._start.barrier_lengths import LocalLengths
 from nnclib.solvers._start.barrier_regularization import Regularization
@@ -88,7 +87,7 @@ class FilterSearch:
             self.length *= share
         return trial
 
-    @cached_property
+    @lazy
     def _lengths(self) -> LocalLengths:
         return LocalLengths(self._iterate)
 

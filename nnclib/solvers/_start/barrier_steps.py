@@ -187,19 +187,23 @@ class BarrierIterate(Block):
             above[j] -= self.upper_dual[j] * (1.0 - step[j] * self.upper_inverse[j])
         self.limit_steps()
 
+    @inline_kernel
+    def speed(self, j: int) -> float:
+        """The share of the way to its bound that a whole step takes a variable."""
+        return max(-self.step[j] * self.lower_inverse[j], self.step[j] * self.upper_inverse[j])
+
     @kernel
     def limit_steps(self) -> None:
         """Go as far as the bounds allow. The duals go further, if holding back a few costs little.
 
         That is a projected search (Gill and Zhang, 2024). What is held back becomes dual error.
         """
-        step, held = self.step, self._held_back
+        held = self._held_back
         primal = dual = TO_BOUNDARY
         for k in range(len(held)):
             held[k] = 0.0
         for j in range(len(self.x)):
-            fall, rise = -step[j] * self.lower_inverse[j], step[j] * self.upper_inverse[j]
-            primal = max(primal, fall, rise)
+            primal = max(primal, self.speed(j))
             if -self.lower_change[j] > (1.0 - KEPT) * self.lower_dual[j]:
                 speed = _hold(held, self.lower_dual[j], -self.lower_change[j], self.size[j])
                 dual = max(dual, speed)
