@@ -80,14 +80,14 @@ def test_a_warm_barrier_that_stalls_gives_way_to_a_cold_one(monkeypatch):
 
 def newton_steps(monkeypatch):
     """For each step from an earlier optimum, whether a bound ended it, and its residual."""
-    steps, is_best = [], polish._Progress.is_best
+    steps, record = [], polish._Progress.record
 
     def noted(progress, error):
         if (own := progress._steps)._leaves_saddles:
             steps.append((own._was_blocked, own.violation / own.workspace.flow_size))
-        return is_best(progress, error)
+        return record(progress, error)
 
-    monkeypatch.setattr(polish._Progress, "is_best", noted)
+    monkeypatch.setattr(polish._Progress, "record", noted)
     return steps
 
 
@@ -101,6 +101,20 @@ def test_a_step_off_a_saddle_ends_near_the_first_bound(monkeypatch):
     residuals = [residual for is_blocked, residual in steps if is_blocked]
     assert residuals
     assert max(residuals) < 0.5
+
+
+def test_a_way_off_a_saddle_is_given_up_once_many_variables_change_sides(monkeypatch):
+    first = nnclib.solve(lake(daily(300)))
+    problem = lake(daily(300) * np.random.default_rng(1).normal(1, 0.06, 300))
+    steps = newton_steps(monkeypatch)
+    followed, n_followed = nnclib.solve(problem, warm_start=first), len(steps)
+    steps.clear()
+    monkeypatch.setattr(polish, "FEW_CHANGES", 0)
+    given_up = nnclib.solve(problem, warm_start=first)
+    assert followed.barrier_iterations == 0 < given_up.barrier_iterations
+    assert len(steps) <= 2 < n_followed
+    assert given_up.success
+    assert given_up.fun == pytest.approx(followed.fun, rel=1e-4)
 
 
 def test_newton_steps_that_run_away_are_given_up_at_once(monkeypatch):

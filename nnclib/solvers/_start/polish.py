@@ -65,7 +65,7 @@ def polish(
         best = best or steps.snapshot(np.inf, first)
         progress = _Progress(steps, first_error, min(best.error, first_error))
         for error, point in _newton(qp, poll, steps, first_error, floor):
-            if progress.is_best(error):
+            if progress.record(error):
                 best = steps.snapshot(error, point)
             if progress.is_over:
                 break
@@ -84,16 +84,18 @@ class _Progress:
         self._count = self._idle = 0
         self.is_over = False
 
-    def is_best(self, error: float) -> bool:
+    def record(self, error: float) -> bool:
         """Note a step that left this error, and say if its point is the one to keep."""
         steps, least = self._steps, self._least
-        if steps.correction and steps.changes <= FEW_CHANGES:
+        if steps.correction:
             least = np.inf  # the error grows on the way downhill
+        is_lost = steps.violation > self._runaway or (
+            steps.correction > 0.0 and steps.changes > FEW_CHANGES
+        )
         has_gained = error < 0.5 * least or 2 * steps.changes < self._changes
         self._count, self._idle = self._count + 1, 0 if has_gained else self._idle + 1
         is_spent = self._count >= MOST_STEPS and not error < 0.5 * self._error
-        has_failed = is_spent or self._idle >= PATIENCE or steps.violation > self._runaway
-        self.is_over = error <= 1.0 or has_failed
+        self.is_over = error <= 1.0 or is_spent or is_lost or self._idle >= PATIENCE
         self._error, self._least, self._changes = error, min(least, error), steps.changes
         return error < least or error <= 1.0
 
