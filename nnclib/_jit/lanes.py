@@ -81,6 +81,20 @@ def gather(_: Any, array: Any, places: Any, at: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, array: Any, at: Any) -> Any:
+    """Begin to bring ``array[at]`` into the cache, to be written to."""
+
+    def build(context: Any, builder: Any, _: Any, given: Any) -> None:
+        data = context.make_array(array)(context, builder, given[0]).data
+        pointer = builder.bitcast(builder.gep(data, [given[1]]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type, _INDEX, _INDEX, _INDEX])
+        fetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(fetch, [pointer, _INDEX(1), _INDEX(3), _INDEX(1)])
+
+    return types.none(array, types.intp), build
+
+
+@intrinsic
 def zeros(_: Any) -> Any:
     """A zero in each lane."""
     return _lanes(), lambda *_: _VECTOR(None)

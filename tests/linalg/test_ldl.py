@@ -1,4 +1,5 @@
 import pickle
+import threading
 
 import numba
 import numpy as np
@@ -110,9 +111,9 @@ def test_a_factors_own_order_gives_the_very_same_factor(shape):
     assert_array_equal(SparseLDL(mesh, first.order).order, first.order)
 
 
-@pytest.mark.parametrize("count", [2, 3, 7])
-def test_threads_share_a_large_factor_and_change_no_bit(count, monkeypatch):
-    mesh, found, n_parts = mesh_of(9, 9, 9, 9), [], []
+@pytest.mark.parametrize(("count", "can_start"), [(2, True), (7, True), (3, False)])
+def test_threads_share_a_large_factor_and_change_no_bit(count, can_start, monkeypatch):
+    mesh, found, n_parts = mesh_of(10, 10, 10, 10), [], []
     ldl, subtract = SparseLDL(mesh), Products.subtract_earlier
     right = np.random.default_rng(0).normal(size=ldl.size)
 
@@ -120,7 +121,12 @@ def test_threads_share_a_large_factor_and_change_no_bit(count, monkeypatch):
         n_parts.append(given[-1])
         subtract(products, *given)
 
+    def refuse(thread):
+        raise RuntimeError("can't start new thread")
+
     monkeypatch.setattr(Products, "subtract_earlier", counted)
+    if not can_start:
+        monkeypatch.setattr(threading.Thread, "start", refuse)
     for limit in 1, count:
         monkeypatch.setattr(left_looking, "thread_limit", lambda limit=limit: limit)
         assert ldl.factorize(mesh.data, np.full(ldl.size, 8.5)) == 0

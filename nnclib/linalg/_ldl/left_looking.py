@@ -4,14 +4,14 @@ Threads share the rows of a large update. Each entry gets the same operations in
 however many there are, so no result depends on their number.
 """
 
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator
 
 import numpy as np
 
 from nnclib._checks import Floats, Ints
 from nnclib._jit.kernel import FloatsOut, inline_kernel, kernel
 from nnclib._jit.lanes import LANES, load, magnitudes, store, zeros
-from nnclib._jit.threads import thread_limit
+from nnclib._jit.threads import share, thread_limit
 from nnclib._jit.upcall import Upcall, call_python
 from nnclib.linalg._ldl.panels import Panels
 from nnclib.linalg._ldl.products import TILE, Products
@@ -19,8 +19,8 @@ from nnclib.linalg._ldl.sparse_columns import sound_pivot
 from nnclib.linalg._ldl.supernodes import DENSE_SPEED
 from nnclib.linalg._pacer import Pacer
 
-# A thread repays its start with about so many sparse multiplications, half a millisecond's worth.
-WORK_PER_THREAD = 5e5
+# A thread repays its start with about so many sparse multiplications, some 0.6 ms of work.
+WORK_PER_THREAD = 1e6
 _NONE = -1
 
 
@@ -74,17 +74,15 @@ class LeftLooking(Upcall):
             self._pacer.spend(work + _work(width, panels.height[panel], width))
 
     def respond(self) -> None:
-        """Share the listed updates among threads. None outlives them, so a fork is safe."""
+        """Share the listed updates among threads."""
         count, updates = min(self._n_threads, thread_limit()), self._updates[: self._n_listed]
 
-        def subtract(part: int) -> None:
-            products = Products(self._panels) if part else self._products
-            products.subtract_earlier(self._target, updates, self._pivots, part, count)
+        def subtract(parts: Iterator[int]) -> None:
+            products = Products(self._panels)
+            for part in parts:
+                products.subtract_earlier(self._target, updates, self._pivots, part, count)
 
-        with ThreadPoolExecutor(count) as pool:
-            others = pool.map(subtract, range(1, count))
-            subtract(0)
-            list(others)  # which raises what they raised
+        share(subtract, count)
 
     @inline_kernel
     def _list_updates(self, target: int) -> float:

@@ -8,8 +8,8 @@ from nnclib._jit.kernel import inline_kernel, kernel
 from nnclib._jit.lanes import LANES, load, store, zeros
 from nnclib.linalg._ldl.panels import WIDEST, Panels
 
-# A tile is a band's rows in so many columns, which fills the vector registers.
-TILE = 4
+# A tile is a band's rows in so many columns. The wide one fills the vector registers.
+TILE, WIDE_TILE = 4, 6
 # The rows that a panel's columns span, with a band to spare on either side.
 _SPAN = WIDEST + 2 * LANES
 
@@ -29,7 +29,7 @@ class Products(Block):
             _place=np.full(panels.size + 1, panels.waste),
             _band_place=np.empty(LANES, np.int64),
             _scaled=np.zeros(_SPAN * min(panels.size, WIDEST)),
-            _product=np.empty(LANES * WIDEST),
+            _product=np.empty(LANES * (WIDEST + WIDE_TILE)),
         )
 
     @kernel
@@ -65,8 +65,11 @@ class Products(Block):
             if rows[band + LANES - 1] < lowest or rows[band] > highest:
                 continue
             count, line = min(last, band + LANES) - first, panels.line(source, band)
-            for k in range(0, count, TILE):
-                self._multiply(line, depth, first - top + k, k)
+            for k in range(0, count, WIDE_TILE):
+                if count - k > TILE:
+                    self._multiply(line, depth, first - top + k, k, True)
+                else:
+                    self._multiply(line, depth, first - top + k, k, False)
             for lane in range(LANES):
                 place[lane] = self._place[
                     rows[band + lane] if band + lane >= first else panels.size
@@ -88,7 +91,7 @@ class Products(Block):
         self._scale(panel, top, first, pivots, 0)
         for band in range(top, panels.height[panel] if first else 0, LANES):
             line = panels.line(panel, band)
-            self._multiply(line, first, first - top, 0)
+            self._multiply(line, first, first - top, 0, False)
             for k in range(first, last):
                 change = load(self._product, LANES * (k - first))
                 store(entries, line + LANES * k, load(entries, line + LANES * k) - change)
@@ -102,15 +105,20 @@ class Products(Block):
             store(self._scaled, _SPAN * k + to, scaled)
 
     @inline_kernel
-    def _multiply(self, line: int, depth: int, row: int, to: int) -> None:
-        """Set ``_product``, from column ``to``, to a band of L times ``TILE`` scaled rows."""
+    def _multiply(self, line: int, depth: int, row: int, to: int, is_wide: bool) -> None:
+        """Set ``_product``, from column ``to``, to a band of L times a tile of scaled rows."""
         scaled = self._scaled
-        a = b = c = d = zeros()
+        a = b = c = d = e = f = zeros()
         for k in range(depth):
             column, at = load(self._panels.entries, line + LANES * k), _SPAN * k + row
             a, b = a + column * scaled[at], b + column * scaled[at + 1]
             c, d = c + column * scaled[at + 2], d + column * scaled[at + 3]
+            if is_wide:
+                e, f = e + column * scaled[at + 4], f + column * scaled[at + 5]
         store(self._product, LANES * to, a)
         store(self._product, LANES * (to + 1), b)
         store(self._product, LANES * (to + 2), c)
         store(self._product, LANES * (to + 3), d)
+        if is_wide:
+            store(self._product, LANES * (to + 4), e)
+            store(self._product, LANES * (to + 5), f)

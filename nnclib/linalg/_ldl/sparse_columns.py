@@ -5,10 +5,13 @@ import numpy as np
 from nnclib._checks import Floats, Ints, Offsets
 from nnclib._jit.block import Block
 from nnclib._jit.kernel import FloatsOut, inline_kernel, kernel
+from nnclib._jit.lanes import prefetch
 from nnclib.linalg._pacer import Pacer
 
 # Most columns have no more entries than this, and each such length has code of its own.
 SHORT = 4
+# Longer ones mostly update panels, far off in memory. Their places are fetched this far ahead.
+AHEAD = 48
 # A pivot this far below the terms that made it has lost every digit, and with them its sign.
 LOST_PIVOT = 1e-14
 
@@ -45,7 +48,7 @@ class SparseColumns(Block):
         first = np.flatnonzero(is_first)
         self._bind(
             index=np.empty(lengths.sum(), np.uint32),
-            product_place=np.empty(n_products, np.uint32),
+            product_place=np.zeros(n_products + AHEAD, np.uint32),
             _run_first=first,
             _run_length=lengths[first[:-1]],
             _pacer=pacer,
@@ -89,6 +92,8 @@ class SparseColumns(Block):
                 diagonal[row] -= multiplier * entry
                 terms[row] += np.copysign(multiplier * entry, terms[row])
                 for other in range(k):
+                    if length > SHORT:
+                        prefetch(entries, self.product_place[done + other + AHEAD])
                     entries[self.product_place[done + other]] -= entries[at + other] * entry
                 done += k
             at += length
