@@ -96,8 +96,7 @@ def rolling(data):
 
     Brazil's next 24 hours, from the volumes and river flows that the first hour of a schedule
     leaves. nnclib starts from that schedule through `model.warm_start(..., shift=2)`, and is
-    compared with its own cold start. That of the country takes about three times its usual steps
-    on this hour's data, so the usual gain there is under 2x.
+    compared with its own cold start on the same data.
     """
 
     def cells(name):
@@ -241,8 +240,10 @@ def traffic(data):
     """Traffic equilibrium
 
     Networks of the Transportation Networks for Research collection, to a relative gap of 1e-6 or
-    less, against AequilibraE's biconjugate Frank-Wolfe. The violation column is that gap.
+    less, against AequilibraE's biconjugate Frank-Wolfe, which tries both its rules of conjugacy.
+    Its time includes preparing its graph. The violation column is that gap.
     """
+    forms = {rule: {"conjugacy": rule} for rule in ("approximate", "exact")}
 
     def cells(name):
         case = instances.traffic_case(need(data, "tntp"), name)
@@ -250,7 +251,7 @@ def traffic(data):
         return {
             "arcs": model.problem.network.n_arcs,
             "nnclib": measure(runners.ours_on_traffic, model, LIMIT, gap=runners.TOLERANCE),
-            "AequilibraE": measure(runners.aequilibrae, case, LIMIT, gap=runners.TOLERANCE),
+            "AequilibraE": best(runners.aequilibrae, case, LIMIT, forms, gap=runners.TOLERANCE),
         }
 
     return each_case(("SiouxFalls", "berlin-tiergarten", "Anaheim", "Barcelona"), cells)

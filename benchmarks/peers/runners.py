@@ -218,12 +218,14 @@ def ours_on_traffic(model, limit, gap):
     return solve
 
 
-def aequilibrae(case, limit, gap):
+def aequilibrae(case, limit, gap, conjugacy):
     """Biconjugate Frank-Wolfe, on one core."""
     os.environ["AEQ_SHOW_PROGRESS"] = "FALSE"
     import pandas as pd
     from aequilibrae.matrix import AequilibraeMatrix
-    from aequilibrae.paths import Graph, TrafficAssignment, TrafficClass
+    from aequilibrae.routing import Network
+    from aequilibrae.traffic import TrafficAssignment, TrafficClass
+    from aequilibrae.traffic.vdf import bpr
 
     logging.disable(logging.ERROR)
     zones, links = (
@@ -233,39 +235,33 @@ def aequilibrae(case, limit, gap):
     power = np.where(case.b == 0, 1.0, case.power)
     times = np.maximum(case.free_flow_time, NO_TIME)
     columns = {"capacity": case.capacity, "time": times, "b": case.b, "power": power}
-    graph = Graph()
     # Given Barcelona's two links into a dead end, it sends 828 trips the wrong way along one.
     leads_on = np.isin(case.head, case.tail) | np.isin(case.head, zones)
-    graph.network = pd.DataFrame(
-        {"link_id": links, "a_node": case.tail, "b_node": case.head, "direction": 1, **columns}
-    )[leads_on].reset_index(drop=True)
-    graph.prepare_graph(zones)
-    graph.set_graph("time")
-    graph.set_blocked_centroid_flows(bool(case.first_thru_node > 1))
-    demand = AequilibraeMatrix()
-    demand.create_empty(zones=len(zones), matrix_names=["trips"], memory_only=True)
-    demand.index[:], demand.matrices[:] = zones, 0.0
-    demand.matrices[case.origin - 1, case.destination - 1, 0] = case.trips * (
-        case.origin != case.destination
-    )
-    demand.computational_view(["trips"])
+    ends = {"link_id": links, "a_node": case.tail, "b_node": case.head, "direction": 1}
+    table = pd.DataFrame({**ends, "modes": "c", **columns})[leads_on].reset_index(drop=True)
+    network, demand = Network(table, centroids=zones), AequilibraeMatrix(zones)
+    trips = np.zeros((len(zones), len(zones)))
+    trips[case.origin - 1, case.destination - 1] = case.trips * (case.origin != case.destination)
+    demand["trips"] = trips
 
     def build():
-        assignment = TrafficAssignment()
-        assignment.set_classes([TrafficClass("cars", graph, demand)])
-        assignment.set_vdf("BPR")
-        assignment.set_vdf_parameters({"alpha": "b", "beta": "power"})
-        assignment.set_capacity_field("capacity")
-        assignment.set_time_field("time")
-        assignment.set_algorithm("bfw")
-        assignment.set_cores(1)
-        assignment.max_iter, assignment.rgap_target = 100_000, gap
-        return assignment
+        options = {"block_centroid_flows": bool(case.first_thru_node > 1)}
+        return TrafficAssignment(
+            network=network,
+            classes=[TrafficClass(mode="c", cost="time", demand=demand, graph_options=options)],
+            time_field="time",
+            capacity_field="capacity",
+            vdf=bpr,
+            name_mapping={"alpha": "b", "beta": "power"},
+            algorithm="bfw",
+        )
 
     assignments = fresh(build)
 
     def solve():
-        (assignment := next(assignments)).execute()
+        (assignment := next(assignments)).execute(
+            max_iterations=100_000, rgap=gap, cores=1, elementwise_cores=1, bfw_conjugacy=conjugacy
+        )
 
         def judge():
             flow = assignment.results()["PCE_tot"].reindex(links).fillna(0.0).to_numpy()
