@@ -12,7 +12,9 @@ from benchmarks.instances import (
     random_network,
     revised,
 )
+from nnclib.models import TrafficEquilibrium
 from nnclib.solvers._start import barrier
+from tests.models.test_traffic import city
 
 
 def timed(benchmark, problem, **options):
@@ -65,3 +67,7 @@ def test_asa_min_cost_flow(benchmark):
 def test_variant(benchmark, case, variant):
     benchmark.group = f"variants on {case}"
     timed(benchmark, VARIANT_CASES[case](), **VARIANTS[variant])
+
+
+def test_traffic_equilibrium(benchmark):
+    timed(benchmark, TrafficEquilibrium(city(0, side=30, load=3)).problem)

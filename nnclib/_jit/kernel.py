@@ -35,8 +35,8 @@ FlagsOut = Annotated[Flags, "written"]
 
 # A long kernel returns after touching about this many entries, so that limits and Ctrl-C act.
 MOST_WORK = 20_000_000
-# Only an option reaches these modules, so they are compiled when it is first chosen.
-ON_DEMAND = ".product_form", "._quasi_newton"
+# Only an option or one model reaches these modules, so they are compiled when it is first chosen.
+ON_DEMAND = ".product_form", "._quasi_newton", "._bushes"
 SCALARS: dict[Any, Any] = {int: types.int64, float: types.float64, bool: types.boolean}
 # Users call the public kernels of these packages, whose arguments are checked for overlap too.
 TOOLKIT = "nnclib.linalg.", "nnclib.network."
@@ -44,6 +44,7 @@ TOOLKIT = "nnclib.linalg.", "nnclib.network."
 # In these no variable index may be negative. Elsewhere the outside, -1, is an array's last entry.
 FORWARD = (
     "nnclib.linalg.",
+    "nnclib.models.",
     "nnclib.solvers._start.",
     "nnclib.solvers._qp.dominance",
     "nnclib.solvers._qp.kkt_matrix",

@@ -1,5 +1,6 @@
 """Traffic equilibrium as a multicommodity flow."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,12 +8,14 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
+from nnclib.models._bushes import Bushes
 from nnclib.models._emissions import Emissions, EmissionsCap
 from nnclib.models._routes import Routes
 from nnclib.models._rows import Floats, Names, require
 from nnclib.models._traffic_case import TrafficCase, TravelTimes, as_column, fixed_costs
+from nnclib.models._traffic_start import bush_start
 from nnclib.network import OUTSIDE, Network
-from nnclib.solvers import Objective, Problem, Result
+from nnclib.solvers import Objective, Problem, Result, WarmStart
 
 MAX_ARCS = 20_000_000
 """The most origins times links. Past it, a model would take tens of gigabytes to solve."""
@@ -48,7 +51,8 @@ class TrafficEquilibrium:
 
     ``flow_limit`` is a hard limit on each link's flow, or one for all. In ``problem``, the first
     arcs are the links' total flows, which carry the cost. Then each origin has its own copy of
-    the links that it can use, and one side row a link adds the copies up.
+    the links that it can use, and one side row a link adds the copies up. With no limit or cap,
+    a solve that is given no start takes one from Dial's Algorithm B.
 
     >>> from nnclib import solve
     >>> case = TrafficCase(tail=[1, 1], head=[2, 2], capacity=1, free_flow_time=[1, 2], b=1,
@@ -88,6 +92,9 @@ class TrafficEquilibrium:
             row_names.append(Names(1, lambda _: "the emissions cap"))
         objective = Objective(self._beckmann, jac=self._costs, hess=self._slopes)
         self.problem = Problem(network, objective, constraints, row_names)
+        if len(constraints) == 1 and np.isinf(self._limit).all():
+            self._as_built = network, objective, self.problem.constraints
+            self.problem._own_start = self._start
 
     def solution(self, result: Result) -> TrafficSolution:
         """The link flows, times, tolls and gap in a result of ``problem``."""
@@ -109,6 +116,13 @@ class TrafficEquilibrium:
             emissions=self._emissions.amount(flow) if self._emissions else None,
             emissions_price=float(price),
         )
+
+    def _start(self, problem: Problem, tol: float, poll: Callable[[], None]) -> WarmStart | None:
+        if (problem.network, problem.objective, problem.constraints) != self._as_built:
+            return None
+        first_node = np.array(self._first_node, np.int64)
+        bushes = Bushes(problem.network, self._link, first_node, self._times, self._fixed)
+        return bush_start(bushes, len(first_node) - 1, tol, poll)
 
     def _gap(self, flow: Floats, cost: Floats) -> float:
         if not (np.isfinite(cost) & (cost >= 0))[self.case.is_open].all():

@@ -108,13 +108,13 @@ class TravelTimes:
         varies = (rise > 0) & (case.power > 0)
         self.least: Floats = free_flow_time + np.where(varies, 0.0, rise)
         self.power: Floats = np.where(varies, case.power, 1.0)
-        self._rise = np.where(varies, rise, 0.0)
-        self._capacity = np.where(varies, case.capacity, 1.0)
+        self.rise: Floats = np.where(varies, rise, 0.0)
+        self.capacity: Floats = np.where(varies, case.capacity, 1.0)
 
     def delay(self, flow: Floats) -> Floats:
         """The time that congestion adds. Its derivative is ``power * delay / flow``."""
         with np.errstate(over="ignore"):
-            return self._rise * (flow / self._capacity) ** self.power
+            return self.rise * (flow / self.capacity) ** self.power
 
     def time(self, flow: Floats) -> Floats:
         """The time to cross each link."""
@@ -126,5 +126,5 @@ class TravelTimes:
 
     def slope(self, flow: Floats) -> Floats:
         """The derivative of the time."""
-        flow = np.maximum(flow, LEAST_LOAD * self._capacity)
+        flow = np.maximum(flow, LEAST_LOAD * self.capacity)
         return self.power * self.delay(flow) / flow

@@ -42,10 +42,14 @@ def solve_with(
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
     with np.errstate(all="ignore"):  # trial points may overflow, and that is handled
-        monitor, guess = Monitor(options), Guess.at(problem.network, x0, warm_start)
+        monitor, early_end = Monitor(options), None
+        if x0 is None and warm_start is None:
+            own = monitor.watch(lambda: _own_start(problem, options, monitor))
+            warm_start, early_end = (None, own) if isinstance(own, Termination) else (own, None)
+        guess = Guess.at(problem.network, x0, warm_start)
         user = Functions(problem, guess.x, monitor.poll)
         monitor.current_x = lambda: user.start.x
-        scaled = monitor.watch(lambda: in_own_units(user))
+        scaled = monitor.watch(lambda: in_own_units(user)) if early_end is None else early_end
         functions = scaled if isinstance(scaled, Functions) else user
         guess.complete(functions, warm_start)
         monitor.unit = functions.unit
@@ -60,6 +64,14 @@ def solve_with(
         finally:  # break the reference cycles, so that the next solve reuses this memory
             del monitor.current_x, monitor.minor_iterations, monitor.best, functions.start
             vars(user).pop("start", None)
+
+
+def _own_start(problem: Problem, options: Options, monitor: Monitor) -> WarmStart | None:
+    """The start that a problem's model offers, unless the user has chosen a crash."""
+    if problem._own_start is None or options.crash != Crash.AUTO:
+        return None
+    monitor.current_x = lambda: np.clip(0.0, problem.network.lower, problem.network.upper)
+    return problem._own_start(problem, options.tol, monitor.poll)
 
 
 class _Solve:

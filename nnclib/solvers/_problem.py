@@ -103,6 +103,10 @@ class Problem:
     its rows.
     """
 
+    # A model may know a better start than a crash. It is given the problem, ``tol`` and a function
+    # that checks the clock, and returns a ``WarmStart`` or None.
+    _own_start: Callable[["Problem", float, Callable[[], None]], Any] | None = None
+
     def __init__(
         self,
         network: Network,

@@ -1,13 +1,14 @@
+import pickle
 from dataclasses import replace
 
 import networkx as nx
 import numpy as np
 import pytest
-from scipy.optimize import brentq
+from scipy.optimize import LinearConstraint, brentq
 
-from nnclib import solve
+from nnclib import Problem, solve
 from nnclib.io import read_tntp
-from nnclib.models import EmissionsCap, TrafficCase, TrafficEquilibrium
+from nnclib.models import EmissionsCap, TrafficCase, TrafficEquilibrium, _traffic_start
 
 OBJECTIVES = {
     "Braess": 386.00000008,
@@ -31,9 +32,14 @@ TWO_ROADS = TrafficCase(
 )
 
 
-def assign(case, time_limit=60, **extras):
+def bare(problem):
+    return Problem(problem.network, problem.objective, problem.constraints)
+
+
+def assign(case, time_limit=60, has_own_start=True, **extras):
     model = TrafficEquilibrium(case, **extras)
-    result = solve(model.problem, tol=1e-9, time_limit=time_limit)
+    problem = model.problem if has_own_start else bare(model.problem)
+    result = solve(problem, tol=1e-9, time_limit=time_limit)
     assert result.success, result.message
     return model.solution(result)
 
@@ -76,9 +82,10 @@ def wardrop_gap(case, flow, toll=0.0):
     return 1 - cheapest / (flow @ cost)
 
 
+@pytest.mark.parametrize("has_own_start", [True, False])
 @pytest.mark.parametrize("name", OBJECTIVES)
-def test_the_benchmark_objectives_match(data, name):
-    solution = assign(read(data, name), time_limit=300)
+def test_the_benchmark_objectives_match(data, name, has_own_start):
+    solution = assign(read(data, name), time_limit=300, has_own_start=has_own_start)
     assert solution.objective == pytest.approx(OBJECTIVES[name], rel=1e-9)
     assert abs(solution.relative_gap) < 1e-7
 
@@ -90,12 +97,66 @@ def test_sioux_falls_has_the_best_known_flows(data):
     assert solution.time == pytest.approx(known[:, 3], rel=1e-6)
 
 
+@pytest.mark.parametrize("has_own_start", [True, False])
 @pytest.mark.parametrize("seed", range(8))
-def test_no_driver_can_gain_by_changing_route(seed):
+def test_no_driver_can_gain_by_changing_route(seed, has_own_start):
     case = town(seed)
-    solution = assign(case)
+    solution = assign(case, has_own_start=has_own_start)
     assert abs(wardrop_gap(case, solution.flow)) < 1e-7
     assert abs(solution.relative_gap) < 1e-7
+
+
+def city(seed, side=7, load=1.0):
+    """Two-way streets on a lattice, some of which take no time, with trips between 12 corners."""
+    random, node = np.random.default_rng(seed), 1 + np.arange(side**2).reshape(side, side)
+    one, other = np.r_[node[:, :-1].flat, node[:-1].flat], np.r_[node[:, 1:].flat, node[1:].flat]
+    count, zones = 2 * len(one), random.choice(node.ravel(), 12, replace=False)
+    return TrafficCase(
+        tail=np.r_[one, other],
+        head=np.r_[other, one],
+        capacity=random.uniform(20, 60, count),
+        free_flow_time=np.tile(random.choice([0, 1, 1, 2, 3], len(one)), 2),
+        b=0.15,
+        power=4,
+        origin=np.repeat(zones, 12),
+        destination=np.tile(zones, 12),
+        trips=load * random.uniform(0, 8, 144),
+    )
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_bushes_leave_the_solver_only_to_confirm_an_equilibrium(seed):
+    model = TrafficEquilibrium(case := city(seed))
+    result = solve(pickle.loads(pickle.dumps(model.problem)))
+    assert (result.status, result.barrier_iterations, result.minor_iterations) == ("optimal", 0, 0)
+    assert abs(wardrop_gap(case, model.solution(result).flow)) < 1e-7
+
+
+def test_the_solver_finishes_what_the_bushes_leave(monkeypatch):
+    monkeypatch.setattr(_traffic_start, "MARGIN", 1e12)
+    model = TrafficEquilibrium(case := city(0, load=3))
+    result = solve(model.problem, tol=1e-9)
+    assert result.success and result.barrier_iterations + result.minor_iterations > 0
+    assert abs(wardrop_gap(case, model.solution(result).flow)) < 1e-7
+
+
+def test_a_cost_that_overflows_on_the_first_routes_leaves_the_start_to_the_solver():
+    problem = TrafficEquilibrium(replace(TWO_ROADS, power=[600, 1])).problem
+    result, plain = (solve(each, max_iterations=3) for each in (problem, bare(problem)))
+    assert (result.status, result.x.tolist()) == (plain.status, plain.x.tolist())
+
+
+def test_a_problem_that_the_user_has_added_to_is_solved_as_it_stands():
+    problem = TrafficEquilibrium(TWO_ROADS).problem
+    problem.constraints += (LinearConstraint(np.eye(4)[:1], 0, 2),)
+    problem.row_names += (None,)
+    assert solve(problem).x[:2] == pytest.approx([2, 2])
+
+
+def test_a_chosen_crash_and_the_time_limit_come_before_the_bushes():
+    problem = TrafficEquilibrium(city(0)).problem
+    assert solve(problem, crash="barrier").barrier_iterations > 0
+    assert solve(problem, time_limit=0).status == "time_limit"
 
 
 def test_the_gap_measures_a_point_that_is_no_equilibrium():

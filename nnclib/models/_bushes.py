@@ -1,0 +1,233 @@
+"""Dial's Algorithm B (2006) with Nie's rule for growing a bush (2010), to start an assignment.
+
+An origin's bush is an acyclic part of its links that holds all its flow. Within it, flow moves from
+the dearest used route to each node onto the cheapest. Arcs and nodes are those of the problem.
+"""
+
+import numpy as np
+
+from nnclib._checks import Flags, Floats, Ints
+from nnclib._jit.block import Block
+from nnclib._jit.kernel import inline_kernel, kernel
+from nnclib.models._traffic_case import LEAST_LOAD, TravelTimes
+from nnclib.network import Network
+
+NO_ARC = -1
+
+
+class Bushes(Block):
+    """The flows ``x``, led by the links' totals, and the cheapest routes as last labelled."""
+
+    x: Floats
+    cost: Floats  # of each link
+    distance: Floats  # to each node,
+    cheapest: Ints  # and the last arc on the way
+    _slope: Floats
+    _least: Floats
+    _rise: Floats
+    _capacity: Floats
+    _power: Floats
+    _link: Ints
+    _tail: Ints
+    _head: Ints
+    _supply: Floats
+    _first_node: Ints  # of each origin
+    _root: Ints
+    _leaving: Ints  # the arcs by their tails,
+    _leaving_start: Ints
+    _is_in_bush: Flags
+    _sequence: Ints  # and from the same place each bush's, none before those that lead to it
+    _sequence_end: Ints
+    _order: Ints  # each origin's nodes likewise
+    _rank: Ints
+    _longest: Floats
+    _dearest: Ints
+
+    def __init__(
+        self, network: Network, link: Ints, first_node: Ints, times: TravelTimes, fixed: Floats
+    ) -> None:
+        n_links, n_nodes = len(fixed), network.n_nodes
+        leaving = n_links + np.argsort(network.tail[n_links:], kind="stable")
+        by_node = "cheapest", "_order", "_rank", "_dearest"
+        self._bind(
+            x=np.zeros(network.n_arcs),
+            _least=times.least + fixed,
+            _rise=times.rise,
+            _capacity=times.capacity,
+            _power=times.power,
+            _link=link.astype(np.int64),
+            _tail=network.tail.copy(),
+            _head=network.head.copy(),
+            _supply=network.supply.copy(),
+            _first_node=first_node,
+            _root=np.flatnonzero(network.supply > 0.0),
+            _leaving=leaving,
+            _leaving_start=network.tail[leaving].searchsorted(np.arange(n_nodes + 1)),
+            _is_in_bush=np.zeros(network.n_arcs, bool),
+            _sequence=np.empty(len(leaving), np.int64),
+            _sequence_end=np.empty(len(first_node) - 1, np.int64),
+            **{name: np.empty(n_links) for name in ("cost", "_slope")},
+            **{name: np.empty(n_nodes) for name in ("distance", "_longest")},
+            **{name: np.empty(n_nodes, np.int64) for name in by_node},
+        )
+        self.add_up()
+
+    @kernel
+    def add_up(self) -> None:
+        """Sum the links' totals afresh, which clears the rounding of many small moves."""
+        for link in range(len(self.cost)):
+            self.x[link] = 0.0
+        for arc in range(len(self.cost), len(self.x)):
+            self.x[self._link[arc]] += self.x[arc]
+        for link in range(len(self.cost)):
+            self._price(link)
+
+    @inline_kernel
+    def _price(self, link: int) -> None:
+        """``TravelTimes.time`` and its slope, for one link."""
+        load = max(self.x[link] / self._capacity[link], LEAST_LOAD)
+        delay = self._rise[link] * load ** self._power[link] if self._rise[link] else 0.0
+        self._slope[link] = self._power[link] * delay / (load * self._capacity[link])
+        self.cost[link] = self._least[link] + (delay if self.x[link] > 0.0 else 0.0)
+
+    @inline_kernel
+    def _add(self, arc: int, amount: float) -> None:
+        self.x[arc] += amount
+        self.x[self._link[arc]] += amount
+        self._price(self._link[arc])
+
+    @inline_kernel
+    def _bush(self, origin: int) -> tuple[int, int]:
+        return self._leaving_start[self._first_node[origin]], self._sequence_end[origin]
+
+    @kernel
+    def plant(self, origin: int) -> bool:
+        """Send an origin's trips by its cheapest routes. False if some have none."""
+        first, end, root = (
+            self._first_node[origin],
+            self._first_node[origin + 1],
+            self._root[origin],
+        )
+        queue, is_queued, distance = self._order[first:end], self._rank, self.distance
+        for node in range(first, end):
+            distance[node], self.cheapest[node], is_queued[node] = np.inf, NO_ARC, 0
+        distance[root], queue[0], taken, added = 0.0, root, 0, 1
+        while taken < added:  # Bellman and Ford's method
+            node, taken = queue[taken % len(queue)], taken + 1
+            is_queued[node] = 0
+            for arc in self._leaving[self._leaving_start[node] : self._leaving_start[node + 1]]:
+                head, length = self._head[arc], distance[node] + self.cost[self._link[arc]]
+                if length < distance[head]:
+                    distance[head], self.cheapest[head] = length, arc
+                    if not is_queued[head]:
+                        queue[added % len(queue)], is_queued[head], added = head, 1, added + 1
+        for node in range(first, end):
+            if distance[node] == np.inf:
+                return False
+            if node != root:
+                self._is_in_bush[self.cheapest[node]] = True
+        self._sort(origin)
+        for k in range(len(queue) - 1, 0, -1):
+            arc = self.cheapest[queue[k]]
+            self.x[arc] -= self._supply[queue[k]]
+            if self._tail[arc] != root:
+                self.x[self.cheapest[self._tail[arc]]] += self.x[arc]
+            self.x[self._link[arc]] += self.x[arc]
+            self._price(self._link[arc])
+        return True
+
+    @kernel
+    def _sort(self, origin: int) -> None:
+        """Put a bush's nodes and arcs in topological order."""
+        first, end, lacking = self._first_node[origin], self._first_node[origin + 1], self._rank
+        count = self._leaving_start[first]
+        for node in range(first, end):
+            lacking[node] = 0
+        for arc in self._leaving[count : self._leaving_start[end]]:
+            lacking[self._head[arc]] += self._is_in_bush[arc]
+        self._order[first], added = self._root[origin], first + 1
+        for place in range(first, end):
+            node = self._order[place]
+            self._rank[node] = place
+            for arc in self._leaving[self._leaving_start[node] : self._leaving_start[node + 1]]:
+                if self._is_in_bush[arc]:
+                    self._sequence[count], count = arc, count + 1
+                    lacking[self._head[arc]] -= 1
+                    if not lacking[self._head[arc]]:
+                        self._order[added], added = self._head[arc], added + 1
+        self._sequence_end[origin] = count
+
+    @kernel
+    def label(self, origin: int) -> None:
+        """Find the cheapest route in the bush to each node, and the dearest that is used."""
+        distance, longest, (first, end) = self.distance, self._longest, self._bush(origin)
+        for node in range(self._first_node[origin], self._first_node[origin + 1]):
+            distance[node], longest[node], self._dearest[node] = np.inf, -np.inf, NO_ARC
+        distance[self._root[origin]] = longest[self._root[origin]] = 0.0
+        for arc in self._sequence[first:end]:
+            tail, head, cost = self._tail[arc], self._head[arc], self.cost[self._link[arc]]
+            if distance[tail] + cost < distance[head]:
+                distance[head], self.cheapest[head] = distance[tail] + cost, arc
+            if self.x[arc] > 0.0 and longest[tail] + cost > longest[head]:
+                longest[head], self._dearest[head] = longest[tail] + cost, arc
+
+    @kernel
+    def grow(self, origin: int) -> float:
+        """Drop idle arcs and add short cuts. Return the most that any arc would save."""
+        self.label(origin)
+        distance, longest, (first, end) = self.distance, self._longest, self._bush(origin)
+        for arc in self._sequence[first:end]:
+            if self.x[arc] and longest[self._tail[arc]] == -np.inf:  # rounding, with no source
+                self._add(arc, -self.x[arc])
+            self._is_in_bush[arc] = self.x[arc] > 0.0 or self.cheapest[self._head[arc]] == arc
+        for arc in self._sequence[first:end]:
+            if self._is_in_bush[arc]:
+                length = longest[self._tail[arc]] + self.cost[self._link[arc]]
+                longest[self._head[arc]] = max(longest[self._head[arc]], length)
+        saving = 0.0
+        for arc in self._leaving[first : self._leaving_start[self._first_node[origin + 1]]]:
+            tail, head, cost = self._tail[arc], self._head[arc], self.cost[self._link[arc]]
+            saving = max(saving, distance[head] - distance[tail] - cost)
+            # No arc of the bush lowers the longest distance, so these close no cycle.
+            self._is_in_bush[arc] |= longest[tail] + cost < longest[head]
+        self._sort(origin)
+        return saving
+
+    @kernel
+    def equilibrate(self, origin: int, negligible: float) -> float:
+        """Move flow at each node in turn. Return the most that a used route cost over another."""
+        self.label(origin)
+        worst = 0.0
+        for place in range(self._first_node[origin + 1] - 1, self._first_node[origin], -1):
+            node = self._order[place]
+            excess = self._longest[node] - self.distance[node]
+            worst = max(worst, excess)
+            if excess > negligible and self._dearest[node] != self.cheapest[node]:
+                self._shift(node)
+        return worst
+
+    @inline_kernel
+    def _shift(self, node: int) -> None:
+        """Newton's step between the two routes to a node, from where they part."""
+        cheap = dear = node
+        excess = slope = 0.0
+        most = np.inf
+        while cheap != dear or cheap == node:
+            if self._rank[cheap] > self._rank[dear]:
+                arc = self.cheapest[cheap]
+                cheap, excess = self._tail[arc], excess - self.cost[self._link[arc]]
+            else:
+                arc = self._dearest[dear]
+                dear, excess = self._tail[arc], excess + self.cost[self._link[arc]]
+                most = min(most, self.x[arc])
+            slope += self._slope[self._link[arc]]
+        if excess > 0.0 and most > 0.0:
+            amount = min(excess / slope, most)
+            self._send(self.cheapest, node, cheap, amount)
+            self._send(self._dearest, node, cheap, -amount)
+
+    @inline_kernel
+    def _send(self, last_arc: Ints, node: int, fork: int, amount: float) -> None:
+        while node != fork:
+            self._add(last_arc[node], amount)
+            node = self._tail[last_arc[node]]
