@@ -19,6 +19,8 @@ import nnclib
 from benchmarks import instances
 from benchmarks.peers import alone, comparisons, page
 from benchmarks.peers.nl_file import nl_file
+from nnclib.models import TrafficEquilibrium
+from tests.models.test_traffic import city
 
 ROOT = Path(__file__).parents[2]
 SAVED = ROOT / "build" / "peers"
@@ -49,6 +51,7 @@ def load_kernels():
         nnclib.solve(instances.hydrothermal("A24"), **options)
     for n_rows, cost in (0, "linear"), (40, "linear"), (40, "quartic"):
         nnclib.solve(instances.random_network(600, 150, n_rows, cost))
+    nnclib.solve(TrafficEquilibrium(city(0)).problem)
 
 
 def run(section, data):

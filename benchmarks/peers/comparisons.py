@@ -241,7 +241,8 @@ def traffic(data):
 
     Networks of the Transportation Networks for Research collection, to a relative gap of 1e-6 or
     less, against AequilibraE's biconjugate Frank-Wolfe, which tries both its rules of conjugacy.
-    Its time includes preparing its graph. The violation column is that gap.
+    Its time includes preparing its graph, and nnclib's its start from Algorithm B. The violation
+    column is that gap.
     """
     forms = {rule: {"conjugacy": rule} for rule in ("approximate", "exact")}
 
