@@ -18,6 +18,7 @@ NO_ARC = -1
 class Bushes(Block):
     """The flows ``x``, led by the links' totals, and the cheapest routes as last labelled."""
 
+    n_origins: int
     x: Floats
     cost: Floats  # of each link
     distance: Floats  # to each node,
@@ -50,15 +51,16 @@ class Bushes(Block):
         leaving = n_links + np.argsort(network.tail[n_links:], kind="stable")
         by_node = "cheapest", "_order", "_rank", "_dearest"
         self._bind(
+            n_origins=len(first_node) - 1,
             x=np.zeros(network.n_arcs),
             _least=times.least + fixed,
             _rise=times.rise,
             _capacity=times.capacity,
             _power=times.power,
             _link=link.astype(np.int64),
-            _tail=network.tail.copy(),
-            _head=network.head.copy(),
-            _supply=network.supply.copy(),
+            _tail=network.tail,
+            _head=network.head,
+            _supply=network.supply,
             _first_node=first_node,
             _root=np.flatnonzero(network.supply > 0.0),
             _leaving=leaving,

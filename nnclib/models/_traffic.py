@@ -122,7 +122,7 @@ class TrafficEquilibrium:
             return None
         first_node = np.array(self._first_node, np.int64)
         bushes = Bushes(problem.network, self._link, first_node, self._times, self._fixed)
-        return bush_start(bushes, len(first_node) - 1, tol, poll)
+        return bush_start(bushes, tol, poll)
 
     def _gap(self, flow: Floats, cost: Floats) -> float:
         if not (np.isfinite(cost) & (cost >= 0))[self.case.is_open].all():

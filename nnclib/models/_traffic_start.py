@@ -17,23 +17,21 @@ SWEEPS, NOTABLE = 12, 0.02
 PATIENCE = 15
 
 
-def bush_start(
-    bushes: Bushes, n_origins: int, tol: float, poll: Callable[[], None]
-) -> WarmStart | None:
+def bush_start(bushes: Bushes, tol: float, poll: Callable[[], None]) -> WarmStart | None:
     """None if some trips have no route, or a cost has overflowed."""
-    for origin in range(n_origins):
+    for origin in range(bushes.n_origins):
         poll()
         if not bushes.plant(origin):
             return None
     n_links, worst, least, aim, idle = len(bushes.cost), np.inf, np.inf, 0.0, 0
     while worst > aim and idle < PATIENCE:
         aim = max(MARGIN * tol, LEAST_AIM) * typical_magnitude(bushes.cost)
-        worst = _improve(bushes, n_origins, aim, poll)
+        worst = _improve(bushes, aim, poll)
         bushes.add_up()
         if not np.isfinite(bushes.cost @ bushes.x[:n_links]):
             return None
         least, idle = (worst, 0) if worst < 0.5 * least else (least, idle + 1)
-    for origin in range(n_origins):
+    for origin in range(bushes.n_origins):
         bushes.label(origin)
     is_basic = np.arange(len(bushes.x)) < n_links
     is_basic[bushes.cheapest[bushes.cheapest != NO_ARC]] = True
@@ -41,10 +39,10 @@ def bush_start(
     return WarmStart(bushes.x, basis, (-bushes.cost,), -bushes.distance)
 
 
-def _improve(bushes: Bushes, n_origins: int, aim: float, poll: Callable[[], None]) -> float:
+def _improve(bushes: Bushes, aim: float, poll: Callable[[], None]) -> float:
     """Grow each bush and move flow. Return the most that any trip could have saved before."""
-    excess = np.empty(n_origins)
-    for origin in range(n_origins):
+    excess = np.empty(bushes.n_origins)
+    for origin in range(bushes.n_origins):
         poll()
         excess[origin] = max(bushes.grow(origin), bushes.equilibrate(origin, MARGIN * aim))
     worst = float(excess.max(initial=0.0))
