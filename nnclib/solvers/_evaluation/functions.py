@@ -109,6 +109,16 @@ class Functions:
         inside = np.maximum(x[: len(lower)], lower)
         return Point(self, np.minimum(inside, upper, out=inside))
 
+    def in_units(self, point: "Point") -> "Point":
+        """A point of the user's, with all that is known of it, in these functions' units."""
+        return point
+
+    @property
+    def has_hessians(self) -> bool:
+        """Whether all derivatives are given or traced, so that none needs differences."""
+        parts = [part for part, _ in self.nonlinear] + ([self.objective] if self.objective else [])
+        return all(part.has_hessian and not part.is_differenced for part in parts)
+
     def linear_rows(self) -> tuple[SparseRows, Floats, Floats]:
         """The linear side rows, and their bounds."""
         parts = [part for part in self.parts if isinstance(part, SparseRows)]

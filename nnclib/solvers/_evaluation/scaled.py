@@ -58,7 +58,10 @@ class ScaledFunctions(Functions):
             self.quadratic.cost = user.quadratic.cost * unit
             for hessian in user.objective_hessian(unit):
                 self.quadratic._hessian = hessian.scaled(unit, unit)
-        self.start = ScaledPoint(self, user.start.x / unit, user.start)
+        self.start = self.in_units(user.start)
+
+    def in_units(self, point: Point) -> Point:
+        return ScaledPoint(self, point.x / self.unit, point)
 
     def at(self, x: Floats) -> Point:
         inside = super().at(x).x

@@ -76,6 +76,11 @@ class KKTSystem:
         self._pattern, self._is_too_costly = pattern, self.ldl is None
         return not self._is_too_costly
 
+    @property
+    def added_diagonal(self) -> Floats:
+        """All that the last factorisation added to the diagonal of H."""
+        return self._shift[: self.n_variables]
+
     def release(self) -> None:
         """Leave the factor to a later solve."""
         ldl, self.ldl = self.ldl, None

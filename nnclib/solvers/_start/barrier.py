@@ -5,14 +5,11 @@ from typing import NamedTuple
 from nnclib._checks import Floats
 from nnclib.solvers._evaluation.functions import Point
 from nnclib.solvers._monitor import Monitor
-from nnclib.solvers._qp.kkt_matrix import FULLY_CONVEX
 from nnclib.solvers._qp.program import ActiveSetQP
-from nnclib.solvers._start.barrier_correctors import Correctors
+from nnclib.solvers._start.barrier_elimination import Elimination
 from nnclib.solvers._start.barrier_farkas import farkas_proof
 from nnclib.solvers._start.barrier_first import start_cold, start_warm
-from nnclib.solvers._start.barrier_regularization import Regularization
-from nnclib.solvers._start.barrier_search import RESIDUAL_WEIGHT, FilterSearch
-from nnclib.solvers._start.barrier_steps import BarrierIterate
+from nnclib.solvers._start.barrier_stepper import Stepper
 from nnclib.solvers._start.crossover import cross_over, proven_optimum
 from nnclib.solvers._start.guess import Guess
 from nnclib.solvers._start.polish import CAUTIONS, polish
@@ -41,16 +38,6 @@ USABLE, USABLE_IF_WARM = 1.0, 1e-5
 EXPLAINED_BY_PIVOTS = 5000
 # A proof of it is tried once the prices outgrow the gap, and again when they have grown this much.
 MARGIN_GROWTH = 10.0
-# Products are not lowered below this share of the mean residual, or the steps would jam.
-MU_PER_RESIDUAL = 0.005
-# While they may not be, a target that they have come within this factor of stays as it is.
-NEAR_TARGET = 2.0
-# The inertia correction's least value, and its decay.
-LEAST_CORRECTION, CORRECTION_DECAY = 0.1, 4.0
-# A correction that barely suffices gives a huge step, which the bounds cut short. As in Levenberg
-# and Marquardt's method, it grows after a short step. It decays only after one that is nearly
-# whole, since each decay risks a factorisation in vain.
-SHORT_STEP, SHORT_STEP_GROWTH, DECAYING_STEP = 0.15, 1.5, 0.9
 # The first trust radius after a barrier that did not converge, and so is not in Newton's basin.
 CAUTIOUS_RADIUS = 0.03
 
@@ -76,24 +63,16 @@ class _Snapshot(NamedTuple):
 
 
 class BarrierCrash:
-    """Mehrotra's method on a model that is renewed at each step. ASA or PLA finishes after it.
-
-    On nonconvex problems the inertia is corrected, only where the Hessian lacks dominance, and a
-    filter line search judges each step. The target stays fixed, as in Fiacco and McCormick's
-    method, while the residuals lag behind it (Nocedal, Wächter and Waltz, 2009). Once a step has
-    been corrected or cut back, each variable gets a ``Regularization`` of its own.
-    """
+    """Steps until it has converged, and leaves a basis. ASA or PLA finishes after it."""
 
     def __init__(self, qp: ActiveSetQP, monitor: Monitor) -> None:
-        self._qp, self._monitor = qp, monitor
-        # In a quadratic program, duals that run ahead would lower the products too soon.
-        self._iterate = BarrierIterate(qp.workspace, projects_duals=qp.functions.has_callbacks)
-        self._regularization = Regularization(self._iterate)
-        self._correctors = correctors = Correctors(self._iterate)
-        self._search = FilterSearch(self._regularization, correctors, qp.functions, monitor.poll)
+        self._qp, self._monitor, self._stepper = qp, monitor, Stepper(qp, monitor.poll)
+        self._iterate, self._elimination = (
+            self._stepper.iterate,
+            Elimination(self._stepper, monitor),
+        )
         self._aim = max(CONVERGED / max(len(self._iterate.x) / LARGE, 1.0) ** 2, DEEPEST)
         self._tolerance, self._point = CONVERGED, qp.functions.start
-        self._inertia_correction, self._is_regularized = 0.0, False
 
     def run(self, guess: Guess, *, is_warm: bool) -> Start | Termination | None:
         """Leave a point and a basis in the QP. None if the steps got nowhere."""
@@ -136,7 +115,7 @@ class BarrierCrash:
             return False
         scale = self._iterate.curvature_scale
         diagonal = (best.curvature_ratio + FLAT) * scale
-        return not self._is_regularized or self._qp.kkt.factorize(diagonal, scale, 0.0)
+        return not self._stepper.is_regularized or self._qp.kkt.factorize(diagonal, scale, 0.0)
 
     def _converge(self, point: Point) -> _Snapshot | Termination | None:
         """Step until converged or stalled, and return the iterate of least error."""
@@ -155,7 +134,7 @@ class BarrierCrash:
                 next_margin = MARGIN_GROWTH * iterate.farkas_margin
                 if proof := farkas_proof(self._qp, iterate, point):
                     return proof
-            if not self._factorize(point, is_first=iteration == 0):
+            if not self._stepper.factorize(point, is_first=iteration == 0):
                 return best if iteration else None
             if (trial := self._step(point)) is None:
                 break
@@ -173,60 +152,16 @@ class BarrierCrash:
             return error < 0.5 * least_error
         return (
             error < (1 - PROGRESS) * least_error
-            or self._search.decrease > PROGRESS * iterate.target * iterate.objective_scale
+            or self._stepper.search.decrease > PROGRESS * iterate.target * iterate.objective_scale
             or (iterate.violation < (1 - PROGRESS) * violation and iterate.primal_error > self._aim)
         )
 
     def _measure(self, point: Point) -> float:
-        """Linearise at the iterate's point, log it, and return its error."""
-        qp, iterate = self._qp, self._iterate
-        self._point = point
-        qp.move_to(iterate.x)
-        if qp.functions.nonlinear:
-            qp.load_rows(point, rescale=False)
-        qp.workspace.set_gradient(point.gradient)
-        iterate.measure()
+        iterate, self._point, error = self._iterate, point, self._stepper.measure(point)
         self._monitor.log("barrier", point.fun, iterate.primal_error, iterate.dual_error, point.x)
-        return max(iterate.mu, RESIDUAL_WEIGHT * max(iterate.primal_error, iterate.dual_error))
-
-    def _factorize(self, point: Point, *, is_first: bool) -> bool:
-        """Factor the KKT matrix with the right inertia. False if there is no factor to be had."""
-        qp, iterate, diagonal = self._qp, self._iterate, self._iterate.diagonal
-        if is_first or qp.functions.has_callbacks:
-            qp.load_hessian(point, iterate.prices)
-            if not qp.kkt.load():
-                return False
-        self._monitor.poll()
-        if self._is_regularized:
-            self._regularization.stiffen()
-            diagonal = self._regularization.diagonal
-        correction = self._inertia_correction
-        if self._search.length < SHORT_STEP:
-            correction = min(correction * SHORT_STEP_GROWTH, FULLY_CONVEX)
-        elif self._search.length > DECAYING_STEP:
-            correction = correction / CORRECTION_DECAY if correction > LEAST_CORRECTION else 0.0
-        scale = iterate.curvature_scale
-        self._inertia_correction = qp.kkt.convexify(diagonal, scale, correction, LEAST_CORRECTION)
-        return qp.kkt.ldl is not None and qp.kkt.ldl.is_factored
+        return error
 
     def _step(self, point: Point) -> Point | None:
-        iterate, search, ldl = self._iterate, self._search, self._qp.kkt.ldl
-        assert ldl is not None
-        lag = MU_PER_RESIDUAL * max(
-            iterate.mean_primal_error, RESIDUAL_WEIGHT * iterate.mean_dual_error
-        )
-        is_held = self._is_regularized and lag > iterate.target > iterate.mu / NEAR_TARGET
-        least_mu = iterate.target if is_held else max(0.1 * self._aim, min(iterate.mu, lag))
-        if self._is_regularized:  # the products fall no faster than the point moves
-            least_mu = max(least_mu, (1.0 - search.length) * iterate.mu)
-            self._regularization.carry_on(self._inertia_correction, self._qp.kkt.lack)
-        is_unsound = self._is_regularized or self._inertia_correction > 0.0
-        self._correctors.predict_and_correct(ldl, least_mu, not is_unsound)
         self._monitor.barrier_iterations += 1
-        if not (self._qp.functions.has_callbacks or self._inertia_correction):
-            return search.take_whole_step()
-        trial = search.step(ldl, point, max(iterate.mu, lag), is_local=is_unsound)
-        if not self._is_regularized and (self._inertia_correction or search.has_backtracked):
-            self._is_regularized = True
-            self._regularization.begin()
-        return trial
+        trial = self._stepper.step(point, self._stepper.safe_target(0.1 * self._aim))
+        return trial and self._elimination.follow(trial)

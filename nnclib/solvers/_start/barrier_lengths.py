@@ -25,6 +25,7 @@ class LocalLengths(Block):
     """A tie is a term that moves by more than its row's leeway."""
 
     iterate: BarrierIterate
+    speed: Floats  # of each variable toward its bound, before the step was shortened
     _length: Floats
     _softness: Floats  # the square of how far each variable moves for one mean product
     _row_length: Floats
@@ -43,6 +44,7 @@ class LocalLengths(Block):
         n_terms = basis.tree.incidence.nonzeros + basis.rows.nonzeros
         self._bind(
             iterate=iterate,
+            speed=np.empty(len(iterate.x)),
             _length=np.empty(len(iterate.x)),
             _softness=np.empty(len(iterate.x)),
             _row_length=np.empty(n_rows),
@@ -60,9 +62,9 @@ class LocalLengths(Block):
         iterate, step = self.iterate, self.iterate.step
         self._find_ties()
         for j in range(len(self._length)):
-            speed, self._length[j] = iterate.speed(j), 1.0
-            if speed > TO_BOUNDARY:
-                self._limit(j, BLOCKED_SHARE / speed)
+            self.speed[j], self._length[j] = iterate.speed(j), 1.0
+            if self.speed[j] > TO_BOUNDARY:
+                self._limit(j, BLOCKED_SHARE / self.speed[j])
         while self._n_waiting:
             row = self._pop()
             for tie in range(self._row_start[row], self._row_start[row + 1]):

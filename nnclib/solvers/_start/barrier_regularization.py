@@ -24,26 +24,31 @@ class Regularization(Block):
 
     iterate: BarrierIterate
     diagonal: Floats
-    _curvature: Floats
+    curvature: Floats  # the Hessian's diagonal at the last step
+    row_caution: Floats
     _last_x: Floats
     _caution: Floats
-    _row_caution: Floats
 
     def __init__(self, iterate: BarrierIterate) -> None:
-        names = "diagonal", "_curvature", "_last_x", "_caution"
+        names = "diagonal", "curvature", "_last_x", "_caution"
         self._bind(
             iterate=iterate,
-            _row_caution=np.zeros(iterate.workspace.basis.n_rows),
+            row_caution=np.zeros(iterate.workspace.basis.n_rows),
             **{name: np.zeros(len(iterate.x)) for name in names},
         )
+
+    @property
+    def state(self) -> tuple[Floats, ...]:
+        """The arrays over the variables that one step leaves for the next."""
+        return self.curvature, self._last_x, self._caution
 
     @kernel
     def stiffen(self) -> None:
         """Set the ``diagonal`` for the iterate as last measured, and the Hessian now loaded."""
         self._reset_duals()
         for j in range(len(self.diagonal)):
-            earlier, self._curvature[j] = self._curvature[j], self._own_curvature(j)
-            own = abs(self._curvature[j] - earlier) + self._caution[j]
+            earlier, self.curvature[j] = self.curvature[j], self._own_curvature(j)
+            own = abs(self.curvature[j] - earlier) + self._caution[j]
             self.diagonal[j] = self.iterate.diagonal[j] + own
 
     @kernel
@@ -80,8 +85,8 @@ class Regularization(Block):
     @kernel
     def begin(self) -> None:
         """Keep the point and the Hessian's diagonal, from which the first changes are measured."""
-        for j in range(len(self._curvature)):
-            self._curvature[j], self._last_x[j] = self._own_curvature(j), self.iterate.x[j]
+        for j in range(len(self.curvature)):
+            self.curvature[j], self._last_x[j] = self._own_curvature(j), self.iterate.x[j]
 
     @inline_kernel
     def _own_curvature(self, j: int) -> float:
@@ -105,10 +110,10 @@ class Regularization(Block):
             row = basis.n_nodes + own
             missed = abs(iterate.trial_residual[row] - (1.0 - length) * iterate.residual[row])
             excess = missed * iterate.row_weight[row] / (allowed * length * length)
-            weight = CAUTION_DECAY * self._row_caution[own]
+            weight = CAUTION_DECAY * self.row_caution[own]
             if excess > 1.0:
-                weight = max(self._row_caution[own], mu) * min(np.sqrt(excess), CAUTION_GROWTH)
-            self._row_caution[own] = weight = min(weight, MOST_CAUTION * mu)
+                weight = max(self.row_caution[own], mu) * min(np.sqrt(excess), CAUTION_GROWTH)
+            self.row_caution[own] = weight = min(weight, MOST_CAUTION * mu)
             for at in range(basis.rows.start[own], basis.rows.start[own + 1] if weight else 0):
                 j = basis.rows.index[at]
                 if hessian.start[j] < hessian.start[j + 1]:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from nnclib._checks import Floats
 from nnclib.linalg import SparseLDL
 from nnclib.solvers._evaluation.functions import Functions, Point, lazy
 from nnclib.solvers._start.barrier_correctors import LONG_STEP, Correctors
@@ -49,6 +50,11 @@ class FilterSearch:
         self._entries: list[tuple[float, float]] = []
         self._target = self._funnel = self._noise = self._rise = 0.0
         self.has_backtracked, self.length = False, 1.0
+        self.blocked_speed: Floats | None = None  # each variable's, if bounds shortened the step
+
+    def restart(self, length: float) -> None:
+        """Empty the filter, as the iterate has been moved by a step of this length elsewhere."""
+        self._entries, self.length = [], length
 
     def take_whole_step(self) -> Point | None:
         """Step as far as the bounds allow, as suits a convex quadratic program."""
@@ -62,10 +68,11 @@ class FilterSearch:
         If it ``is_local``, a bound shortens only part of the step, whose ``length`` then counts as
         the geometric mean of its shortest part's and its longest's.
         """
-        iterate, share = self._iterate, 1.0
+        iterate, share, self.blocked_speed = self._iterate, 1.0, None
         if is_local and iterate.primal_step < LONG_STEP:
             share = np.sqrt(iterate.primal_step)
             self._lengths.shorten()
+            self.blocked_speed = self._lengths.speed
         if iterate.target != self._target:
             self._entries, self._target = [], iterate.target
         self._entries.append((iterate.violation, 0.0))
@@ -83,7 +90,7 @@ class FilterSearch:
             allowed = min(ROW_TRUST * np.sqrt(error), lagging)
             self._regularization.follow_rows(self.length, allowed)
             iterate.accept_trial(iterate.dual_step)
-            iterate.keep_central(LEAST_PRODUCT)
+            iterate.keep_central(LEAST_PRODUCT, np.inf)
             self.length *= share
         return trial
 

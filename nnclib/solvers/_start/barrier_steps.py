@@ -34,6 +34,12 @@ def _hold(held: FloatsOut, dual: float, fall: float, size: float) -> float:
     return fall / dual
 
 
+@inline_kernel
+def _fitted(dual: float, gap: float, least: float, most: float) -> float:
+    """The nearest dual whose product is in this range. That of an absent bound stays 0."""
+    return most / gap if dual * gap > most else max(dual, least / gap)
+
+
 class BarrierIterate(Block):
     """A point inside the workspace's bounds, with prices, the bounds' duals and a step.
 
@@ -105,7 +111,7 @@ class BarrierIterate(Block):
         self.objective_scale, self.n_bounds, self.target = objective_scale, 0, mu
         for j in range(len(x)):
             self.curvature_scale[j] = objective_scale / self.size[j] ** 2
-            self.is_free[j], self.trial[j] = lower[j] < x[j] < upper[j], x[j]
+            self.is_free[j] = lower[j] < x[j] < upper[j]
             self.lower_dual[j] = self.upper_dual[j] = self.damping[j] = 0.0
             if self.is_free[j]:
                 self.lower_dual[j] = mu * objective_scale / (x[j] - lower[j])
@@ -114,6 +120,13 @@ class BarrierIterate(Block):
                 fall, rise = max(x[j] - lower[j], near), max(upper[j] - x[j], near)
                 self.damping[j] = 1.0 / fall - 1.0 / rise
                 self.n_bounds += int(lower[j] > -np.inf) + int(upper[j] < np.inf)
+        self.measure_rows(activity)
+
+    @kernel
+    def measure_rows(self, activity: Floats) -> None:
+        """Find the residuals at ``x``, where the side rows have this ``activity``."""
+        for j in range(len(self.x)):
+            self.trial[j] = self.x[j]
         self.measure_trial(activity)
         self.violation = self.trial_violation
         for row in range(len(self.residual)):
@@ -157,14 +170,15 @@ class BarrierIterate(Block):
         self.farkas_margin = margin / scale
 
     @kernel
-    def keep_central(self, share: float) -> None:
-        """Raise each dual until its product is this share of the target."""
+    def keep_central(self, least: float, most: float) -> None:
+        """Move each dual until its product is between these multiples of the target."""
         lower, upper = self.workspace.lower, self.workspace.upper
-        least = share * self.target * self.objective_scale
+        product = self.target * self.objective_scale
+        least, most = least * product, most * product
         for j in range(len(self.x)):
             if self.is_free[j]:
-                self.lower_dual[j] = max(self.lower_dual[j], least / (self.x[j] - lower[j]))
-                self.upper_dual[j] = max(self.upper_dual[j], least / (upper[j] - self.x[j]))
+                self.lower_dual[j] = _fitted(self.lower_dual[j], self.x[j] - lower[j], least, most)
+                self.upper_dual[j] = _fitted(self.upper_dual[j], upper[j] - self.x[j], least, most)
 
     @kernel
     def solve_newton(self, ldl: SparseLDL, target: float, is_corrected: bool) -> None:

@@ -1,0 +1,106 @@
+"""One barrier iteration: measure the iterate, factor its KKT matrix, and step."""
+
+from collections.abc import Callable
+
+from nnclib._checks import Floats
+from nnclib.solvers._evaluation.functions import Point
+from nnclib.solvers._qp.kkt_matrix import FULLY_CONVEX
+from nnclib.solvers._qp.program import ActiveSetQP
+from nnclib.solvers._start.barrier_correctors import Correctors
+from nnclib.solvers._start.barrier_regularization import Regularization
+from nnclib.solvers._start.barrier_search import RESIDUAL_WEIGHT, FilterSearch
+from nnclib.solvers._start.barrier_steps import BarrierIterate
+
+# Products are not lowered below this share of the mean residual, or the steps would jam.
+MU_PER_RESIDUAL = 0.005
+# While they may not be, a target that they have come within this factor of stays as it is.
+NEAR_TARGET = 2.0
+# The inertia correction's least value, and its decay.
+LEAST_CORRECTION, CORRECTION_DECAY = 0.1, 4.0
+# A correction that barely suffices gives a huge step, which the bounds cut short. As in Levenberg
+# and Marquardt's method, it grows after a short step. It decays only after one that is nearly
+# whole, since each decay risks a factorisation in vain.
+SHORT_STEP, SHORT_STEP_GROWTH, DECAYING_STEP = 0.15, 1.5, 0.9
+
+
+class Stepper:
+    """Mehrotra's method on a model that is renewed at each step.
+
+    On nonconvex problems the inertia is corrected, only where the Hessian lacks dominance, and a
+    filter line search judges each step. The target stays fixed, as in Fiacco and McCormick's
+    method, while the residuals lag behind it (Nocedal, Wächter and Waltz, 2009). Once a step has
+    been corrected or cut back, each variable gets a ``Regularization`` of its own.
+    """
+
+    def __init__(self, qp: ActiveSetQP, poll: Callable[[], None]) -> None:
+        self.qp, self._poll = qp, poll
+        # In a quadratic program, duals that run ahead would lower the products too soon.
+        self.iterate = BarrierIterate(qp.workspace, projects_duals=qp.functions.has_callbacks)
+        self.regularization = Regularization(self.iterate)
+        self._correctors = Correctors(self.iterate)
+        self.search = FilterSearch(self.regularization, self._correctors, qp.functions, poll)
+        self.inertia_correction, self.is_regularized = 0.0, False
+
+    @property
+    def state(self) -> tuple[Floats, ...]:
+        """The arrays over the variables that one step leaves for the next."""
+        iterate = self.iterate
+        duals = iterate.lower_dual, iterate.upper_dual
+        return iterate.x, *duals, iterate.damping, *self.regularization.state
+
+    def measure(self, point: Point) -> float:
+        """Linearise at the iterate's point, and return its error."""
+        qp, iterate = self.qp, self.iterate
+        qp.move_to(iterate.x)
+        if qp.functions.nonlinear:
+            qp.load_rows(point, rescale=False)
+        qp.workspace.set_gradient(point.gradient)
+        iterate.measure()
+        return max(iterate.mu, RESIDUAL_WEIGHT * max(iterate.primal_error, iterate.dual_error))
+
+    def factorize(self, point: Point, *, is_first: bool) -> bool:
+        """Factor the KKT matrix with the right inertia. False if there is no factor to be had."""
+        qp, iterate, diagonal = self.qp, self.iterate, self.iterate.diagonal
+        if is_first or qp.functions.has_callbacks:
+            qp.load_hessian(point, iterate.prices)
+            if not qp.kkt.load():
+                return False
+        self._poll()
+        if self.is_regularized:
+            self.regularization.stiffen()
+            diagonal = self.regularization.diagonal
+        correction = self.inertia_correction
+        if self.search.length < SHORT_STEP:
+            correction = min(correction * SHORT_STEP_GROWTH, FULLY_CONVEX)
+        elif self.search.length > DECAYING_STEP:
+            correction = correction / CORRECTION_DECAY if correction > LEAST_CORRECTION else 0.0
+        scale = iterate.curvature_scale
+        self.inertia_correction = qp.kkt.convexify(diagonal, scale, correction, LEAST_CORRECTION)
+        return qp.kkt.ldl is not None and qp.kkt.ldl.is_factored
+
+    def safe_target(self, lowest: float) -> float:
+        """The least target, from ``lowest`` up, that the residuals can keep up with."""
+        iterate, lag = self.iterate, self._lag()
+        is_held = self.is_regularized and lag > iterate.target > iterate.mu / NEAR_TARGET
+        return iterate.target if is_held else max(lowest, min(iterate.mu, lag))
+
+    def step(self, point: Point, least_target: float) -> Point | None:
+        """Move the iterate, which was factored at ``point``. None if no step is acceptable."""
+        iterate, search, ldl = self.iterate, self.search, self.qp.kkt.ldl
+        assert ldl is not None
+        if self.is_regularized:  # the products fall no faster than the point moves
+            least_target = max(least_target, (1.0 - search.length) * iterate.mu)
+            self.regularization.carry_on(self.inertia_correction, self.qp.kkt.lack)
+        is_unsound = self.is_regularized or self.inertia_correction > 0.0
+        self._correctors.predict_and_correct(ldl, least_target, not is_unsound)
+        if not (self.qp.functions.has_callbacks or self.inertia_correction):
+            return search.take_whole_step()
+        trial = search.step(ldl, point, max(iterate.mu, self._lag()), is_local=is_unsound)
+        if not self.is_regularized and (self.inertia_correction or search.has_backtracked):
+            self.is_regularized = True
+            self.regularization.begin()
+        return trial
+
+    def _lag(self) -> float:
+        primal, dual = self.iterate.mean_primal_error, self.iterate.mean_dual_error
+        return MU_PER_RESIDUAL * max(primal, RESIDUAL_WEIGHT * dual)
