@@ -104,6 +104,20 @@ def test_a_part_that_is_lost_leaves_no_trace(runs, monkeypatch):
     assert result.x.tolist() == nnclib.solve(rivers(0)).x.tolist()
 
 
+def test_the_answer_does_not_depend_on_what_fresh_memory_holds(runs, monkeypatch):
+    first, empty = nnclib.solve(rivers(0)), np.empty
+
+    def spoilt(*args, **keywords):
+        array = empty(*args, **keywords)
+        if array.dtype == float:
+            array.fill(np.nan)
+        return array
+
+    monkeypatch.setattr(np, "empty", spoilt)
+    assert nnclib.solve(rivers(0)).x.tolist() == first.x.tolist()
+    assert runs
+
+
 @pytest.mark.parametrize("factor", [1e-6, 1e6])
 def test_a_bad_guess_at_the_stiffness_still_ends_at_an_optimum(runs, monkeypatch, factor):
     stiffness = Substeps._stiffness

@@ -77,6 +77,7 @@ class RestrictedFunctions(Functions):
         """Rows of a user's matrix, in the part's columns and units, each with a 1 at ``extra``."""
         room = int((matrix.start[rows + 1] - matrix.start[rows]).sum()) + len(rows)
         out = SparseRows.allocate(len(rows), n_columns, room)
+        out.value[:] = 0.0  # the test for finite values also reads the room that is left over
         _gather(matrix, rows, self._place, self.unit, extra, out)
         return out
 
