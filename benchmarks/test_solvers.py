@@ -14,7 +14,7 @@ from benchmarks.instances import (
 )
 from nnclib.models import TrafficEquilibrium
 from nnclib.solvers._start import barrier
-from tests.models.test_traffic import city
+from tests.models.traffic_cases import city
 
 
 def timed(benchmark, problem, **options):

@@ -20,7 +20,7 @@ from benchmarks import instances
 from benchmarks.peers import alone, comparisons, page
 from benchmarks.peers.nl_file import nl_file
 from nnclib.models import TrafficEquilibrium
-from tests.models.test_traffic import city
+from tests.models.traffic_cases import city
 
 ROOT = Path(__file__).parents[2]
 SAVED = ROOT / "build" / "peers"

@@ -9,6 +9,7 @@ from scipy.optimize import LinearConstraint, brentq
 from nnclib import Problem, solve
 from nnclib.io import read_tntp
 from nnclib.models import EmissionsCap, TrafficCase, TrafficEquilibrium, _traffic_start
+from tests.models.traffic_cases import city
 
 OBJECTIVES = {
     "Braess": 386.00000008,
@@ -104,24 +105,6 @@ def test_no_driver_can_gain_by_changing_route(seed, has_own_start):
     solution = assign(case, has_own_start=has_own_start)
     assert abs(wardrop_gap(case, solution.flow)) < 1e-7
     assert abs(solution.relative_gap) < 1e-7
-
-
-def city(seed, side=7, load=1.0):
-    """Two-way streets on a lattice, some of which take no time, with trips between 12 corners."""
-    random, node = np.random.default_rng(seed), 1 + np.arange(side**2).reshape(side, side)
-    one, other = np.r_[node[:, :-1].flat, node[:-1].flat], np.r_[node[:, 1:].flat, node[1:].flat]
-    count, zones = 2 * len(one), random.choice(node.ravel(), 12, replace=False)
-    return TrafficCase(
-        tail=np.r_[one, other],
-        head=np.r_[other, one],
-        capacity=random.uniform(20, 60, count),
-        free_flow_time=np.tile(random.choice([0, 1, 1, 2, 3], len(one)), 2),
-        b=0.15,
-        power=4,
-        origin=np.repeat(zones, 12),
-        destination=np.tile(zones, 12),
-        trips=load * random.uniform(0, 8, 144),
-    )
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -21,11 +21,11 @@ MEMORY = 0.5
 
 
 class Clusters:
-    """Sets of arcs that are joined by the nodes and rows of arcs whose curvature is awkward.
+    """The connected pieces of the network that have awkward curvature, with their side rows' arcs.
 
-    That is any but the convex and separable kind, such as a thermal unit's. So rivers are clusters,
-    and the buses between them belong to none. ``is_free`` marks the arcs that can move. The QP must
-    have its rows and its Hessian loaded.
+    Curvature is awkward unless it is convex and separable, as a thermal unit's is. So rivers are
+    clusters, and the buses between them belong to none. ``is_free`` marks the arcs that can move.
+    The QP must have its rows and its Hessian loaded.
     """
 
     def __init__(self, qp: ActiveSetQP, is_free: Flags) -> None:

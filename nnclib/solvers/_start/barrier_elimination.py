@@ -20,7 +20,7 @@ from nnclib.solvers._start.barrier_stepper import LEAST_CORRECTION, Stepper
 # With fewer variables, a part's steps cost nearly as much as the whole's.
 LEAST_VARIABLES = 30_000
 # A part takes steps after a whole one shorter than this, until its own are longer, or so many.
-SHORT_STEP, MOST_SUBSTEPS = 0.7, 20
+HELD_BACK, MOST_SUBSTEPS = 0.7, 20
 # It first does so below this mean product, when prices have begun to settle. It does so again only
 # below this share of the last, so a part that does harm is left to the whole steps.
 SETTLED_MU, PROGRESS = 1e-2, 0.9
@@ -47,7 +47,7 @@ class Elimination:
     def follow(self, point: Point) -> Point:
         """The iterate's point after any such steps. The last whole step ended at ``point``."""
         whole = self._whole
-        is_due = whole.search.length < SHORT_STEP and whole.iterate.mu < self._next_mu
+        is_due = whole.search.length < HELD_BACK and whole.iterate.mu < self._next_mu
         # On a convex model, Newton's whole steps do better than a part with a guess at the rest.
         if not (self._may_pay and is_due and whole.inertia_correction > LEAST_CORRECTION):
             return point
@@ -120,7 +120,7 @@ class Substeps:
             ):
                 break
             point = trial
-            if own.search.length > SHORT_STEP and own.iterate.target <= target:
+            if own.search.length > HELD_BACK and own.iterate.target <= target:
                 break
         if not own.iterate.target <= LOST * self._whole.iterate.mu:
             return origin
