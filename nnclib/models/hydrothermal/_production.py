@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.polynomial.polynomial import polyder, polyroots, polyval
 
+from nnclib._jit.kernel import FloatsOut, kernel
 from nnclib.models._rows import Floats, Ints
 from nnclib.models.hydrothermal._curves import Curves
 from nnclib.models.hydrothermal._tables import Tables
@@ -16,6 +17,8 @@ SECOND = {
     (SPILL, SPILL): 4,
 }
 """The row of ``Production.hessian`` for each pair. Volume and spill do not interact."""
+# Polynomials are differentiated so many at a time, which keeps their sums in the nearest cache.
+BATCH = 256
 
 
 def crests(tables: Tables) -> Floats:
@@ -33,6 +36,26 @@ def crests(tables: Tables) -> Floats:
         turns = roots.real[(roots.imag == 0) & (roots.real > 0)]
         found[plant] = turns[polyval(turns, polyder(slopes[:, plant])) < 0].min(initial=np.inf)
     return found
+
+
+@kernel
+def _differentiate(terms: Floats, at: Floats, out: FloatsOut) -> None:
+    """Horner's rule for the values, slopes and second derivatives, the three rows of ``out``.
+
+    ``terms`` has a row for each power, and like ``out`` a column for each point of ``at``.
+    """
+    count = len(at)
+    for first in range(0, count, BATCH):
+        x = at[first : first + BATCH]
+        value, slope, bend = out[first:], out[count + first :], out[2 * count + first :]
+        for k in range(len(x)):
+            value[k] = slope[k] = bend[k] = 0.0
+        for power in range(len(terms) // count - 1, -1, -1):
+            term = terms[power * count + first :]
+            for k in range(len(x)):
+                bend[k] = bend[k] * x[k] + 2.0 * slope[k]
+                slope[k] = slope[k] * x[k] + value[k]
+                value[k] = value[k] * x[k] + term[k]
 
 
 class Production:
@@ -58,8 +81,8 @@ class Production:
         b[3 : size + 3] -= losses * plants["loss_quadratic"]
         c[1:3] = plants["c_v"], plants["c_vv"]
         f[: len(forebay)], t[: len(tailrace)] = forebay, tailrace
-        terms = terms[: np.flatnonzero(terms.any(axis=(1, 2))).max(initial=0) + 1]
-        self._terms = [polyder(terms, order).take(plant, axis=2) for order in range(3)]
+        terms = terms[: np.flatnonzero(terms.any(axis=(1, 2))).max(initial=1) + 1]
+        self._terms = terms.take(plant, axis=2)
         self._m, self._crest = plants["c_vq"][plant], crests(tables)[plant]
         self._forebay = Curves(lakes, "forebay_curve", site[plant])
         self._tailrace = Curves(lakes, "tailrace_curve", site[plant])
@@ -81,14 +104,17 @@ class Production:
         """The rows a, b, c, F and T, then their derivatives."""
         at = point[[DISCHARGE, DISCHARGE, VOLUME, VOLUME, DISCHARGE]]
         at[-1] += self.feels_spill * point[SPILL]
-        outflow, results = at[-1].copy(), []
+        outflow = at[-1].copy()
         at[-1] = np.minimum(outflow, self._crest)
-        for terms in self._terms[:n_orders]:
-            total = terms[-1].copy()
-            for term in terms[-2::-1]:
+        if n_orders == 1:  # in NumPy, so that a user's function that calls this can be traced
+            results = [total := self._terms[-1].copy()]
+            for term in self._terms[-2::-1]:
                 total *= at
                 total += term
-            results.append(total)
+        else:
+            orders = np.empty((3, *at.shape))
+            _differentiate(self._terms.ravel(), at.ravel(), orders.ravel())
+            results = list(orders[:n_orders])
         for derivative in results[1:]:
             derivative[-1, outflow > self._crest] = 0.0
         for row, curves, x in (3, self._forebay, point[VOLUME]), (4, self._tailrace, outflow):
@@ -103,7 +129,7 @@ class Production:
         """Multiply a, and the head losses in b, by a tabulated efficiency: Leibniz's rule."""
         cells, (fixed, rising) = self._efficiency.cells, self._losses
         q, (e, e1, e2) = discharge[cells], self._efficiency(discharge)
-        a, a1 = results[0][0, cells], self._terms[1][0, 0, cells]
+        a, a1 = results[0][0, cells], self._terms[1, 0, cells]
         loss, loss1, loss2 = (
             q * (fixed + rising * q * q),
             fixed + 3 * rising * q * q,
