@@ -13,7 +13,7 @@ from benchmarks.instances import (
     revised,
 )
 from nnclib.models import TrafficEquilibrium
-from nnclib.solvers._start import barrier
+from nnclib.solvers._start.barrier import crash
 from tests.models.traffic_cases import city
 
 
@@ -37,12 +37,12 @@ def test_pla_week_of_half_hours(benchmark):
 @pytest.mark.parametrize("name", ["B48", "W168", "mesh"])
 def test_crossover(benchmark, name, monkeypatch):
     """The polish and the choice of a basis, from the barrier's last iterate."""
-    cross_over = barrier.cross_over
+    cross_over = crash.cross_over
 
     def measured(*given):
         benchmark.pedantic(cross_over, given, rounds=7, warmup_rounds=1)
 
-    monkeypatch.setattr(barrier, "cross_over", measured)
+    monkeypatch.setattr(crash, "cross_over", measured)
     result = nnclib.solve(meshed_grid(70) if name == "mesh" else hydrothermal(name))
     assert result.success
     benchmark.extra_info["minor_iterations"] = result.minor_iterations

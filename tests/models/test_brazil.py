@@ -8,8 +8,8 @@ import nnclib
 from nnclib.io.hydrothermal import read_case, write_results
 from nnclib.models import hydrothermal as ht
 from nnclib.models.hydrothermal import HydrothermalModel
-from nnclib.solvers._start import barrier_search
-from nnclib.solvers._start.barrier_regularization import Regularization
+from nnclib.solvers._start.barrier import search
+from nnclib.solvers._start.barrier.regularization import Regularization
 from tests.io.hydro_output import read_series
 from tests.models import brazil, brazil_ipopt
 from tests.models.hydro_oracle import resimulate
@@ -106,7 +106,7 @@ def week_of_the_doce(data, cut):
 
 @pytest.mark.parametrize(
     ("owner", "name", "stand_in", "share"),
-    [(barrier_search, "LONG_STEP", 0.0, 0.8), (Regularization, "carry_on", lambda *_: None, 0.95)],
+    [(search, "LONG_STEP", 0.0, 0.8), (Regularization, "carry_on", lambda *_: None, 0.95)],
     ids=["local lengths", "momentum"],
 )
 def test_the_bursts_of_a_week_take_more_steps_without(

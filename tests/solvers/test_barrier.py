@@ -8,7 +8,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint, linprog
 
 import nnclib
 from nnclib import Network, Problem, Quadratic, WarmStart
-from nnclib.solvers._start import barrier
+from nnclib.solvers._start.barrier import crash
 from tests.solvers import checks
 
 
@@ -67,14 +67,14 @@ def test_an_idle_inequality_that_holds_a_tiny_unit_does_not_slow_the_barrier():
 
 
 def test_the_barrier_goes_deeper_where_its_point_cannot_be_polished(monkeypatch):
-    problem, polish, calls = lake(daily(2100)), barrier.polish, []
+    problem, polish, calls = lake(daily(2100)), crash.polish, []
     expected = nnclib.solve(problem)
 
     def fails_at_first(*arguments):
         calls.append(found := polish(*arguments))
         return found if len(calls) > 1 else found._replace(error=inf, x=0 * found.x)
 
-    monkeypatch.setattr(barrier, "polish", fails_at_first)
+    monkeypatch.setattr(crash, "polish", fails_at_first)
     result = nnclib.solve(problem)
     assert result.success
     assert result.fun == pytest.approx(expected.fun, rel=1e-8)

@@ -5,8 +5,8 @@ import pytest
 from pytest import approx
 
 import nnclib
-from nnclib.solvers._start.barrier_correctors import second_order
-from nnclib.solvers._start.barrier_search import FilterSearch
+from nnclib.solvers._start.barrier.correctors import second_order
+from nnclib.solvers._start.barrier.search import FilterSearch
 from tests.solvers.test_barrier_lengths import flooded_river
 
 GAP, DUAL = 0.7, 3.0

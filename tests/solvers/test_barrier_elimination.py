@@ -11,8 +11,8 @@ from nnclib import Network, Objective, Problem, Quadratic
 from nnclib.solvers._evaluation.functions import Functions
 from nnclib.solvers._evaluation.restricted import Part, RestrictedFunctions
 from nnclib.solvers._evaluation.scaled import ScaledFunctions
-from nnclib.solvers._start import barrier_clusters, barrier_elimination
-from nnclib.solvers._start.barrier_elimination import Substeps
+from nnclib.solvers._start.barrier import clusters, elimination
+from nnclib.solvers._start.barrier.elimination import Substeps
 
 N_RIVERS, N_LAKES, N_PERIODS = 12, 3, 40
 CELLS = N_RIVERS * N_LAKES * N_PERIODS
@@ -57,7 +57,7 @@ def runs(monkeypatch):
         made.append((substeps.part, point is not origin))
         return point
 
-    monkeypatch.setattr(barrier_elimination, "LEAST_VARIABLES", 0)
+    monkeypatch.setattr(elimination, "LEAST_VARIABLES", 0)
     monkeypatch.setattr(Substeps, "run", noted)
     return made
 
@@ -88,7 +88,7 @@ def test_whole_rivers_take_steps_alone_and_spare_the_rest(runs, monkeypatch, mar
         chosen = np.flatnonzero(np.isin(RIVER, RIVER[part.arcs]))
         assert part.arcs.tolist() == chosen.tolist()
         assert len(part.shared_nodes if market == "nodes" else part.shared_rows) == N_PERIODS
-    monkeypatch.setattr(barrier_elimination, "LEAST_VARIABLES", np.inf)
+    monkeypatch.setattr(elimination, "LEAST_VARIABLES", np.inf)
     plain = [nnclib.solve(problem) for problem in problems]
     for problem, result, other in zip(problems, results, plain, strict=True):
         assert_stationary(problem, result)
@@ -97,10 +97,10 @@ def test_whole_rivers_take_steps_alone_and_spare_the_rest(runs, monkeypatch, mar
 
 
 def test_a_part_that_is_lost_leaves_no_trace(runs, monkeypatch):
-    monkeypatch.setattr(barrier_elimination, "LOST", 0.0)
+    monkeypatch.setattr(elimination, "LOST", 0.0)
     result = nnclib.solve(rivers(0))
     assert {is_used for _, is_used in runs} == {False}
-    monkeypatch.setattr(barrier_elimination, "LEAST_VARIABLES", np.inf)
+    monkeypatch.setattr(elimination, "LEAST_VARIABLES", np.inf)
     assert result.x.tolist() == nnclib.solve(rivers(0)).x.tolist()
 
 
@@ -127,7 +127,7 @@ def test_a_bad_guess_at_the_stiffness_still_ends_at_an_optimum(runs, monkeypatch
 
 
 def test_clusters_too_large_to_be_cheap_take_no_steps(runs, monkeypatch):
-    monkeypatch.setattr(barrier_clusters, "LARGEST_PART", 0.9 / N_RIVERS)
+    monkeypatch.setattr(clusters, "LARGEST_PART", 0.9 / N_RIVERS)
     assert nnclib.solve(rivers(0)).success
     assert not runs
 

@@ -8,8 +8,8 @@ from scipy.sparse.csgraph import dijkstra
 
 import nnclib
 from nnclib import Network, Problem, Quadratic
-from nnclib.solvers._start import barrier_lengths
-from nnclib.solvers._start.barrier_steps import TO_BOUNDARY
+from nnclib.solvers._start.barrier import lengths
+from nnclib.solvers._start.barrier.iterate import TO_BOUNDARY
 
 
 def flooded_river(n_lakes, n_periods, seed):
@@ -38,27 +38,27 @@ def shortest_paths(iterate):
     parts = basis.tree.incidence.to_scipy()[: basis.n_nodes], basis.rows.to_scipy()
     rows, step = sp.vstack([part[:, :n] for part in parts]).tocoo(), iterate.step[:n]
     softness = iterate.mu * iterate.objective_scale / iterate.diagonal
-    softness = np.minimum(softness, (barrier_lengths.FARTHEST * iterate.size) ** 2)
-    leeway = barrier_lengths.LEEWAY * np.sqrt(rows.power(2) @ softness)
+    softness = np.minimum(softness, (lengths.FARTHEST * iterate.size) ** 2)
+    leeway = lengths.LEEWAY * np.sqrt(rows.power(2) @ softness)
     play = leeway[rows.row] / np.maximum(np.abs(rows.data * step[rows.col]), 1e-200)
     speed = np.maximum(-step * iterate.lower_inverse, step * iterate.upper_inverse)
     blocking, source = np.flatnonzero(speed > TO_BOUNDARY), n + len(leeway)
     tails = np.r_[np.full(len(blocking), source), rows.col, n + rows.row].astype(np.int32)
     heads = np.r_[blocking, n + rows.row, rows.col].astype(np.int32)
-    weights = np.r_[barrier_lengths.BLOCKED_SHARE / speed[blocking], play, play]
+    weights = np.r_[lengths.BLOCKED_SHARE / speed[blocking], play, play]
     graph = sp.csr_array((weights, (tails, heads)), shape=(source + 1, source + 1))
     return np.minimum(dijkstra(graph, indices=source)[:n], 1.0)
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_the_lengths_are_shortest_paths_and_keep_inside_the_bounds(monkeypatch, seed):
-    n_shortened, shorten = [], barrier_lengths.LocalLengths.shorten
+    n_shortened, shorten = [], lengths.LocalLengths.shorten
 
-    def checked(lengths):
-        iterate = lengths.iterate
+    def checked(local):
+        iterate = local.iterate
         n, workspace = len(iterate.x), iterate.workspace
         whole, expected = iterate.step.copy(), shortest_paths(iterate)
-        shorten(lengths)
+        shorten(local)
         np.testing.assert_allclose(iterate.step[:n], expected * whole[:n], rtol=1e-9)
         np.testing.assert_array_equal(iterate.step[n:], whole[n:])
         moved = iterate.x + iterate.step[:n]
@@ -66,6 +66,6 @@ def test_the_lengths_are_shortest_paths_and_keep_inside_the_bounds(monkeypatch, 
         assert is_inside[iterate.is_free].all()
         n_shortened.append(np.count_nonzero(expected < 1))
 
-    monkeypatch.setattr(barrier_lengths.LocalLengths, "shorten", checked)
+    monkeypatch.setattr(lengths.LocalLengths, "shorten", checked)
     assert nnclib.solve(flooded_river(6, 60, seed)).success
     assert max(n_shortened) > 50

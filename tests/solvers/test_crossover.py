@@ -11,7 +11,7 @@ from nnclib import Network, Problem, Quadratic
 from nnclib._jit.block import reserve
 from nnclib.network import BasicSolution, PartitionedBasis, SimplexSteps
 from nnclib.solvers._qp.reduced_product import ReducedProduct
-from nnclib.solvers._start import barrier
+from nnclib.solvers._start.barrier import crash
 from tests.solvers import checks
 
 
@@ -59,14 +59,14 @@ def test_a_point_that_is_barely_degenerate_gets_the_prices_of_its_basis():
 def test_wrong_prices_from_the_barrier_cost_only_pivots(curvature, monkeypatch):
     network, cost, rows = few_shippers()
     problem = Problem(network, Quadratic(cost, curvature and curvature * cost), [rows])
-    optimum, polish = nnclib.solve(problem, crash="network").fun, barrier.polish
+    optimum, polish = nnclib.solve(problem, crash="network").fun, crash.polish
 
     def misled(*given):
         found = polish(*given)
         noise = np.random.default_rng(0).uniform(0, 5, len(found.reduced))
         return found._replace(reduced=noise * found.reduced)
 
-    monkeypatch.setattr(barrier, "polish", misled)
+    monkeypatch.setattr(crash, "polish", misled)
     result = nnclib.solve(problem, crash="barrier")
     assert result.minor_iterations > 5
     assert result.fun == pytest.approx(optimum, rel=1e-9)
@@ -115,7 +115,7 @@ def test_memory_that_cannot_be_reserved_is_a_memory_error():
 @pytest.mark.parametrize("handover", [1e-1, 1e-2, 1e-3, 1e-4])
 def test_an_early_handover_still_ends_at_the_optimum(handover, monkeypatch):
     network, cost, rows = few_shippers()
-    monkeypatch.setattr("nnclib.solvers._start.barrier.CONVERGED", handover)
+    monkeypatch.setattr("nnclib.solvers._start.barrier.crash.CONVERGED", handover)
     result = nnclib.solve(Problem(network, Quadratic(cost), [rows]), crash="barrier")
     peer = linprog(cost, rows.A, rows.ub, network.incidence(), network.supply, (0, 9))
     assert result.success

@@ -10,7 +10,7 @@ from nnclib.solvers._evaluation.functions import Point
 from nnclib.solvers._monitor import Monitor
 from nnclib.solvers._options import Crash, Direction, Options
 from nnclib.solvers._qp.program import ActiveSetQP
-from nnclib.solvers._start.barrier import cold_barrier, warm_barrier
+from nnclib.solvers._start.barrier.crash import cold_barrier, warm_barrier
 from nnclib.solvers._start.guess import Guess
 from nnclib.solvers._start.network import network_crash
 from nnclib.solvers._start.start import Start

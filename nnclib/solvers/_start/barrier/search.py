@@ -7,9 +7,9 @@ import numpy as np
 from nnclib._checks import Floats
 from nnclib.linalg import SparseLDL
 from nnclib.solvers._evaluation.functions import Functions, Point, lazy
-from nnclib.solvers._start.barrier_correctors import LONG_STEP, Correctors
-from nnclib.solvers._start.barrier_lengths import LocalLengths
-from nnclib.solvers._start.barrier_regularization import Regularization
+from nnclib.solvers._start.barrier.correctors import LONG_STEP, Correctors
+from nnclib.solvers._start.barrier.lengths import LocalLengths
+from nnclib.solvers._start.barrier.regularization import Regularization
 
 # A trial must lower the violation by this share, unless it lowers the barrier objective.
 SUFFICIENT_DECREASE = 1e-5

@@ -12,7 +12,7 @@ from nnclib._checks import Floats, Ints
 from nnclib._jit.block import Block
 from nnclib._jit.kernel import inline_kernel, kernel
 from nnclib.linalg import SparseRows
-from nnclib.solvers._start.barrier_steps import BLOCKED_SHARE, TO_BOUNDARY, BarrierIterate
+from nnclib.solvers._start.barrier.iterate import BLOCKED_SHARE, TO_BOUNDARY, BarrierIterate
 
 # A row's leeway is this share of what its variables can take up at the cost of one mean product.
 LEEWAY = 0.01

@@ -6,10 +6,10 @@ from nnclib._checks import Floats
 from nnclib.solvers._evaluation.functions import Point
 from nnclib.solvers._monitor import Monitor
 from nnclib.solvers._qp.program import ActiveSetQP
-from nnclib.solvers._start.barrier_elimination import Elimination
-from nnclib.solvers._start.barrier_farkas import farkas_proof
-from nnclib.solvers._start.barrier_first import start_cold, start_warm
-from nnclib.solvers._start.barrier_stepper import Stepper
+from nnclib.solvers._start.barrier.elimination import Elimination
+from nnclib.solvers._start.barrier.farkas import farkas_proof
+from nnclib.solvers._start.barrier.first import start_cold, start_warm
+from nnclib.solvers._start.barrier.stepper import Stepper
 from nnclib.solvers._start.crossover import cross_over, proven_optimum
 from nnclib.solvers._start.guess import Guess
 from nnclib.solvers._start.polish import CAUTIONS, polish

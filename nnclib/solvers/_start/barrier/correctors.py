@@ -6,7 +6,7 @@ from nnclib._checks import Floats
 from nnclib._jit.block import Block
 from nnclib._jit.kernel import FloatsOut, inline_kernel, kernel
 from nnclib.linalg import SparseLDL
-from nnclib.solvers._start.barrier_steps import BLOCKED_SHARE, BarrierIterate
+from nnclib.solvers._start.barrier.iterate import BLOCKED_SHARE, BarrierIterate
 
 # More centrality correctors than these save no time.
 CORRECTORS = 3

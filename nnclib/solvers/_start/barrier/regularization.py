@@ -5,7 +5,7 @@ import numpy as np
 from nnclib._checks import Floats
 from nnclib._jit.block import Block
 from nnclib._jit.kernel import inline_kernel, kernel
-from nnclib.solvers._start.barrier_steps import BarrierIterate
+from nnclib.solvers._start.barrier.iterate import BarrierIterate
 
 # A row's caution grows by at most this factor at once, and to at most this many mean products.
 CAUTION_GROWTH, MOST_CAUTION = 10.0, 1e5

@@ -14,8 +14,8 @@ from nnclib.solvers._evaluation.restricted import Part, RestrictedFunctions
 from nnclib.solvers._monitor import Monitor
 from nnclib.solvers._options import Options
 from nnclib.solvers._qp.program import ActiveSetQP
-from nnclib.solvers._start.barrier_clusters import Clusters
-from nnclib.solvers._start.barrier_stepper import LEAST_CORRECTION, Stepper
+from nnclib.solvers._start.barrier.clusters import Clusters
+from nnclib.solvers._start.barrier.stepper import LEAST_CORRECTION, Stepper
 
 # With fewer variables, a part's steps cost nearly as much as the whole's.
 LEAST_VARIABLES = 30_000

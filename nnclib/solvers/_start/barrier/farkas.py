@@ -10,7 +10,7 @@ from nnclib.linalg import SparseLDL, SparseRows
 from nnclib.solvers._evaluation.functions import Point
 from nnclib.solvers._kkt.certificates import prove_infeasibility
 from nnclib.solvers._qp.program import FORGIVEN, ActiveSetQP
-from nnclib.solvers._start.barrier_steps import BarrierIterate
+from nnclib.solvers._start.barrier.iterate import BarrierIterate
 from nnclib.solvers._termination import Termination
 
 # Weights below these shares of the largest are dropped, in turn, so that the proof names little.

@@ -6,10 +6,10 @@ from nnclib._checks import Floats
 from nnclib.solvers._evaluation.functions import Point
 from nnclib.solvers._qp.kkt_matrix import FULLY_CONVEX
 from nnclib.solvers._qp.program import ActiveSetQP
-from nnclib.solvers._start.barrier_correctors import Correctors
-from nnclib.solvers._start.barrier_regularization import Regularization
-from nnclib.solvers._start.barrier_search import RESIDUAL_WEIGHT, FilterSearch
-from nnclib.solvers._start.barrier_steps import BarrierIterate
+from nnclib.solvers._start.barrier.correctors import Correctors
+from nnclib.solvers._start.barrier.iterate import BarrierIterate
+from nnclib.solvers._start.barrier.regularization import Regularization
+from nnclib.solvers._start.barrier.search import RESIDUAL_WEIGHT, FilterSearch
 
 # Products are not lowered below this share of the mean residual, or the steps would jam.
 MU_PER_RESIDUAL = 0.005

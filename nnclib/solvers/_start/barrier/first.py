@@ -8,7 +8,7 @@ from nnclib.linalg import SparseRows, largest_magnitude, typical_magnitude
 from nnclib.solvers._evaluation.functions import Point
 from nnclib.solvers._qp.kkt_matrix import FULLY_CONVEX
 from nnclib.solvers._qp.program import ActiveSetQP
-from nnclib.solvers._start.barrier_steps import BarrierIterate
+from nnclib.solvers._start.barrier.iterate import BarrierIterate
 from nnclib.solvers._start.guess import Guess
 
 # The first products, in units of the objective's scale. Large ones keep an infeasible start off

@@ -1,0 +1,1 @@
+"""The barrier start. `crash` runs it, one `stepper` iteration at a time."""
