@@ -96,6 +96,21 @@ def test_whole_rivers_take_steps_alone_and_spare_the_rest(runs, monkeypatch, mar
     assert sum(r.barrier_iterations for r in results) < sum(r.barrier_iterations for r in plain)
 
 
+def test_the_last_steps_are_left_to_the_whole(runs, monkeypatch):
+    monkeypatch.setattr(elimination, "FINAL_TARGET", 1e-4)
+    targets, follow = [], elimination.Elimination.follow
+
+    def noted(self, point):
+        target, earlier, point = self._whole.iterate.target, len(runs), follow(self, point)
+        targets.extend([target] * (len(runs) - earlier))
+        return point
+
+    monkeypatch.setattr(elimination.Elimination, "follow", noted)
+    for seed in range(4):
+        assert_stationary(problem := rivers(seed), nnclib.solve(problem))
+    assert min(targets) >= 1e-4
+
+
 def test_a_part_that_is_lost_leaves_no_trace(runs, monkeypatch):
     monkeypatch.setattr(elimination, "LOST", 0.0)
     result = nnclib.solve(rivers(0))

@@ -24,6 +24,8 @@ HELD_BACK, MOST_SUBSTEPS = 0.7, 20
 # It first does so below this mean product, when prices have begun to settle. It does so again only
 # below this share of the last, so a part that does harm is left to the whole steps.
 SETTLED_MU, PROGRESS = 1e-2, 0.9
+# Below this target, a part's guess at the shared prices would bring back more error than is left.
+FINAL_TARGET = 1e-8
 # The factor shows how a price answers a small exchange. Large ones meet bounds, and clusters trade
 # with one another, so the stiffness is this many times that, plus this much in natural units.
 STIFFNESS_FACTOR, LEAST_STIFFNESS = 30.0, 0.1
@@ -47,7 +49,8 @@ class Elimination:
     def follow(self, point: Point) -> Point:
         """The iterate's point after any such steps. The last whole step ended at ``point``."""
         whole = self._whole
-        is_due = whole.search.length < HELD_BACK and whole.iterate.mu < self._next_mu
+        is_midway = whole.iterate.mu < self._next_mu and whole.iterate.target >= FINAL_TARGET
+        is_due = is_midway and whole.search.length < HELD_BACK
         # On a convex model, Newton's whole steps do better than a part with a guess at the rest.
         if not (self._may_pay and is_due and whole.inertia_correction > LEAST_CORRECTION):
             return point
