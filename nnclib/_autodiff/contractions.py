@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.lib.array_utils import normalize_axis_tuple
 
-from nnclib._autodiff.graph import runs
 from nnclib._autodiff.sweeps import LINEAR
 from nnclib._autodiff.traced import Recording, Traced
+from nnclib._runs import runs
 
 
 def gather_axes(a: Any, axis: Any) -> tuple[Any, tuple[int, ...]]:

@@ -12,9 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from nnclib._autodiff import sweeps
-from nnclib._autodiff.graph import FIRST_VARIABLE, Expressions, runs, starts
+from nnclib._autodiff.graph import FIRST_VARIABLE, Expressions
 from nnclib._autodiff.sweeps import LINEAR, PRODUCT, SELECT
 from nnclib._checks import Flags, Floats, Ints
+from nnclib._runs import runs, starts
 
 # A matrix may have this many entries for each edge of the graph, or the second number in all.
 # Beyond that the gradients are nearly dense, and one sweep for each row or column is cheaper.

@@ -17,6 +17,7 @@ from nnclib._autodiff.sweeps import (
     push_forward,
 )
 from nnclib._checks import Flags, Floats, Ints
+from nnclib._runs import starts
 
 # Node 0 is the constant 0, so NumPy's padding with zeros means the same for an array of nodes.
 # Variable j is node j + 1.
@@ -168,19 +169,6 @@ class Graph:
             child=number[child[edges]],
             weight=share[parent] * weight[edges],
         )
-
-
-def starts(counts: Ints) -> Ints:
-    """Where each of consecutive runs of these lengths starts, and where the last ends."""
-    start = np.zeros(len(counts) + 1, np.int64)
-    np.cumsum(counts, out=start[1:])
-    return start
-
-
-def runs(first: Ints, counts: Ints) -> Ints:
-    """The ranges ``first[k] .. first[k] + counts[k] - 1``, one after another."""
-    start = starts(counts)
-    return np.repeat(first - start[:-1], counts) + np.arange(start[-1])
 
 
 def _spread(values: Any, shape: tuple[int, ...], dtype: type) -> bytes:

@@ -10,9 +10,10 @@ import scipy.sparse as sp
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from nnclib._autodiff.derivatives import Derivatives
-from nnclib._autodiff.graph import FIRST_VARIABLE, Expressions, starts
+from nnclib._autodiff.graph import FIRST_VARIABLE, Expressions
 from nnclib._checks import Floats, Ints, require_ordered
 from nnclib._interfaces.network_rows import Split
+from nnclib._runs import starts
 from nnclib.io._text import InputError, StrPath
 from nnclib.io.ampl._expressions import Operand
 from nnclib.io.ampl._segments import Header, Segments, Terms, read_names

@@ -7,11 +7,12 @@ import numpy as np
 from nnclib._checks import Floats, Ints, Offsets, as_indices
 from nnclib._jit.block import Block
 from nnclib._jit.kernel import FloatsOut, IntsOut, kernel
+from nnclib._runs import starts
 from nnclib.linalg._ldl.arrangement import arrange, permuted
 from nnclib.linalg._ldl.left_looking import LeftLooking
 from nnclib.linalg._ldl.ordering import minimum_degree
 from nnclib.linalg._ldl.panels import Panels
-from nnclib.linalg._ldl.sparse_columns import SparseColumns, starts
+from nnclib.linalg._ldl.sparse_columns import SparseColumns
 from nnclib.linalg._ldl.supernodes import SPARSE
 from nnclib.linalg._pacer import Pacer, Poll
 from nnclib.linalg._sparse import SparseRows

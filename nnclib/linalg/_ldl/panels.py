@@ -6,7 +6,7 @@ from nnclib._checks import Floats, Ints, Offsets
 from nnclib._jit.block import Block
 from nnclib._jit.kernel import FloatsOut, IntsOut, inline_kernel, kernel
 from nnclib._jit.lanes import LANES, gather, load, store, total, zeros
-from nnclib.linalg._ldl.sparse_columns import starts
+from nnclib._runs import starts
 
 # A supernode is cut into panels of at most this many columns, so that a product works in cache.
 WIDEST = 64

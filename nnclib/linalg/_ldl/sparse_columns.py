@@ -22,13 +22,6 @@ def sound_pivot(pivot: float, terms: float) -> float:
     return LOST_PIVOT * terms if abs(pivot) <= LOST_PIVOT * abs(terms) else pivot
 
 
-def starts(lengths: Ints) -> Ints:
-    """Where each of these begins when they are laid end to end, and then their total."""
-    found = np.zeros(len(lengths) + 1, np.int64)
-    lengths.cumsum(out=found[1:])
-    return found
-
-
 class SparseColumns(Block):
     """The rows of each column's entries below the diagonal, and where their products go.
 

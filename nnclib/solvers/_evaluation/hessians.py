@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from nnclib._autodiff.graph import starts
 from nnclib._checks import Flags, Floats, Ints
+from nnclib._runs import starts
 from nnclib.linalg import SparseRows
 from nnclib.solvers._evaluation.differences import (
     EPSILON,

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from nnclib._autodiff.graph import runs, starts
 from nnclib._checks import Flags, Floats, Ints
 from nnclib._jit.kernel import IntsOut, kernel
+from nnclib._runs import runs, starts
 
 # Each round of the search cuts every block of columns into this many.
 BRANCHES = 4
