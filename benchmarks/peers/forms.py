@@ -131,7 +131,7 @@ def _plant_rows(plants, x):
         outflow[cell] = casadi.fmin(outflow[cell], production._crest[cell])
     for k, at in enumerate((q, q, v, v, outflow)):
         values.append(0)
-        for term in production._terms[0][::-1, k]:
+        for term in production._terms[::-1, k]:
             values[-1] = values[-1] * at + term
     a, b, c, forebay, tailrace = values
     power = a * (forebay - tailrace) + b + c + production._m * q * v
