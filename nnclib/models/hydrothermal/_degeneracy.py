@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 from scipy.sparse.csgraph import connected_components
 
+from nnclib._runs import starts
 from nnclib.models._rows import Flags, Floats, Ints
 from nnclib.models.hydrothermal._cells import CellRows
 from nnclib.models.hydrothermal._tables import NONE
@@ -213,8 +214,8 @@ def components(size: int, tail: Ints, head: Ints) -> tuple[int, Ints]:
     """The number of connected parts of a graph, and the part of each node."""
     if not len(tail):
         return size, np.arange(size)
-    starts = np.append(0, np.bincount(tail, minlength=size).cumsum())
-    joins = sp.csr_array((np.ones(len(tail)), head[np.argsort(tail)], starts), (size, size))
+    start = starts(np.bincount(tail, minlength=size))
+    joins = sp.csr_array((np.ones(len(tail)), head[np.argsort(tail)], start), (size, size))
     return connected_components(joins, directed=False)
 
 

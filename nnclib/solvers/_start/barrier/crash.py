@@ -67,10 +67,8 @@ class BarrierCrash:
 
     def __init__(self, qp: ActiveSetQP, monitor: Monitor) -> None:
         self._qp, self._monitor, self._stepper = qp, monitor, Stepper(qp, monitor.poll)
-        self._iterate, self._elimination = (
-            self._stepper.iterate,
-            Elimination(self._stepper, monitor),
-        )
+        self._iterate = self._stepper.iterate
+        self._elimination = Elimination(self._stepper, monitor)
         self._aim = max(CONVERGED / max(len(self._iterate.x) / LARGE, 1.0) ** 2, DEEPEST)
         self._tolerance, self._point = CONVERGED, qp.functions.start
 
