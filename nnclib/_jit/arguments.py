@@ -5,7 +5,8 @@ import itertools
 import operator
 import typing
 from collections.abc import Callable
-from typing import Annotated, Any
+from types import CodeType
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
@@ -23,14 +24,16 @@ def unwrap(hint: Any) -> tuple[Any, bool]:
     return hint.__origin__ if written else hint, written
 
 
-def checking(kernel: str, hints: dict[str, Any], entry: Callable[..., Any]) -> Callable[..., Any]:
-    """``entry`` as a function with named arguments, each of which is converted if it must be.
+def checking(
+    kernel: str, hints: dict[str, Any], entry: Callable[..., Any], *, keeps_apart: bool
+) -> tuple[CodeType, dict[str, Any]]:
+    """The code and the globals of ``entry`` with named arguments, converted if they must be.
 
-    As with a dataclass's methods, the source is written out. An argument that is fit already,
-    as nearly all are, then costs no call.
+    As with a dataclass's methods, the source is written out. Arguments that are fit already, as
+    nearly all are, then cost no call. If it ``keeps_apart``, outputs may not overlap the rest.
     """
     scope: dict[str, Any] = {"_entry": entry, "_ndarray": np.ndarray}
-    arguments = []
+    conditions, overlaps = ["True"], _overlaps(hints) if keeps_apart else []
     for name, hint in hints.items():
         scope[f"_to_{name}"], (hint, written) = _converter(kernel, name, hint), unwrap(hint)
         scope[f"_of_{name}"] = np.dtype(ELEMENTS[hint]) if hint in ELEMENTS else hint
@@ -39,10 +42,17 @@ def checking(kernel: str, hints: dict[str, Any], entry: Callable[..., Any]) -> C
             flags = CONTIGUOUS | ALIGNED | WRITEABLE * written
             is_fit = f"type({name}) is _ndarray and {name}.dtype is _of_{name}"
             is_fit += f" and {name}.ndim == 1 and {name}.flags.num & {flags} == {flags}"
-        elif hasattr(hint, "_catch_up"):
-            is_fit += f" and not {name}._is_exposed"
-        arguments.append(f"{name} if {is_fit} else _to_{name}({name})")
-    return eval(f"lambda {', '.join(hints)}: _entry({', '.join(arguments)})", scope)
+        elif hint not in SCALARS:
+            is_fit = f"isinstance({name}, _of_{name})"
+            is_fit += f" and not {name}._is_exposed" if hasattr(hint, "_catch_up") else ""
+        conditions.append(is_fit)
+    for output, other in overlaps:
+        conditions.append(f"(_a := {output.source}) is not (_b := {other.source})")
+        conditions.append("_a.base is None is _b.base")
+    scope["_guarded"] = _keeping_apart(kernel, overlaps, entry) if overlaps else entry
+    given, converted = ", ".join(hints), ", ".join(f"_to_{name}({name})" for name in hints)
+    source = f"_entry({given}) if {' and '.join(conditions)} else _guarded({converted})"
+    return eval(f"lambda {given}: {source}").__code__, scope
 
 
 def _converter(kernel: str, argument: str, hint: Any) -> Callable[[Any], Any]:
@@ -80,37 +90,57 @@ def _converter(kernel: str, argument: str, hint: Any) -> Callable[[Any], Any]:
     return block if element is None else array
 
 
-def keeping_apart(
-    kernel: str, hints: dict[str, Any], entry: Callable[..., Any]
-) -> Callable[..., Any]:
-    """``entry``, guarded against an output that shares memory with another argument.
+class _Array(NamedTuple):
+    """An argument that is an array, or a block that stands for its one array of values."""
 
-    An input is then copied, so the result is right. Anything else is refused. A method may both
-    read and write its own block, and a block stands for its array of values, if it has just one.
-    """
-    names, arrays, pairs = list(hints), [], []
+    name: str
+    place: int
+    field: str | None
+    hint: Any
+    is_written: bool
+
+    @property
+    def source(self) -> str:
+        return f"{self.name}.__dict__[{self.field!r}]" if self.field else self.name
+
+    def among(self, args: tuple[Any, ...]) -> Any:
+        return args[self.place].__dict__[self.field] if self.field else args[self.place]
+
+
+def _overlaps(hints: dict[str, Any]) -> list[tuple[_Array, _Array]]:
+    """Each output, with each argument whose memory it could share. A method writes its block."""
+    arrays = []
     for place, (name, hint) in enumerate(hints.items()):
         hint, written = unwrap(hint)
         if hint in ELEMENTS:
-            arrays.append((written, place, None, hint))
+            arrays.append(_Array(name, place, None, hint, written))
         elif hint not in SCALARS and len(fields := hint._public_floats()) == 1:
-            arrays.append((written or name == "self", place, fields[0], Floats))
-    for one, other in itertools.combinations(arrays, 2):
-        if one[3] == other[3] and (one[0] or other[0]):
-            output, rest = (one, other) if one[0] else (other, one)
-            pairs.append((*output[1:3], *rest[1:3], rest[0]))
+            arrays.append(_Array(name, place, fields[0], Floats, written or name == "self"))
+    return [
+        (one, other) if one.is_written else (other, one)
+        for one, other in itertools.combinations(arrays, 2)
+        if one.hint == other.hint and (one.is_written or other.is_written)
+    ]
+
+
+def _keeping_apart(
+    kernel: str, overlaps: list[tuple[_Array, _Array]], entry: Callable[..., Any]
+) -> Callable[..., Any]:
+    """``entry``, guarded against an output that shares memory with another argument.
+
+    An input is then copied, so the result is right. Anything else is refused.
+    """
 
     def guarded(*args: Any) -> Any:
-        for first, first_field, second, second_field, both_written in pairs:
-            a = args[first].__dict__[first_field] if first_field else args[first]
-            b = args[second].__dict__[second_field] if second_field else args[second]
+        for output, other in overlaps:
+            a, b = output.among(args), other.among(args)
             if a is b or (not (a.base is None is b.base) and np.may_share_memory(a, b)):
-                if both_written:
+                if other.is_written:
                     raise ValueError(
-                        f"{kernel}: {names[second]} shares memory with {names[first]}; "
+                        f"{kernel}: {other.name} shares memory with {output.name}; "
                         "pass an array of its own"
                     )
-                args = *args[:second], copy.copy(args[second]), *args[second + 1 :]
+                args = *args[: other.place], copy.copy(args[other.place]), *args[other.place + 1 :]
         return entry(*args)
 
-    return guarded if pairs else entry
+    return guarded

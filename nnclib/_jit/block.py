@@ -10,7 +10,8 @@ import copy
 import inspect
 import mmap
 from array import array as words
-from typing import Annotated, Any, ClassVar, NoReturn, Self
+from collections.abc import Callable
+from typing import Annotated, Any, ClassVar, NoReturn, Self, cast
 
 import numpy as np
 
@@ -21,7 +22,6 @@ from nnclib._jit.kernel import Kernel
 
 # Python may write to a field of ``Floats``, but to no other array.
 FixedFloats = Annotated[Floats, "fixed"]
-_FIXED_ARRAY = object()
 
 
 class Block:
@@ -36,7 +36,6 @@ class Block:
     _elements: ClassVar[dict[Any, Any]] = {**ELEMENTS, FixedFloats: np.float64}
     _numba_type_: ClassVar[Any]
     _fields: ClassVar[dict[str, tuple[int, Any]]] = {}
-    _places: ClassVar[dict[str, tuple[int, Any]]]
     _has_floats: ClassVar[bool]
     _blank: ClassVar["words[int]"]
     _separate: ClassVar[dict[Kernel, int]] = {}
@@ -46,7 +45,9 @@ class Block:
     _slots: "words[int]"
     _float_slots: Any
     _address: int
-    _held: dict[str, Any]
+    _held: list[Any]  # NumPy will not resize an array that has a second reference
+    _bind: Callable[..., None]
+    """Set fields, by keyword. The caller vouches for each array's type, contiguity and contents."""
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
@@ -63,34 +64,14 @@ class Block:
             cls._fields[name] = (slot := len(cls._fields) + len(cls._separate)), hint
             if hint in SCALARS and name not in vars(cls):
                 setattr(cls, name, _scalar_property(slot, hint))
-        for each in vars(cls).values():
-            if isinstance(each, Kernel) and each.linkage == "separate":
+        for each in filter(None, map(Kernel.behind, vars(cls).values())):
+            each.owner = cls
+            if each.linkage == "separate":
                 cls._separate[each] = len(cls._fields) + len(cls._separate)
-        cls._places = {name: (slot, cls._kind(hint)) for name, (slot, hint) in cls._fields.items()}
+        cls._bind = _binder(cls)
         cls._has_floats = any(hint is float for _, hint in cls._fields.values())
         cls._blank = words("q", bytes(8 * (len(cls._fields) + len(cls._separate))))
         cls._numba_type_ = BlockType(cls)
-
-    def _bind(self, **fields: Any) -> None:
-        """Set fields. The caller vouches for each array's type, contiguity and contents."""
-        state, places = self.__dict__, self._places
-        slots = state["_slots"] if "_slots" in state else self._make_slots()
-        for name, value in fields.items():
-            slot, kind = places[name]
-            if kind is _FIXED_ARRAY:
-                value.setflags(False)
-                state[name], slots[slot] = value, id(value)
-            elif kind is Floats:
-                state[name], slots[slot] = value, id(value)
-            elif kind is int:
-                slots[slot] = int(value)
-            elif kind is float:
-                self._float_slots[slot] = value
-            else:
-                state[name], slots[slot] = value, 0 if value is None else value._address
-                if self._freezes_parts and value is not None and "value" in value._fields:
-                    value.__dict__["value"].setflags(False)
-        state["_held"] |= fields  # NumPy will not resize an array that has a second reference
 
     def _make_slots(self) -> "words[int]":
         state, slots = self.__dict__, self._blank[:]
@@ -98,15 +79,9 @@ class Block:
             slots[slot] = method.address
         if self._has_floats:
             state["_float_slots"] = memoryview(slots).cast("B").cast("d")
-        state["_slots"], state["_address"], state["_held"] = slots, slots.buffer_info()[0], {}
+        state["_slots"], state["_address"] = slots, slots.buffer_info()[0]
+        state["_held"] = [None] * len(slots)
         return slots
-
-    @classmethod
-    def _kind(cls, hint: Any) -> Any:
-        """How ``_bind`` stores a field."""
-        if hint in cls._elements and hint is not Floats:
-            return _FIXED_ARRAY
-        return int if hint is bool else hint
 
     @classmethod
     def _public_floats(cls) -> list[str]:
@@ -156,6 +131,32 @@ class Block:
 
 
 _MACHINERY = {*inspect.get_annotations(Block), "_is_exposed", "__class__", "__dict__"}
+
+
+def _binder(cls: type[Block]) -> Callable[..., None]:
+    """A class's ``_bind``. A solve sets a thousand fields, so its source is written out."""
+    lines = [
+        f"def _bind(self, {''.join(f'{name}=_KEPT, ' for name in cls._fields)}):",
+        "_state = self.__dict__",
+        "_slots = _state['_slots'] if '_slots' in _state else self._make_slots()",
+        "_held = _state['_held']",
+    ]
+    for name, (slot, hint) in cls._fields.items():
+        steps = [f"_state['{name}'] = _held[{slot}] = {name}"]
+        if hint is float:
+            steps = [f"_state['_float_slots'][{slot}] = {name}"]
+        elif hint in SCALARS:
+            steps = [f"_slots[{slot}] = int({name})"]
+        elif hint in cls._elements:
+            steps += [f"_slots[{slot}] = id({name})"]
+            steps += [f"{name}.setflags(False)"] * (hint is not Floats)
+        else:
+            steps += [f"_slots[{slot}] = 0 if {name} is None else {name}._address"]
+            if cls._freezes_parts and "value" in getattr(hint, "_fields", ()):
+                steps += [f"{name}.__dict__['value'].setflags(False)"]
+        lines.append(f"if {name} is not _KEPT: {'; '.join(steps)}")
+    exec("\n    ".join(lines), scope := {"_KEPT": object()})
+    return cast(Any, scope["_bind"])
 
 
 def _scalar_property(slot: int, hint: type) -> property:

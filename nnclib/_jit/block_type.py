@@ -74,8 +74,8 @@ class _BlockAttributes(AttributeTemplate):
     def generic_resolve(self, block: BlockType, name: str) -> Any:
         if name in block.cls._fields:
             return block.field(name)[1]
-        method = getattr(block.cls, name, None)
-        return types.BoundFunction(method.template, block) if isinstance(method, Kernel) else None
+        method = Kernel.behind(getattr(block.cls, name, None))
+        return method and types.BoundFunction(method.template, block)
 
 
 @unbox(BlockType)

@@ -5,14 +5,15 @@ nothing, counts no references and releases the GIL. Python calls have their argu
 and converted; calls from ``@njit`` code go straight to the compiled function.
 """
 
+import builtins
 import functools
 import logging
 import time
 import typing
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from types import MethodType
-from typing import Annotated, Any, ClassVar, NamedTuple, TypeVar, cast
+from types import FunctionType
+from typing import Annotated, Any, ClassVar, TypeVar, cast
 
 import numba
 import numpy as np
@@ -23,7 +24,7 @@ from numba.core.typing.templates import AbstractTemplate, signature
 from numba.extending import lower_builtin, register_jitable
 
 from nnclib._checks import Flags, Floats, Ints
-from nnclib._jit.arguments import ELEMENTS, checking, keeping_apart, unwrap
+from nnclib._jit.arguments import ELEMENTS, checking, unwrap
 from nnclib._jit.cache import KernelCache
 from nnclib._jit.indexing import ForwardIndexing
 
@@ -83,65 +84,67 @@ def _jit_enabled() -> Iterator[None]:
         numba.config.DISABLE_JIT = was_disabled
 
 
-class _Compiled(NamedTuple):
-    result: Any
-    call: Callable[..., Any]
+# A kernel's Python function starts with this code, and gets its own once it is compiled.
+_FIRST_CALL = eval("lambda *args, **keywords: _compiled_call()(*args, **keywords)").__code__
 
 
 class Kernel:
-    """A function or a method of a ``Block``, compiled on first use."""
+    """A function or a method of a ``Block``, compiled on first use.
+
+    Callers see ``call``. It is a plain function, which Python calls and binds at half the cost of
+    any other object, and which Numba knows by its ``_numba_type_``.
+    """
 
     def __init__(self, function: Callable[..., Any], linkage: str) -> None:
-        functools.update_wrapper(self, function)
-        self.linkage = linkage
+        self.linkage, self.owner = linkage, cast(Any, None)  # a block's class claims its methods
         if not function.__module__.endswith(ON_DEMAND):
             _Compiler.pending.append(self)
-        self._function, self._owner = function, cast(Any, None)
-        self._compiled: _Compiled | None = None
+        self._function, self._result = function, cast(Any, None)
         members = {"key": self, "generic": lambda template, *call: self._type(template, *call)}
         self.template = type(function.__name__, (AbstractTemplate,), members)
-        self._numba_type_ = types.Function(self.template)
+        scope = {"__builtins__": builtins, "_compiled_call": self._compiled_call}
+        self.call = FunctionType(_FIRST_CALL, scope)
+        functools.update_wrapper(self.call, function)
+        vars(self.call).update(_kernel=self, _numba_type_=types.Function(self.template))
         lower_builtin(self, types.VarArg(types.Any))(self._lower)
 
-    def __set_name__(self, owner: type, name: str) -> None:
-        if not issubclass(owner, AbstractTemplate):
-            self._owner = owner
+    @staticmethod
+    def behind(function: Any) -> "Kernel | None":
+        """The kernel that a function calls. A wrapper that has copied its attributes has none."""
+        kernel = getattr(function, "_kernel", None)
+        return kernel if isinstance(kernel, Kernel) and kernel.call is function else None
 
-    def __get__(self, instance: object, owner: type | None = None) -> Any:
-        if instance is None:
-            return self
-        return MethodType(self._compiled.call if self._compiled else self, instance)
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Kernel.behind, (self.call,)
 
-    def __reduce__(self) -> str:
-        return self._function.__qualname__
-
-    def __call__(self, *args: Any, **keywords: Any) -> Any:
-        return (self._compiled or self._compile()).call(*args, **keywords)
+    def _compiled_call(self) -> Callable[..., Any]:
+        self._compile()
+        return self.call
 
     @functools.cached_property
     def _hints(self) -> dict[str, Any]:
         hints = typing.get_type_hints(self._function, include_extras=True)
-        return hints if self._owner is None else {"self": self._owner, **hints}
+        return hints if self.owner is None else {"self": self.owner, **hints}
 
     @functools.cached_property
     def _signature(self) -> Any:
         *arguments, returned = map(_numba_type, self._hints.values())
         return signature(returned, *arguments)
 
-    def _compile(self) -> _Compiled:
+    def _compile(self) -> Any:
         with global_compiler_lock:
-            if self._compiled is None:
+            if self._result is None:
                 before, began = _Compiler.seconds, time.perf_counter()
                 with _jit_enabled():
                     result = self._load_or_build()
                 function, entry = self._function, result.entry_point
                 name, hints = function.__qualname__, dict(list(self._hints.items())[:-1])
-                if function.__module__.startswith(TOOLKIT) and function.__name__[0] != "_":
-                    entry = keeping_apart(name, hints, entry)
-                call = functools.update_wrapper(checking(name, hints, entry), function)
-                self._compiled = _Compiled(result, call)
+                is_public = function.__module__.startswith(TOOLKIT) and function.__name__[0] != "_"
+                code, scope = checking(name, hints, entry, keeps_apart=is_public)
+                self.call.__globals__.update(scope)
+                self.call.__code__, self._result = code, result
                 _Compiler.seconds = before + time.perf_counter() - began
-            return self._compiled
+            return self._result
 
     def _load_or_build(self) -> Any:
         options = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
@@ -164,7 +167,7 @@ class Kernel:
         return result
 
     def _type(self, template: Any, args: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
-        formal = self._signature.args[self._owner is not None :]
+        formal = self._signature.args[self.owner is not None :]
         fits = len(args) == len(formal) and all(
             template.context.can_convert(given, wanted) is not None
             and not (isinstance(given, types.Float) and wanted != types.float64)
@@ -178,12 +181,12 @@ class Kernel:
 
     def _lower(self, context: Any, builder: Any, _: Any, args: Any) -> Any:
         if self.linkage != "separate":
-            result = self._compile().result
+            result = self._compile()
             context.add_linking_libs([result.library])
             return context.call_internal(builder, result.fndesc, self._signature, args)
         convention, kinds = context.call_conv, (self._signature.return_type, self._signature.args)
         pointer = convention.get_function_type(*kinds).as_pointer()
-        callee = self._owner._load_address(builder, args[0], self, pointer)
+        callee = self.owner._load_address(builder, args[0], self, pointer)
         status, value = convention.call_function(builder, callee, *kinds, args)
         with builder.if_then(status.is_error, likely=False):
             convention.return_status_propagate(builder, status)
@@ -192,18 +195,18 @@ class Kernel:
     @functools.cached_property
     def address(self) -> int:
         """Where the compiled function is in this process."""
-        result = self._compile().result
+        result = self._compile()
         return result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
 
 
 def kernel(function: Function) -> Function:
     """Make a compiled, cached kernel of a fully annotated function or method."""
-    return cast(Function, Kernel(function, "linked"))
+    return cast(Function, Kernel(function, "linked").call)
 
 
 def inline_kernel(function: Function) -> Function:
     """A kernel small enough to be worth inlining in every caller."""
-    return cast(Function, Kernel(function, "inline"))
+    return cast(Function, Kernel(function, "inline").call)
 
 
 def separate_kernel(method: Function) -> Function:
@@ -211,7 +214,7 @@ def separate_kernel(method: Function) -> Function:
 
     Numba would otherwise optimise a copy of it, and of all it calls, again in each caller.
     """
-    return cast(Function, Kernel(method, "separate"))
+    return cast(Function, Kernel(method, "separate").call)
 
 
 def jitable(function: Function) -> Function:

@@ -18,8 +18,13 @@ class Upcall(Block):
 
     identity: int
 
-    def _bind(self, **fields: Any) -> None:
-        super()._bind(**fields | {"identity": id(self)})
+    def _make_slots(self) -> Any:
+        slots = super()._make_slots()
+        self._bind(identity=id(self))
+        return slots
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state | {"identity": id(self)})
 
     def respond(self) -> None:
         """Do what the kernel has asked for."""

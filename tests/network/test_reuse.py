@@ -96,6 +96,13 @@ def test_a_copy_is_independent(duplicate):
     assert_allclose(other.operator() @ (other.inverse_operator() @ np.ones(3)), 1)
 
 
+def test_a_kernel_pickles_by_name_and_takes_keywords():
+    largest = nnclib.linalg.largest_magnitude
+    for function in largest, SparseRows.multiply:
+        assert pickle.loads(pickle.dumps(function)) is function
+    assert largest(values=[2.0, -5.0]) == 5.0
+
+
 def test_python_cannot_corrupt_a_block():
     tree = SpanningTree(NETWORK)
     with pytest.raises(ValueError, match="read-only"):
@@ -119,7 +126,7 @@ def test_random_calls_either_work_or_raise():
         getattr(block, name)
         for block in blocks
         for name, member in vars(type(block)).items()
-        if not name.startswith("_") and hasattr(member, "template")
+        if not name.startswith("_") and hasattr(member, "_numba_type_")
     ]
 
     def argument(hint):
