@@ -21,7 +21,7 @@ def as_floats(
         array = np.full(size, array)
     _require_vector(name, array, size)
     bad = np.isnan(array) if infinite else ~np.isfinite(array)
-    if bad.any():
+    if np.count_nonzero(bad):
         at = int(bad.argmax())
         wanted = "a number" if infinite else "a finite number"
         raise ValueError(f"{name}[{at}] is {array[at]}, but must be {wanted}")
@@ -37,7 +37,7 @@ def as_indices(name: str, values: ArrayLike, low: int, high: int, size: int | No
     bad = (array < low) | (array >= high)
     if array.dtype.kind == "f":
         bad |= array != np.floor(array)
-    if bad.any():
+    if np.count_nonzero(bad):
         at = int(bad.argmax())
         raise ValueError(
             f"{name}[{at}] is {array[at]}, but must be a whole number from {low} to {high - 1}"
@@ -75,7 +75,7 @@ def require_output(name: str, array: Any, size: int) -> Floats:
 def require_ordered(lower: Floats, upper: Floats, describe: Any) -> None:
     """Refuse bounds that no number satisfies. ``describe(i)`` names entry ``i``."""
     bad = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
-    if bad.any():
+    if np.count_nonzero(bad):
         at = int(bad.argmax())
         relation = "is above" if lower[at] > upper[at] else "leaves no finite value up to"
         raise ValueError(

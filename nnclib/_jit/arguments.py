@@ -29,30 +29,29 @@ def checking(
 ) -> tuple[CodeType, dict[str, Any]]:
     """The code and the globals of ``entry`` with named arguments, converted if they must be.
 
-    As with a dataclass's methods, the source is written out. Arguments that are fit already, as
+    As with a dataclass's methods, the source is written out. Arrays and blocks that are fit, as
     nearly all are, then cost no call. If it ``keeps_apart``, outputs may not overlap the rest.
     """
     scope: dict[str, Any] = {"_entry": entry, "_ndarray": np.ndarray}
-    conditions, overlaps = ["True"], _overlaps(hints) if keeps_apart else []
+    conditions, passed, overlaps = ["True"], [], _overlaps(hints) if keeps_apart else []
     for name, hint in hints.items():
         scope[f"_to_{name}"], (hint, written) = _converter(kernel, name, hint), unwrap(hint)
         scope[f"_of_{name}"] = np.dtype(ELEMENTS[hint]) if hint in ELEMENTS else hint
-        is_fit = f"type({name}) is _of_{name}"
+        passed.append(f"_to_{name}({name})" if hint in SCALARS else name)
         if hint in ELEMENTS:
             flags = CONTIGUOUS | ALIGNED | WRITEABLE * written
-            is_fit = f"type({name}) is _ndarray and {name}.dtype is _of_{name}"
-            is_fit += f" and {name}.ndim == 1 and {name}.flags.num & {flags} == {flags}"
+            conditions.append(f"type({name}) is _ndarray and {name}.dtype is _of_{name}")
+            conditions.append(f"{name}.ndim == 1 and {name}.flags.num & {flags} == {flags}")
         elif hint not in SCALARS:
-            is_fit = f"isinstance({name}, _of_{name})"
-            is_fit += f" and not {name}._is_exposed" if hasattr(hint, "_catch_up") else ""
-        conditions.append(is_fit)
+            conditions.append(f"isinstance({name}, _of_{name})")
+            conditions += [f"not {name}._is_exposed"] * hasattr(hint, "_catch_up")
     for output, other in overlaps:
         conditions.append(f"(_a := {output.source}) is not (_b := {other.source})")
         conditions.append("_a.base is None is _b.base")
     scope["_guarded"] = _keeping_apart(kernel, overlaps, entry) if overlaps else entry
-    given, converted = ", ".join(hints), ", ".join(f"_to_{name}({name})" for name in hints)
-    source = f"_entry({given}) if {' and '.join(conditions)} else _guarded({converted})"
-    return eval(f"lambda {given}: {source}").__code__, scope
+    converted = ", ".join(f"_to_{name}({name})" for name in hints)
+    source = f"_entry({', '.join(passed)}) if {' and '.join(conditions)} else _guarded({converted})"
+    return eval(f"lambda {', '.join(hints)}: {source}").__code__, scope
 
 
 def _converter(kernel: str, argument: str, hint: Any) -> Callable[[Any], Any]:

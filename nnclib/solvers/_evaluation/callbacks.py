@@ -1,6 +1,7 @@
 """One of the user's functions: checked, counted, kept within bounds, and given its derivatives."""
 
 import logging
+import math
 import time
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -136,7 +137,8 @@ class SmoothFunction:
     def value(self, x: Floats) -> Floats:
         """``c(x)``, which may not be finite. A NaN on a bound is replaced by its limit."""
         value = self._value(x)
-        if np.isnan(value).any() and ((inside := self.domain.inset(x, VALUE_INSET)) != x).any():
+        has_nan = math.isnan(largest_magnitude(value))
+        if has_nan and ((inside := self.domain.inset(x, VALUE_INSET)) != x).any():
             return self._value(inside)
         return value
 
@@ -248,7 +250,7 @@ class SmoothFunction:
 
     def hessian(self, x: Floats, weights: Floats) -> SparseRows:
         """The Hessian of ``weights @ c``. An entry with no finite value counts as 0."""
-        if self.domain.singular.any():
+        if np.count_nonzero(self.domain.singular):
             x = self.domain.inset(x, SLOPE_INSET)
         hessian = self.raw_hessian(x, weights)
         if not largest_magnitude(hessian.value) < np.inf:

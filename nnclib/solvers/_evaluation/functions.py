@@ -9,6 +9,7 @@ from scipy.optimize import LinearConstraint
 from scipy.sparse.linalg import LinearOperator
 
 from nnclib._checks import Flags, Floats, as_floats, as_numbers, require_ordered
+from nnclib._jit.kernel import FloatsOut, kernel
 from nnclib.linalg import SparseRows, largest_magnitude, require_finite, row_maxima, stack_rows
 from nnclib.solvers._evaluation.callbacks import Domain, SmoothFunction
 from nnclib.solvers._evaluation.units import dust_level, flow_unit
@@ -105,9 +106,8 @@ class Functions:
 
     def at(self, x: Floats) -> "Point":
         """The point whose arcs are the first entries of ``x``, moved within their bounds."""
-        lower, upper = self.domain.lower, self.domain.upper
-        inside = np.maximum(x[: len(lower)], lower)
-        return Point(self, np.minimum(inside, upper, out=inside))
+        _clip(x, self.domain.lower, self.domain.upper, inside := np.empty(len(self.domain.lower)))
+        return Point(self, inside)
 
     def in_units(self, point: "Point") -> "Point":
         """A point of the user's, with all that is known of it, in these functions' units."""
@@ -147,9 +147,11 @@ class Functions:
 
     def unknown_slopes(self, row_prices: Floats) -> Flags:
         """The fixed variables whose reduced costs need a slope that could not be found."""
-        parts = [part for part, span in self.nonlinear if row_prices[span].any()]
-        parts += [self.objective] if self.objective else []
-        return np.any([np.zeros(len(self.unit), bool), *(p.unknown_slopes for p in parts)], axis=0)
+        parts = [part for part, span in self.nonlinear if largest_magnitude(row_prices[span])]
+        is_unknown = np.zeros(len(self.unit), bool)
+        for part in parts + ([self.objective] if self.objective else []):
+            is_unknown |= part.unknown_slopes
+        return is_unknown
 
     def gradient_error(self, point: "Point") -> Floats | float:
         """The rounding in each entry of a gradient that comes from differences."""
@@ -167,7 +169,9 @@ class Functions:
     def row_hessians(self, x: Floats, weights: Floats) -> list[SparseRows]:
         """Terms that add up to the Hessian of ``weights @ rows``."""
         return [
-            part.hessian(x, weights[span]) for part, span in self.nonlinear if weights[span].any()
+            part.hessian(x, weights[span])
+            for part, span in self.nonlinear
+            if largest_magnitude(weights[span])
         ]
 
     def evaluations(self) -> Evaluations:
@@ -177,6 +181,14 @@ class Functions:
         return Evaluations(
             *(sum(getattr(each, name) for each in group) for group in groups for name in counters)
         )
+
+
+@kernel
+def _clip(x: Floats, lower: Floats, upper: Floats, out: FloatsOut) -> None:
+    """A NaN stays one."""
+    for j in range(len(out)):
+        raised = lower[j] if x[j] <= lower[j] else x[j]
+        out[j] = upper[j] if raised >= upper[j] else raised
 
 
 def _row_bounds(name: str, bounds: Any, size: int) -> Floats:

@@ -10,7 +10,8 @@ from nnclib.network import Network
 from nnclib.solvers._evaluation.callbacks import Domain
 from nnclib.solvers._evaluation.coefficients import coefficients
 from nnclib.solvers._evaluation.functions import Functions, Point, lazy
-from nnclib.solvers._evaluation.units import UnitFit, flow_unit
+from nnclib.solvers._evaluation.unit_fit import UnitFit
+from nnclib.solvers._evaluation.units import flow_unit
 from nnclib.solvers._problem import Quadratic
 
 

@@ -44,7 +44,6 @@ class KKTSystem:
         self.size = self.n_variables + basis.n_nodes + basis.n_rows
         self.order = order if order is not None and len(order) == self.size else None
         self.ldl: SparseLDL | None = None
-        self.budget: float | None = None
         self._is_too_costly = False
         self._pattern = SparseRows.allocate(self.size, self.size, 0)
         self._place = np.empty(self.size, np.int64)
@@ -55,8 +54,6 @@ class KKTSystem:
         if self._is_too_costly:
             return False
         workspace, basis = self.workspace, self.workspace.basis
-        if self.budget is None:
-            self.budget = self._affordable_operations()
         if self.ldl is not None and _fill(workspace, self._pattern, self._place):
             return True
         blocks = workspace.hessian, basis.tree.incidence, basis.rows
@@ -70,7 +67,7 @@ class KKTSystem:
             merged.sum_duplicates()
             pattern, self.order = SparseRows(merged), None
         self.ldl = take_spare(pattern, self.order, self._poll) or self._analyse(pattern, self.order)
-        if self.ldl is None or self.ldl.operations > self.budget:
+        if self.ldl is None or not self._affords(self.ldl.operations):
             self.ldl = self._analyse(pattern, minimum_degree(pattern, self.budget, poll=self._poll))
         self.order = None if self.ldl is None else self.ldl.order
         self._pattern, self._is_too_costly = pattern, self.ldl is None
@@ -94,8 +91,15 @@ class KKTSystem:
                 f"there is not enough memory to factor the KKT matrix of {self.size} rows: {error}"
             ) from error
 
-    def _affordable_operations(self) -> float:
-        """Pivots are cheap if nearly every side row just defines a variable: Q is then diagonal."""
+    def _affords(self, operations: float) -> bool:
+        return operations <= FREE_OPERATIONS or operations <= self.budget
+
+    @lazy
+    def budget(self) -> float:
+        """The most operations that a factorisation is worth.
+
+        Pivots are cheap if nearly every side row just defines a variable: Q is then diagonal.
+        """
         basis = self.workspace.basis
         arcs, rows = slice(basis.n_arcs), basis.rows
         n_entries = np.bincount(rows.index[: rows.nonzeros], minlength=basis.n_arcs)[arcs]
