@@ -1,4 +1,4 @@
-"""The barrier's step length for each variable, against SciPy's shortest paths."""
+"""The barrier's step lengths, against SciPy's shortest paths and plain arithmetic."""
 
 import numpy as np
 import pytest
@@ -8,7 +8,8 @@ from scipy.sparse.csgraph import dijkstra
 
 import nnclib
 from nnclib import Network, Problem, Quadratic
-from nnclib.solvers._start.barrier import lengths
+from nnclib.solvers._start.barrier import iterate as module
+from nnclib.solvers._start.barrier import lengths, search
 from nnclib.solvers._start.barrier.iterate import TO_BOUNDARY
 
 
@@ -69,3 +70,28 @@ def test_the_lengths_are_shortest_paths_and_keep_inside_the_bounds(monkeypatch, 
     monkeypatch.setattr(lengths.LocalLengths, "shorten", checked)
     assert nnclib.solve(flooded_river(6, 60, seed)).success
     assert max(n_shortened) > 50
+
+
+def test_the_common_lengths_go_as_far_as_the_bounds_and_the_held_duals_allow(monkeypatch):
+    step, n_projected = search.FilterSearch.step, []
+
+    def checked(own, *arguments, **keywords):
+        iterate = own._iterate
+        move, size = iterate.step[: len(iterate.x)], np.tile(iterate.size, 2)
+        speeds = np.r_[-move * iterate.lower_inverse, move * iterate.upper_inverse, TO_BOUNDARY]
+        assert iterate.primal_step == pytest.approx(TO_BOUNDARY / speeds.max())
+        duals = np.r_[iterate.lower_dual, iterate.upper_dual]
+        falls = -np.r_[iterate.lower_change, iterate.upper_change]
+        plain = TO_BOUNDARY / (falls[duals > 0] / duals[duals > 0]).max(initial=TO_BOUNDARY)
+        gap = iterate.mu * iterate.n_bounds * iterate.objective_scale
+        rungs = module.RUNG ** np.arange(module.RUNGS)
+        held = np.maximum(np.outer(rungs, falls) - (1 - module.KEPT) * duals, 0) @ size
+        is_cheap = held < rungs * (iterate._dual_violation + module.GAP_SHARE * gap)
+        longer = rungs[is_cheap & (module.CLEAR_GAIN * rungs > plain)]
+        assert iterate.dual_step == pytest.approx(longer.max(initial=plain))
+        n_projected.append(len(longer) > 0)
+        return step(own, *arguments, **keywords)
+
+    monkeypatch.setattr(search.FilterSearch, "step", checked)
+    assert nnclib.solve(flooded_river(6, 60, 0)).success
+    assert 0 < sum(n_projected) < len(n_projected)

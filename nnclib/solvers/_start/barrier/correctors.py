@@ -34,10 +34,11 @@ def second_order(speed: float, is_sound: bool) -> float:
 
 
 @inline_kernel
-def _pull(product: float, target: float) -> float:
-    """The change that brings a product into the target's neighbourhood, if it is modest."""
+def _pull(product: float, target: float, inverse_gap: float) -> float:
+    """The change of a dual that brings its product into the target's neighbourhood, if modest."""
     nearest = min(max(product, target / NEIGHBOURHOOD), target * NEIGHBOURHOOD)
-    return max(nearest - product, -target * NEIGHBOURHOOD)
+    change = max(nearest - product, -target * NEIGHBOURHOOD)
+    return change * inverse_gap if inverse_gap else 0.0
 
 
 @inline_kernel
@@ -81,9 +82,11 @@ class Correctors(Block):
             if iterate.upper_inverse[j]:
                 dual = iterate.upper_dual[j] + iterate.dual_step * iterate.upper_change[j]
                 predicted += max(dual, 0.0) * (upper[j] - x[j] - move)
+        for j in range(len(x)):
             fall = -iterate.step[j] * iterate.lower_inverse[j]
-            rise = iterate.step[j] * iterate.upper_inverse[j]
             iterate.lower_change[j] = iterate.lower_dual[j] * second_order(fall, is_sound)
+        for j in range(len(x)):
+            rise = iterate.step[j] * iterate.upper_inverse[j]
             iterate.upper_change[j] = iterate.upper_dual[j] * second_order(rise, is_sound)
         gap = iterate.n_bounds * iterate.objective_scale * iterate.mu
         share = min(predicted / max(gap, 1e-300), 1.0)
@@ -135,15 +138,16 @@ class Correctors(Block):
         target = iterate.target * iterate.objective_scale
         primal = min(AIM_FACTOR * iterate.primal_step + AIM_INCREMENT, 1.0)
         dual = min(AIM_FACTOR * iterate.dual_step + AIM_INCREMENT, 1.0)
+        x, step = iterate.x, iterate.step
         for j in range(len(below)):
-            below[j] = above[j] = 0.0
-            x = iterate.x[j] + primal * iterate.step[j]
-            if iterate.lower_inverse[j]:
-                held = iterate.lower_dual[j] + dual * iterate.lower_change[j]
-                below[j] = _pull((x - lower[j]) * held, target) * iterate.lower_inverse[j]
-            if iterate.upper_inverse[j]:
-                held = iterate.upper_dual[j] + dual * iterate.upper_change[j]
-                above[j] = _pull((upper[j] - x) * held, target) * iterate.upper_inverse[j]
+            held = iterate.lower_dual[j] + dual * iterate.lower_change[j]
+            gap = x[j] + primal * step[j] - lower[j]
+            below[j] = _pull(gap * held, target, iterate.lower_inverse[j])
+        for j in range(len(below)):
+            held = iterate.upper_dual[j] + dual * iterate.upper_change[j]
+            gap = upper[j] - (x[j] + primal * step[j])
+            above[j] = _pull(gap * held, target, iterate.upper_inverse[j])
+        for j in range(len(below)):
             self._extra[j] = below[j] - above[j]
         for row in range(len(below), len(self._extra)):
             self._extra[row] = 0.0

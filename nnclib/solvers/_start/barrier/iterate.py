@@ -4,7 +4,7 @@ import numpy as np
 
 from nnclib._checks import Flags, Floats
 from nnclib._jit.block import Block
-from nnclib._jit.kernel import FloatsOut, inline_kernel, kernel
+from nnclib._jit.kernel import inline_kernel, kernel
 from nnclib.linalg import SparseLDL
 from nnclib.solvers._qp.kkt_matrix import FROZEN
 from nnclib.solvers._qp.workspace import Workspace
@@ -22,16 +22,16 @@ GAP_SHARE = 0.1
 
 
 @inline_kernel
-def _hold(held: FloatsOut, dual: float, fall: float, size: float) -> float:
-    """Add what each trial length must hold back of a dual's fall. Return its relative speed."""
-    length = 1.0
-    for k in range(len(held)):
-        excess = length * fall - (1.0 - KEPT) * dual
-        if excess <= 0.0:
-            break
-        held[k] += excess * size
-        length *= RUNG
-    return fall / dual
+def _rank(value: float) -> int:
+    """The bits of a float. They order positive ones, and their maximum runs in vector registers."""
+    return int(np.float64(value).view(np.int64))
+
+
+@inline_kernel
+def _dual_speed(dual: float, change: float) -> float:
+    """The share of a dual that a whole step takes from it."""
+    speed = -change / dual
+    return speed if dual else 0.0
 
 
 @inline_kernel
@@ -69,7 +69,6 @@ class BarrierIterate(Block):
     projects_duals: bool
     _dual_violation: float
     _kept: float
-    _held_back: Floats
     is_free: Flags
     prices: Floats
     row_weight: Floats  # one over each row's size
@@ -96,7 +95,7 @@ class BarrierIterate(Block):
         lengths = {name: n_variables for name, (_, hint) in self._fields.items() if hint is Floats}
         lengths |= dict.fromkeys(("prices", "row_weight", "residual", "trial_residual"), n_rows)
         lengths |= dict.fromkeys(("reduced", "trial"), len(workspace.x))
-        lengths |= {"step": n_variables + n_rows, "_held_back": RUNGS if projects_duals else 0}
+        lengths |= {"step": n_variables + n_rows}
         self._bind(
             workspace=workspace,
             projects_duals=projects_duals,
@@ -170,6 +169,24 @@ class BarrierIterate(Block):
         self.farkas_margin = margin / scale
 
     @kernel
+    def absorb_dual_errors(self) -> None:
+        """Add each dual error to the dual of the bound toward which it drives its variable.
+
+        That stiffens the variable by the error over the gap, as in Coleman and Li's (1996) affine
+        scaling. So the error alone cannot carry it past the bound, which would cut the step short.
+        """
+        damped = self.target * self.objective_scale
+        for j in range(len(self.x)):
+            error = self.reduced[j] + damped * self.damping[j]
+            error += self.upper_dual[j] - self.lower_dual[j]
+            if error > 0.0 and self.lower_dual[j]:
+                self.lower_dual[j] += error
+                self.diagonal[j] += error * self.lower_inverse[j]
+            elif error < 0.0 and self.upper_dual[j]:
+                self.upper_dual[j] -= error
+                self.diagonal[j] -= error * self.upper_inverse[j]
+
+    @kernel
     def keep_central(self, least: float, most: float) -> None:
         """Move each dual until its product is between these multiples of the target."""
         lower, upper = self.workspace.lower, self.workspace.upper
@@ -212,25 +229,33 @@ class BarrierIterate(Block):
 
         That is a projected search (Gill and Zhang, 2024). What is held back becomes dual error.
         """
-        held = self._held_back
-        primal = dual = TO_BOUNDARY
-        for k in range(len(held)):
-            held[k] = 0.0
+        primal = dual = _rank(TO_BOUNDARY)
         for j in range(len(self.x)):
-            primal = max(primal, self.speed(j))
-            if -self.lower_change[j] > (1.0 - KEPT) * self.lower_dual[j]:
-                speed = _hold(held, self.lower_dual[j], -self.lower_change[j], self.size[j])
-                dual = max(dual, speed)
-            if -self.upper_change[j] > (1.0 - KEPT) * self.upper_dual[j]:
-                speed = _hold(held, self.upper_dual[j], -self.upper_change[j], self.size[j])
-                dual = max(dual, speed)
-        self.primal_step, self.dual_step = TO_BOUNDARY / primal, TO_BOUNDARY / dual
+            primal = max(primal, _rank(self.speed(j)))
+            dual = max(dual, _rank(_dual_speed(self.lower_dual[j], self.lower_change[j])))
+            dual = max(dual, _rank(_dual_speed(self.upper_dual[j], self.upper_change[j])))
+        self.primal_step = TO_BOUNDARY / np.int64(primal).view(np.float64)
+        self.dual_step = TO_BOUNDARY / np.int64(dual).view(np.float64)
         allowed = self._dual_violation + GAP_SHARE * self.mu * self.n_bounds * self.objective_scale
         length, self._kept = 1.0, 0.0
-        for k in range(len(held)):
-            if length * CLEAR_GAIN > self.dual_step and held[k] < length * allowed:
+        for _ in range(RUNGS if self.projects_duals else 0):
+            if length * CLEAR_GAIN > self.dual_step and self._holds_back_less(
+                length, length * allowed
+            ):
                 self.dual_step, self._kept = length, KEPT
             length *= RUNG
+
+    @kernel
+    def _holds_back_less(self, length: float, allowed: float) -> bool:
+        """Whether a dual step this long would have to hold back less than so much of the falls."""
+        held, most = 0.0, 1.0 - KEPT
+        for j in range(len(self.x)):
+            below = max(0.0, -length * self.lower_change[j] - most * self.lower_dual[j])
+            above = max(0.0, -length * self.upper_change[j] - most * self.upper_dual[j])
+            held += (below + above) * self.size[j]
+            if held >= allowed:
+                return False
+        return True
 
     @kernel
     def place_trial(self, length: float) -> bool:

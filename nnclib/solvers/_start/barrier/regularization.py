@@ -45,30 +45,11 @@ class Regularization(Block):
     @kernel
     def stiffen(self) -> None:
         """Set the ``diagonal`` for the iterate as last measured, and the Hessian now loaded."""
-        self._reset_duals()
+        self.iterate.absorb_dual_errors()
         for j in range(len(self.diagonal)):
             earlier, self.curvature[j] = self.curvature[j], self._own_curvature(j)
             own = abs(self.curvature[j] - earlier) + self._caution[j]
             self.diagonal[j] = self.iterate.diagonal[j] + own
-
-    @kernel
-    def _reset_duals(self) -> None:
-        """Add each dual error to the dual of the bound toward which it drives its variable.
-
-        That stiffens the variable by the error over the gap, as in Coleman and Li's (1996) affine
-        scaling. So the error alone cannot carry it past the bound, which would cut the step short.
-        """
-        iterate = self.iterate
-        damped = iterate.target * iterate.objective_scale
-        for j in range(len(iterate.x)):
-            error = iterate.reduced[j] + damped * iterate.damping[j]
-            error += iterate.upper_dual[j] - iterate.lower_dual[j]
-            if error > 0.0 and iterate.lower_inverse[j]:
-                iterate.lower_dual[j] += error
-                iterate.diagonal[j] += error * iterate.lower_inverse[j]
-            elif error < 0.0 and iterate.upper_inverse[j]:
-                iterate.upper_dual[j] -= error
-                iterate.diagonal[j] -= error * iterate.upper_inverse[j]
 
     @kernel
     def carry_on(self, correction: float, lack: Floats) -> None:
