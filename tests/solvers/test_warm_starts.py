@@ -119,8 +119,43 @@ def test_a_way_off_a_saddle_is_given_up_once_many_variables_change_sides(monkeyp
 
 
 def test_newton_steps_that_run_away_are_given_up_at_once(monkeypatch):
-    first, problem = nnclib.solve(transport(2000, 5)), transport(2000, 5, noise=0.3)
+    first, problem = nnclib.solve(transport(2000, 5)), transport(2000, 5, noise=0.05)
     steps = newton_steps(monkeypatch)
     assert nnclib.solve(problem, warm_start=first).fun == pytest.approx(least_cost(problem))
     assert len(steps) == 1
     assert steps[0][1] > polish.RUNAWAY
+
+
+def test_newton_steps_are_not_tried_after_a_large_change_of_costs(monkeypatch):
+    first, problem = nnclib.solve(transport(2000, 5)), transport(2000, 5, noise=0.3)
+    steps = newton_steps(monkeypatch)
+    assert nnclib.solve(problem, warm_start=first).fun == pytest.approx(least_cost(problem))
+    assert not steps
+
+
+def test_they_are_tried_if_all_costs_have_changed_by_one_factor():
+    problem = lake(daily(300))
+    first, objective = nnclib.solve(problem), problem.objective
+    dearer = Quadratic(1.5 * objective.cost, 1.5 * objective.hessian)
+    result = nnclib.solve(Problem(problem.network, dearer, problem.constraints), warm_start=first)
+    assert (result.status, result.barrier_iterations) == ("optimal", 0)
+    assert result.fun == pytest.approx(1.5 * first.fun)
+
+
+def test_a_warm_barrier_leaves_a_flat_variable_where_it_was():
+    def with_idle_variable(load):
+        problem = lake(load)
+        old, objective = problem.network, problem.objective
+        ends = np.r_[old.tail, -1], np.r_[old.head, -1]
+        network = Network(*ends, old.supply, np.r_[old.lower, 0], np.r_[old.upper, 10])
+        costs = Quadratic(np.r_[objective.cost, 0], np.r_[objective.hessian.diagonal(), 0])
+        return Problem(network, costs, problem.constraints)
+
+    first = nnclib.solve(with_idle_variable(daily(300)))
+    x = np.r_[first.x[:-1], 3.0]
+    start = nnclib.WarmStart(x, first.basis, first.constraint_prices, first.node_prices)
+    problem = with_idle_variable(daily(300, first=4))
+    result = nnclib.solve(problem, warm_start=start)
+    assert result.fun == pytest.approx(nnclib.solve(problem).fun, rel=1e-4)
+    assert result.barrier_iterations > 0
+    assert result.x[-1] == pytest.approx(3.0, abs=0.01)

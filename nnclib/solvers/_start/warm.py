@@ -2,10 +2,12 @@
 
 import numpy as np
 
-from nnclib._checks import Floats, Ints
+from nnclib._checks import Flags, Floats, Ints
+from nnclib._jit.kernel import kernel
 from nnclib.solvers._kkt.residuals import Iterate
 from nnclib.solvers._monitor import Monitor
 from nnclib.solvers._qp.program import SETTLED, ActiveSetQP
+from nnclib.solvers._qp.workspace import Workspace
 from nnclib.solvers._start.crossover import cross_over, keep_prices, proven_optimum
 from nnclib.solvers._start.guess import Guess
 from nnclib.solvers._start.polish import CAUTIONS, polish
@@ -14,6 +16,8 @@ from nnclib.solvers._start.start import CHEAP_TO_TEST, FLAT, UNHELD_IF_CENTRAL, 
 
 # An earlier optimum's free and held variables start with these multiples of natural curvature.
 FREE_RATIO, HELD_RATIO = 1e-4, 1e6
+# Once the costs have changed by this share of their slopes, too many bounds change for Newton.
+REPRICED = 0.04
 # Pivots soon mend a basis with so many variables out of bounds. A wrong price counts for this much.
 FEW_INFEASIBLE, MISPRICED = 12, 1 / 6
 
@@ -34,6 +38,8 @@ def resume(qp: ActiveSetQP, monitor: Monitor, guess: Guess) -> Start | None:
     workspace.set_gradient(point.gradient)
     workspace.basis.reduce_costs(workspace.gradient, prices, workspace.reduced)
     was_inside, is_unheld = workspace.is_inside(), np.zeros(len(workspace.x), bool)
+    if _cost_change(workspace, was_inside, slope) > REPRICED:
+        return None
     is_unheld[guess.basic] = True
     is_unheld[:count] &= np.abs(workspace.reduced[:count]) <= qp.tol * slope
     is_unheld &= workspace.lower < workspace.upper
@@ -49,6 +55,20 @@ def resume(qp: ActiveSetQP, monitor: Monitor, guess: Guess) -> Start | None:
     optimum = proven_optimum(qp, found)
     is_minimum = optimum is not None and _is_minimum(qp, found, slope)
     return Start(multipliers, WIDEST_RADIUS, True, is_minimum, optimum)
+
+
+@kernel
+def _cost_change(workspace: Workspace, is_inside: Flags, slope: Floats) -> float:
+    """The mean miss of the old prices between the bounds, in slopes, but for a common factor."""
+    gradient, reduced = workspace.gradient, workspace.reduced
+    product = square = total = 0.0
+    for j in range(len(slope)):
+        priced = (gradient[j] - reduced[j]) / slope[j] * is_inside[j]
+        product, square = product + priced * gradient[j] / slope[j], square + priced * priced
+    factor = product / square if square else 1.0
+    for j in range(len(slope)):
+        total += abs(gradient[j] - factor * (gradient[j] - reduced[j])) / slope[j] * is_inside[j]
+    return total / len(slope)
 
 
 def _is_minimum(qp: ActiveSetQP, found: Polished, slope: Floats) -> bool:

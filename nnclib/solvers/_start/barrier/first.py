@@ -53,7 +53,9 @@ def start_cold(qp: ActiveSetQP, iterate: BarrierIterate, has_guess: bool) -> Poi
 def start_warm(qp: ActiveSetQP, iterate: BarrierIterate, guess: Guess) -> Point | None:
     """Start near an earlier solution, on the central path that its prices imply.
 
-    Each variable leaves its bound by the target over its reduced cost, or by the target's root.
+    Each variable leaves its bound by the target over the reduced cost that holds it there, or by
+    the target's root. If it is the rows that have changed, rather than the costs, the damping
+    and the duals then take up what they can of the dual error.
     """
     assert guess.prices is not None
     if (point := _place(qp, iterate, 0.0)) is None:
@@ -71,20 +73,38 @@ def start_warm(qp: ActiveSetQP, iterate: BarrierIterate, guess: Guess) -> Point 
         return None
     workspace.basis.reduce_costs(workspace.gradient, iterate.prices, iterate.reduced)
     reduced, x = iterate.reduced[:count] / scale, iterate.x
-    room = np.where(reduced > 0.0, x - workspace.lower[:count], workspace.upper[:count] - x)
+    below, above = x - workspace.lower[:count], workspace.upper[:count] - x
+    room = np.where(reduced > 0.0, below, above)
     mean_gap = np.abs(reduced) @ np.minimum(room, iterate.size) / count
     iterate.begin(scale, 0.0, point.activity)
     mean_violation = iterate.violation / max(len(iterate.prices), 1)
     error = max(mean_gap, VIOLATION_WEIGHT * mean_violation)
     error *= 1.0 if iterate.projects_duals else UNPROJECTED_WEIGHT
     mu = min(max(error, LEAST_WARM_MU), FIRST_MU)
-    margins = mu / (np.abs(reduced) * iterate.size)
+    margins = mu / (np.abs(reduced) * iterate.size * (room <= np.minimum(below, above)))
     _move_inside(iterate, 0, np.minimum(margins, min(np.sqrt(mu), MARGIN)))
     qp.move_to(iterate.x)
     if not (point := qp.point()).is_finite:
         return None
     iterate.begin(scale, mu, point.activity)
+    if VIOLATION_WEIGHT * mean_violation > mean_gap:  # new costs would move the flat variables
+        _fit_damping(iterate)
+        iterate.absorb_dual_errors()
     return point
+
+
+@kernel
+def _fit_damping(iterate: BarrierIterate) -> None:
+    """Cancel as much more of the barrier's push as no reduced cost resists.
+
+    Flat variables then stay where the earlier solution had them. They would otherwise leave for
+    the middle of their range, and come back only in the last steps.
+    """
+    product = iterate.target * iterate.objective_scale
+    for j in range(len(iterate.x)):
+        push, least = (iterate.lower_dual[j] - iterate.upper_dual[j]) / product, iterate.damping[j]
+        wanted = push - iterate.reduced[j] / product
+        iterate.damping[j] = min(max(wanted, min(push, least)), max(push, least))
 
 
 def _fit_prices(
