@@ -190,3 +190,46 @@ def test_diverging_prices_prove_that_a_budget_is_too_small(budget):
     if budget < 1:
         assert result.minor_iterations == 0
         checks.assert_proves_infeasibility(problem, result.certificate)
+
+
+def nearly_parallel_rows(forced, slant, n=1500):
+    """In each of n blocks, two rows differ only by ``slant * (z - forced)``. Arcs: x, y and z."""
+    network = Network(np.full(3 * n, -1), np.full(3 * n, -1), [], upper=1.0)
+    rows = sp.kron([[1.0, 1.0, 0.0], [1.0, 1.0, slant]], sp.eye_array(n))
+    right = np.repeat([1.5, 1.5 + slant * forced], n)
+    cost = np.repeat([1.0, 2.0, 3.0], n) * np.tile(np.linspace(1, 2, n), 3)
+    return Problem(network, Quadratic(cost), [LinearConstraint(rows, right, right)])
+
+
+@pytest.mark.parametrize("slant", [1e-4, 3e-5, 1e-5])
+def test_rows_that_need_huge_prices_are_met_by_the_barrier(slant):
+    result = nnclib.solve(nearly_parallel_rows(0.8, slant))
+    assert result.success
+    assert result.x == pytest.approx(np.repeat([1.0, 0.5, 0.8], 1500), abs=1e-4)
+    assert result.barrier_iterations < 20
+    assert result.minor_iterations < 10
+
+
+@pytest.mark.parametrize("slant", [3e-5, 1e-5])
+def test_the_barrier_proves_such_rows_infeasible(slant):
+    result = nnclib.solve(nearly_parallel_rows(1.3, slant))
+    assert (result.status, result.minor_iterations) == ("infeasible", 0)
+    assert result.barrier_iterations < 20
+
+
+def test_going_deeper_is_soon_given_up_if_it_does_not_help(monkeypatch):
+    problem, measure, polished = lake(daily(2100)), crash.BarrierCrash._measure, []
+    expected, polish = nnclib.solve(problem), crash.polish
+
+    def fails_at_first(*arguments):
+        polished.append(found := polish(*arguments))
+        return found if len(polished) > 1 else found._replace(error=inf)
+
+    def has_a_floor(barrier, point):
+        return max(measure(barrier, point), crash.CONVERGED * bool(polished))
+
+    monkeypatch.setattr(crash, "polish", fails_at_first)
+    monkeypatch.setattr(crash.BarrierCrash, "_measure", has_a_floor)
+    result = nnclib.solve(problem)
+    assert result.fun == pytest.approx(expected.fun, rel=1e-8)
+    assert result.barrier_iterations == expected.barrier_iterations + crash.IDLE_NEAR_AIM

@@ -34,6 +34,9 @@ class KKTSystem:
     """``[[H + D, M'], [M, 0]]`` over the arcs and slacks, then the nodes and side rows.
 
     The pattern grows to hold every model it is given, and is ordered again only when it grows.
+
+    ``row_emphasis`` divides the rows' regularisation and multiplies the variables'. Steps then meet
+    the rows more exactly and the costs less so. The product, on which stability rests, is the same.
     """
 
     def __init__(
@@ -44,7 +47,7 @@ class KKTSystem:
         self.size = self.n_variables + basis.n_nodes + basis.n_rows
         self.order = order if order is not None and len(order) == self.size else None
         self.ldl: SparseLDL | None = None
-        self._is_too_costly = False
+        self._is_too_costly, self.row_emphasis = False, 1.0
         self._pattern = SparseRows.allocate(self.size, self.size, 0)
         self._place = np.empty(self.size, np.int64)
         self._shift, self.lack = np.empty(self.size), np.zeros(self.n_variables)
@@ -116,7 +119,7 @@ class KKTSystem:
         """
         if convexity:
             self._dominance.find_lack(self.workspace.hessian, diagonal, natural, self.lack)
-        _regularize_rows(self._pattern, natural, self._shift)
+        _regularize_rows(self._pattern, natural, REGULARIZATION / self.row_emphasis, self._shift)
         return self._factorize(diagonal, natural, convexity)
 
     def convexify(self, diagonal: Floats, natural: Floats, convexity: float, least: float) -> float:
@@ -132,7 +135,8 @@ class KKTSystem:
     def _factorize(self, diagonal: Floats, natural: Floats, convexity: float) -> bool:
         """``factorize``, with the ``lack`` and the rows' regularisation as they are."""
         assert self.ldl is not None
-        _regularize(diagonal, natural, convexity, self.lack, self._shift)
+        share = REGULARIZATION * self.row_emphasis
+        _regularize(diagonal, natural, share, convexity, self.lack, self._shift)
         values = self._pattern.value[: self._pattern.nonzeros]
         return self.ldl.factorize(values, self._shift) == self.size - self.n_variables
 
@@ -183,17 +187,22 @@ def _copy_if_alike(block: SparseRows, count: int, pattern: SparseRows, first: in
 
 @kernel
 def _regularize(
-    diagonal: Floats, natural: Floats, convexity: float, lack: Floats, shift: FloatsOut
+    diagonal: Floats,
+    natural: Floats,
+    share: float,
+    convexity: float,
+    lack: Floats,
+    shift: FloatsOut,
 ) -> None:
     for j in range(len(diagonal)):
         correction = convexity * lack[j] if convexity else 0.0
-        shift[j] = diagonal[j] + correction + REGULARIZATION * natural[j]
+        shift[j] = diagonal[j] + correction + share * natural[j]
 
 
 @kernel
-def _regularize_rows(pattern: SparseRows, natural: Floats, shift: FloatsOut) -> None:
+def _regularize_rows(pattern: SparseRows, natural: Floats, share: float, shift: FloatsOut) -> None:
     for row in range(len(natural), pattern.n_rows):
         total = 1e-200
         for at in range(pattern.start[row], pattern.start[row + 1]):
             total += pattern.value[at] ** 2 / natural[pattern.index[at]]
-        shift[row] = -REGULARIZATION * total
+        shift[row] = -share * total

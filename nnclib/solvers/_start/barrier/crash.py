@@ -27,7 +27,7 @@ LARGE, DEEPEST = 3000, 1e-9
 DEEPER = 0.03
 # An iteration is idle unless it lowers the error or the violation by this share, or the barrier
 # objective by this share of one product. So many in a row are a stall. Once converged, an
-# iteration must halve the error. Fewer are allowed within this factor of the aim.
+# iteration must halve the error. Fewer are allowed within this factor of the aim, or beyond it.
 PROGRESS, IDLE_ITERATIONS, IDLE_NEAR_AIM, NEAR_AIM = 0.05, 10, 2, 3.0
 # An error that grows by this factor has diverged.
 DIVERGED = 1e8
@@ -44,14 +44,22 @@ CAUTIOUS_RADIUS = 0.03
 
 def cold_barrier(qp: ActiveSetQP, monitor: Monitor, guess: Guess) -> Start | Termination | None:
     """The barrier from well inside the bounds. None if it got nowhere."""
-    with monitor.during("barrier"):
-        return BarrierCrash(qp, monitor).run(guess, is_warm=False)
+    return _barrier(qp, monitor, guess, is_warm=False)
 
 
 def warm_barrier(qp: ActiveSetQP, monitor: Monitor, guess: Guess) -> Start | Termination | None:
     """The barrier from near an earlier solution. None if it got nowhere."""
-    with monitor.during("barrier"):
-        return BarrierCrash(qp, monitor).run(guess, is_warm=True)
+    return _barrier(qp, monitor, guess, is_warm=True)
+
+
+def _barrier(
+    qp: ActiveSetQP, monitor: Monitor, guess: Guess, *, is_warm: bool
+) -> Start | Termination | None:
+    try:
+        with monitor.during("barrier"):
+            return BarrierCrash(qp, monitor).run(guess, is_warm=is_warm)
+    finally:  # the test for a saddle must see the slightest curvature
+        qp.kkt.row_emphasis = 1.0
 
 
 class _Snapshot(NamedTuple):
@@ -104,7 +112,7 @@ class BarrierCrash:
     def _deeper(self, best: _Snapshot) -> _Snapshot:
         """A step or two more tell the held variables from the free, far sooner than pivots."""
         self._aim, self._tolerance = DEEPER * self._iterate.mu, DEEPER * best.error
-        deeper = self._converge(self._point)
+        deeper = self._converge(self._point, is_beyond_aim=True)
         return deeper if isinstance(deeper, _Snapshot) and deeper.error < best.error else best
 
     def _is_minimum(self, best: _Snapshot) -> bool:
@@ -115,7 +123,9 @@ class BarrierCrash:
         diagonal = (best.curvature_ratio + FLAT) * scale
         return not self._stepper.is_regularized or self._qp.kkt.factorize(diagonal, scale, 0.0)
 
-    def _converge(self, point: Point) -> _Snapshot | Termination | None:
+    def _converge(
+        self, point: Point, *, is_beyond_aim: bool = False
+    ) -> _Snapshot | Termination | None:
         """Step until converged or stalled, and return the iterate of least error."""
         iterate, best, idle, next_margin = self._iterate, None, 0, 0.0
         error, violation = self._measure(point), iterate.violation
@@ -123,7 +133,7 @@ class BarrierCrash:
             if best is None or error < best.error:
                 ratio = iterate.diagonal / iterate.curvature_scale
                 best = _Snapshot(error, point, iterate.x.copy(), iterate.prices.copy(), ratio)
-            is_near = best.error <= min(self._tolerance, NEAR_AIM * self._aim)
+            is_near = is_beyond_aim or best.error <= min(self._tolerance, NEAR_AIM * self._aim)
             most_idle = IDLE_NEAR_AIM if is_near else IDLE_ITERATIONS
             is_done = error <= self._tolerance and iterate.mu <= self._aim
             if is_done or idle >= most_idle or not error < DIVERGED * max(best.error, 1):

@@ -258,6 +258,16 @@ class BarrierIterate(Block):
         return True
 
     @kernel
+    def residual_left(self) -> float:
+        """The worst error that a whole step would leave in the linearised rows."""
+        basis, worst = self.workspace.basis, 0.0
+        for row in range(len(self.residual)):
+            rows = basis.tree.incidence if row < basis.n_nodes else basis.rows
+            change = rows.row_dot(row if row < basis.n_nodes else row - basis.n_nodes, self.step)
+            worst = max(worst, abs(self.residual[row] - change) * self.row_weight[row])
+        return worst
+
+    @kernel
     def place_trial(self, length: float) -> bool:
         """Put ``trial`` this far along the step. False if the step is not finite."""
         lower, upper, total = self.workspace.lower, self.workspace.upper, 0.0

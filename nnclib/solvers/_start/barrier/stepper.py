@@ -21,6 +21,11 @@ LEAST_CORRECTION, CORRECTION_DECAY = 0.1, 4.0
 # and Marquardt's method, it grows after a short step. It decays only after one that is nearly
 # whole, since each decay risks a factorisation in vain.
 SHORT_STEP, SHORT_STEP_GROWTH, DECAYING_STEP = 0.15, 1.5, 0.9
+# Regularisation holds the prices back, as in the proximal method of multipliers, and rows that
+# barely hold together need large ones. So the rows get more emphasis, by this factor and up to this
+# limit, whenever a whole step would leave this share of their error, unless that is negligible.
+EMPHASIS_GROWTH, MOST_EMPHASIS = 10.0, 1e3
+WITHHELD, NEGLIGIBLE_RESIDUAL = 0.01, 1e-8
 
 
 class Stepper:
@@ -86,13 +91,15 @@ class Stepper:
 
     def step(self, point: Point, least_target: float) -> Point | None:
         """Move the iterate, which was factored at ``point``. None if no step is acceptable."""
-        iterate, search, ldl = self.iterate, self.search, self.qp.kkt.ldl
+        iterate, search, kkt, ldl = self.iterate, self.search, self.qp.kkt, self.qp.kkt.ldl
         assert ldl is not None
         if self.is_regularized:  # the products fall no faster than the point moves
             least_target = max(least_target, (1.0 - search.length) * iterate.mu)
-            self.regularization.carry_on(self.inertia_correction, self.qp.kkt.lack)
+            self.regularization.carry_on(self.inertia_correction, kkt.lack)
         is_unsound = self.is_regularized or self.inertia_correction > 0.0
         self._correctors.predict_and_correct(ldl, least_target, not is_unsound)
+        if iterate.residual_left() > max(WITHHELD * iterate.primal_error, NEGLIGIBLE_RESIDUAL):
+            kkt.row_emphasis = min(EMPHASIS_GROWTH * kkt.row_emphasis, MOST_EMPHASIS)
         if not (self.qp.functions.has_callbacks or self.inertia_correction):
             return search.take_whole_step()
         trial = search.step(ldl, point, max(iterate.mu, self._lag()), is_local=is_unsound)
