@@ -32,6 +32,10 @@ def test_status_and_optimum_are_right(batch):
         check_seed(seed)
 
 
+def test_the_barrier_does_not_chase_the_price_of_a_row_whose_gradient_vanishes():
+    assert check_seed(4841).fun == pytest.approx(-0.1, rel=1e-5)
+
+
 @pytest.mark.parametrize("options", VARIANTS, ids=lambda each: "-".join(map(str, each.values())))
 def test_every_combination_of_options_is_right_on_the_same_problems(options):
     for seed in range(100, 130):

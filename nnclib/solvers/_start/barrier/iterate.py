@@ -258,13 +258,17 @@ class BarrierIterate(Block):
         return True
 
     @kernel
-    def residual_left(self) -> float:
-        """The worst error that a whole step would leave in the linearised rows."""
+    def residual_left(self, is_nonlinear: Flags) -> float:
+        """The worst error that a whole step would leave in a node or a linear side row."""
         basis, worst = self.workspace.basis, 0.0
         for row in range(len(self.residual)):
-            rows = basis.tree.incidence if row < basis.n_nodes else basis.rows
-            change = rows.row_dot(row if row < basis.n_nodes else row - basis.n_nodes, self.step)
-            worst = max(worst, abs(self.residual[row] - change) * self.row_weight[row])
+            is_node = row < basis.n_nodes
+            rows, own = (
+                (basis.tree.incidence, row) if is_node else (basis.rows, row - basis.n_nodes)
+            )
+            if is_node or not is_nonlinear[own]:
+                left = self.residual[row] - rows.row_dot(own, self.step)
+                worst = max(worst, abs(left) * self.row_weight[row])
         return worst
 
     @kernel

@@ -24,6 +24,7 @@ SHORT_STEP, SHORT_STEP_GROWTH, DECAYING_STEP = 0.15, 1.5, 0.9
 # Regularisation holds the prices back, as in the proximal method of multipliers, and rows that
 # barely hold together need large ones. So the rows get more emphasis, by this factor and up to this
 # limit, whenever a whole step would leave this share of their error, unless that is negligible.
+# Only linear rows count: a nonlinear one may have no price at all, and is better held back.
 EMPHASIS_GROWTH, MOST_EMPHASIS = 10.0, 1e3
 WITHHELD, NEGLIGIBLE_RESIDUAL = 0.01, 1e-8
 
@@ -98,7 +99,8 @@ class Stepper:
             self.regularization.carry_on(self.inertia_correction, kkt.lack)
         is_unsound = self.is_regularized or self.inertia_correction > 0.0
         self._correctors.predict_and_correct(ldl, least_target, not is_unsound)
-        if iterate.residual_left() > max(WITHHELD * iterate.primal_error, NEGLIGIBLE_RESIDUAL):
+        left = iterate.residual_left(self.qp.functions.is_nonlinear)
+        if left > max(WITHHELD * iterate.primal_error, NEGLIGIBLE_RESIDUAL):
             kkt.row_emphasis = min(EMPHASIS_GROWTH * kkt.row_emphasis, MOST_EMPHASIS)
         if not (self.qp.functions.has_callbacks or self.inertia_correction):
             return search.take_whole_step()
