@@ -95,7 +95,7 @@ class BarrierIterate(Block):
         lengths = {name: n_variables for name, (_, hint) in self._fields.items() if hint is Floats}
         lengths |= dict.fromkeys(("prices", "row_weight", "residual", "trial_residual"), n_rows)
         lengths |= dict.fromkeys(("reduced", "trial"), len(workspace.x))
-        lengths |= {"step": n_variables + n_rows}
+        lengths["step"] = n_variables + n_rows
         self._bind(
             workspace=workspace,
             projects_duals=projects_duals,
@@ -239,9 +239,8 @@ class BarrierIterate(Block):
         allowed = self._dual_violation + GAP_SHARE * self.mu * self.n_bounds * self.objective_scale
         length, self._kept = 1.0, 0.0
         for _ in range(RUNGS if self.projects_duals else 0):
-            if length * CLEAR_GAIN > self.dual_step and self._holds_back_less(
-                length, length * allowed
-            ):
+            is_gain = length * CLEAR_GAIN > self.dual_step
+            if is_gain and self._holds_back_less(length, length * allowed):
                 self.dual_step, self._kept = length, KEPT
             length *= RUNG
 
@@ -263,9 +262,8 @@ class BarrierIterate(Block):
         basis, worst = self.workspace.basis, 0.0
         for row in range(len(self.residual)):
             is_node = row < basis.n_nodes
-            rows, own = (
-                (basis.tree.incidence, row) if is_node else (basis.rows, row - basis.n_nodes)
-            )
+            rows = basis.tree.incidence if is_node else basis.rows
+            own = row if is_node else row - basis.n_nodes
             if is_node or not is_nonlinear[own]:
                 left = self.residual[row] - rows.row_dot(own, self.step)
                 worst = max(worst, abs(left) * self.row_weight[row])
