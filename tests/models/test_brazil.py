@@ -86,6 +86,18 @@ def test_the_country_is_solved_again_without_a_pivot(data, change):
     assert result.minor_iterations == 0
 
 
+@pytest.mark.parametrize("growth", [1.13, 1.15])
+def test_a_load_beyond_the_souths_plants_is_refused_without_a_pivot(data, growth):
+    case = brazil.case(data, "south", 2)
+    priced = [replace(bus, load=np.multiply(bus.load, growth).tolist()) for bus in case.buses]
+    model = HydrothermalModel(replace(case, buses=[replace(b, deficit_cost=None) for b in priced]))
+    result = nnclib.solve(model.problem, time_limit=300)
+    assert (result.status, result.minor_iterations) == ("locally_infeasible", 0)
+    lacking = np.abs(model.problem.constraints[-1].fun(result.x)).sum()
+    deficit = HydrothermalModel(replace(case, buses=priced)).solve().deficit
+    assert 0 < lacking < np.sum([*deficit.values()])
+
+
 def week_of_the_doce(data, cut):
     """Eight small plants in flood, whose power displaces that of one thermal unit."""
     whole = brazil.case(data, "country", cut)

@@ -8,7 +8,8 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint, linprog
 
 import nnclib
 from nnclib import Network, Problem, Quadratic, WarmStart
-from nnclib.solvers._start.barrier import crash
+from nnclib.solvers._start.barrier import crash, path
+from nnclib.solvers._start.barrier.stepper import Stepper
 from tests.solvers import checks
 
 
@@ -218,7 +219,7 @@ def test_the_barrier_proves_such_rows_infeasible(slant):
 
 
 def test_going_deeper_is_soon_given_up_if_it_does_not_help(monkeypatch):
-    problem, measure, polished = lake(daily(2100)), crash.BarrierCrash._measure, []
+    problem, measure, polished = lake(daily(2100)), Stepper.measure, []
     expected, polish = nnclib.solve(problem), crash.polish
 
     def fails_at_first(*arguments):
@@ -226,10 +227,10 @@ def test_going_deeper_is_soon_given_up_if_it_does_not_help(monkeypatch):
         return found if len(polished) > 1 else found._replace(error=inf)
 
     def has_a_floor(barrier, point):
-        return max(measure(barrier, point), crash.CONVERGED * bool(polished))
+        return max(measure(barrier, point), path.CONVERGED * bool(polished))
 
     monkeypatch.setattr(crash, "polish", fails_at_first)
-    monkeypatch.setattr(crash.BarrierCrash, "_measure", has_a_floor)
+    monkeypatch.setattr(Stepper, "measure", has_a_floor)
     result = nnclib.solve(problem)
     assert result.fun == pytest.approx(expected.fun, rel=1e-8)
-    assert result.barrier_iterations == expected.barrier_iterations + crash.IDLE_NEAR_AIM
+    assert result.barrier_iterations == expected.barrier_iterations + path.IDLE_NEAR_AIM

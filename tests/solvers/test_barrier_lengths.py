@@ -86,7 +86,7 @@ def test_the_common_lengths_go_as_far_as_the_bounds_and_the_held_duals_allow(mon
         gap = iterate.mu * iterate.n_bounds * iterate.objective_scale
         rungs = module.RUNG ** np.arange(module.RUNGS)
         held = np.maximum(np.outer(rungs, falls) - (1 - module.KEPT) * duals, 0) @ size
-        is_cheap = held < rungs * (iterate._dual_violation + module.GAP_SHARE * gap)
+        is_cheap = held < rungs * (iterate.dual_violation + module.GAP_SHARE * gap)
         longer = rungs[is_cheap & (module.CLEAR_GAIN * rungs > plain)]
         assert iterate.dual_step == pytest.approx(longer.max(initial=plain))
         n_projected.append(len(longer) > 0)

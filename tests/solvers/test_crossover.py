@@ -115,7 +115,8 @@ def test_memory_that_cannot_be_reserved_is_a_memory_error():
 @pytest.mark.parametrize("handover", [1e-1, 1e-2, 1e-3, 1e-4])
 def test_an_early_handover_still_ends_at_the_optimum(handover, monkeypatch):
     network, cost, rows = few_shippers()
-    monkeypatch.setattr("nnclib.solvers._start.barrier.crash.CONVERGED", handover)
+    for module in "crash", "path":
+        monkeypatch.setattr(f"nnclib.solvers._start.barrier.{module}.CONVERGED", handover)
     result = nnclib.solve(Problem(network, Quadratic(cost), [rows]), crash="barrier")
     peer = linprog(cost, rows.A, rows.ub, network.incidence(), network.supply, (0, 9))
     assert result.success

@@ -8,7 +8,7 @@ from scipy.optimize import LinearConstraint, linprog
 import nnclib
 from nnclib import Network, Problem, Quadratic
 from nnclib.solvers._start import polish
-from nnclib.solvers._start.barrier import crash
+from nnclib.solvers._start.barrier.path import CentralPath
 from tests.solvers.test_barrier import daily, lake
 
 
@@ -66,13 +66,13 @@ def test_a_much_changed_network_is_left_to_the_network_simplex(change):
 
 def test_a_warm_barrier_that_stalls_gives_way_to_a_cold_one(monkeypatch):
     first, problem = nnclib.solve(lake(daily(300))), lake(1.3 * daily(300))
-    cold, step, calls = nnclib.solve(problem), crash.BarrierCrash._step, []
+    cold, step, calls = nnclib.solve(problem), CentralPath._step, []
 
     def stalls_early(barrier, point):
         calls.append(barrier)
         return None if len(calls) == 3 else step(barrier, point)
 
-    monkeypatch.setattr(crash.BarrierCrash, "_step", stalls_early)
+    monkeypatch.setattr(CentralPath, "_step", stalls_early)
     result = nnclib.solve(problem, warm_start=first)
     assert result.fun == pytest.approx(cold.fun, rel=1e-4)
     assert result.barrier_iterations > 2

@@ -7,7 +7,6 @@ import scipy.sparse as sp
 
 from nnclib._checks import Flags, Floats
 from nnclib.linalg import SparseLDL, SparseRows
-from nnclib.solvers._evaluation.functions import Point
 from nnclib.solvers._kkt.certificates import prove_infeasibility
 from nnclib.solvers._qp.program import FORGIVEN, ActiveSetQP
 from nnclib.solvers._start.barrier.iterate import BarrierIterate
@@ -21,8 +20,8 @@ PROJECTIONS = 4
 REGULARIZATION, NO_ACTIVITY = 1e-9, 1e-12
 
 
-def farkas_proof(qp: ActiveSetQP, iterate: BarrierIterate, point: Point) -> Termination | None:
-    """The verdict ``infeasible``, if the prices lead to weights that prove it."""
+def farkas_proof(qp: ActiveSetQP, iterate: BarrierIterate, prices: Floats) -> Termination | None:
+    """The verdict ``infeasible``, if these prices lead to weights that prove it."""
     workspace, basis, n_variables = qp.workspace, qp.workspace.basis, len(iterate.x)
     blocks = [each.to_scipy()[:, :n_variables] for each in (basis.tree.incidence, basis.rows)]
     columns = sp.csr_array(sp.vstack([blocks[0][: basis.n_nodes], blocks[1]]).T)
@@ -30,6 +29,8 @@ def farkas_proof(qp: ActiveSetQP, iterate: BarrierIterate, point: Point) -> Term
     floor = np.where(lower > -np.inf, lower, iterate.x - iterate.size)
     ceiling = np.where(upper < np.inf, upper, iterate.x + iterate.size)
     is_linear = np.append(np.ones(basis.n_nodes, bool), ~qp.functions.is_nonlinear)
+    prices = prices * is_linear
+    prices /= np.abs(prices).max(initial=1e-300)
 
     def is_convincing(weights: Floats) -> bool:
         """Whether some row must miss by more than phase 1 forgives, at flows of usual size."""
@@ -39,8 +40,6 @@ def farkas_proof(qp: ActiveSetQP, iterate: BarrierIterate, point: Point) -> Term
 
     def candidates() -> Iterator[Floats]:
         """Cuts in the network, which are the plainest proofs, and then weights on side rows too."""
-        prices = iterate.prices * is_linear
-        prices /= np.abs(prices).max(initial=1e-300)
         for cutoff in CUTOFFS:
             cut = np.sign(prices) * (np.abs(prices) > cutoff)
             cut[basis.n_nodes :] = 0.0
@@ -56,7 +55,7 @@ def farkas_proof(qp: ActiveSetQP, iterate: BarrierIterate, point: Point) -> Term
         if not is_convincing(weights):
             continue
         rows = rows * workspace.row_scale
-        if proof := prove_infeasibility(qp.functions, point.jacobian, nodes, rows):
+        if proof := prove_infeasibility(qp.functions, qp.linearized_at.jacobian, nodes, rows):
             return proof
     return None
 

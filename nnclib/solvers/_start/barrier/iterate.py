@@ -60,6 +60,7 @@ class BarrierIterate(Block):
     mean_primal_error: float
     mean_dual_error: float
     violation: float  # the sum of the rows' errors
+    dual_violation: float  # that of the variables', each times its size
     farkas_margin: float  # if positive, the prices come near to proving the rows infeasible
     primal_step: float
     dual_step: float
@@ -67,7 +68,6 @@ class BarrierIterate(Block):
     trial_growth: float  # the most that curvature added to a row's residual, beyond doubling it
     n_bounds: int
     projects_duals: bool
-    _dual_violation: float
     _kept: float
     is_free: Flags
     prices: Floats
@@ -103,6 +103,16 @@ class BarrierIterate(Block):
             **{name: np.zeros(length) for name, length in lengths.items()},
         )
 
+    @property
+    def gap(self) -> float:
+        """The sum of the products."""
+        return self.mu * self.n_bounds
+
+    @property
+    def decisive_margin(self) -> float:
+        """The ``farkas_margin`` if it has outgrown the gap, and otherwise 0."""
+        return self.farkas_margin if self.farkas_margin > self.gap else 0.0
+
     @kernel
     def begin(self, objective_scale: float, mu: float, activity: Floats) -> None:
         """Start from ``x``, where the rows have this ``activity``, with every product ``mu``."""
@@ -137,7 +147,7 @@ class BarrierIterate(Block):
         workspace, x, reduced = self.workspace, self.x, self.reduced
         lower, upper, damped = workspace.lower, workspace.upper, self.target * self.objective_scale
         workspace.basis.reduce_costs(workspace.gradient, self.prices, reduced)
-        primal = dual = primal_squares = dual_squares = total = margin = self._dual_violation = 0.0
+        primal = dual = primal_squares = dual_squares = total = margin = self.dual_violation = 0.0
         for row in range(len(self.residual)):
             error = abs(self.residual[row]) * self.row_weight[row]
             primal, primal_squares = max(primal, error), primal_squares + error * error
@@ -158,7 +168,7 @@ class BarrierIterate(Block):
             self.diagonal[j] = below * self.lower_inverse[j] + above * self.upper_inverse[j]
             error = abs(reduced[j] + damped * self.damping[j] - below + above) * self.size[j]
             dual, dual_squares = max(dual, error), dual_squares + error * error
-            self._dual_violation += error
+            self.dual_violation += error
             priced = workspace.gradient[j] - reduced[j]
             margin -= max(priced * rise, -priced * fall)
         scale = self.objective_scale
@@ -236,7 +246,7 @@ class BarrierIterate(Block):
             dual = max(dual, _rank(_dual_speed(self.upper_dual[j], self.upper_change[j])))
         self.primal_step = TO_BOUNDARY / np.int64(primal).view(np.float64)
         self.dual_step = TO_BOUNDARY / np.int64(dual).view(np.float64)
-        allowed = self._dual_violation + GAP_SHARE * self.mu * self.n_bounds * self.objective_scale
+        allowed = self.dual_violation + GAP_SHARE * self.mu * self.n_bounds * self.objective_scale
         length, self._kept = 1.0, 0.0
         for _ in range(RUNGS if self.projects_duals else 0):
             is_gain = length * CLEAR_GAIN > self.dual_step

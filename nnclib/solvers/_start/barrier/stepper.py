@@ -10,6 +10,7 @@ from nnclib.solvers._start.barrier.correctors import Correctors
 from nnclib.solvers._start.barrier.iterate import BarrierIterate
 from nnclib.solvers._start.barrier.regularization import Regularization
 from nnclib.solvers._start.barrier.search import RESIDUAL_WEIGHT, FilterSearch
+from nnclib.solvers._start.start import FLAT
 
 # Products are not lowered below this share of the mean residual, or the steps would jam.
 MU_PER_RESIDUAL = 0.005
@@ -83,6 +84,12 @@ class Stepper:
         scale = iterate.curvature_scale
         self.inertia_correction = qp.kkt.convexify(diagonal, scale, correction, LEAST_CORRECTION)
         return qp.kkt.ldl is not None and qp.kkt.ldl.is_factored
+
+    def is_convex(self, curvature_ratio: Floats) -> bool:
+        """Whether the last model is, with only these multiples of the natural curvature added."""
+        scale = self.iterate.curvature_scale
+        diagonal = (curvature_ratio + FLAT) * scale
+        return not self.is_regularized or self.qp.kkt.factorize(diagonal, scale, 0.0)
 
     def safe_target(self, lowest: float) -> float:
         """The least target, from ``lowest`` up, that the residuals can keep up with."""

@@ -1,0 +1,76 @@
+"""What the barrier makes of prices that diverge: a proof, or a least violation above 0.
+
+Such prices show that the rows, as linearised, have no common point. If the linear ones alone are at
+fault, the prices prove it. Otherwise the nonlinear rows' violation is minimised.
+"""
+
+from nnclib._checks import Floats
+from nnclib.solvers._kkt.explanations import explain_local_infeasibility
+from nnclib.solvers._monitor import Monitor
+from nnclib.solvers._qp.program import ActiveSetQP
+from nnclib.solvers._start.barrier.farkas import farkas_proof
+from nnclib.solvers._start.barrier.iterate import BarrierIterate
+from nnclib.solvers._start.barrier.path import CONVERGED
+from nnclib.solvers._start.barrier.restoration import ElasticBarrier
+from nnclib.solvers._termination import Termination
+
+# A proof is tried once the prices outgrow the gap, and again when they have grown this much.
+MARGIN_GROWTH = 10.0
+# The violation is minimised after so many such iterates in a row, in a problem of over this many
+# variables. A smaller one is left to PLA, which tries more points before it gives up.
+DIVERGING_STEPS, RESTORED_BY_PIVOTS = 3, 2000
+
+
+class InfeasibilityTest:
+    """Watches the ``iterate`` of a barrier on the QP's problem."""
+
+    def __init__(
+        self, qp: ActiveSetQP, monitor: Monitor, iterate: BarrierIterate, has_guess: bool
+    ) -> None:
+        self._qp, self._monitor, self._iterate, self._has_guess = qp, monitor, iterate, has_guess
+        self._next_margin, self._n_diverging = 0.0, 0
+        self._may_restore = bool(qp.functions.nonlinear) and len(iterate.x) > RESTORED_BY_PIVOTS
+
+    def after_step(self) -> Termination | None:
+        """The verdict, if the iterate as last measured leads to one."""
+        margin = self._iterate.decisive_margin
+        self._n_diverging = self._n_diverging + 1 if margin else 0
+        proof = self._prove_if_due(margin, self._iterate.prices)
+        return proof or (self._restore() if self._n_diverging >= DIVERGING_STEPS else None)
+
+    def at_end(self) -> Termination | None:
+        """The verdict, if the barrier has stopped short of the rows."""
+        iterate = self._iterate
+        if not (iterate.farkas_margin > 0.0 and iterate.primal_error > CONVERGED):
+            return None
+        return farkas_proof(self._qp, iterate, iterate.prices) or self._restore()
+
+    def _prove_if_due(self, margin: float, prices: Floats) -> Termination | None:
+        if not margin > self._next_margin:
+            return None
+        self._next_margin = MARGIN_GROWTH * margin
+        return farkas_proof(self._qp, self._iterate, prices)
+
+    def _restore(self) -> Termination | None:
+        """None if the rows can be met after all, or that stays unclear. It is tried only once.
+
+        The violation may have several minima, so it is minimised from the barrier's start and from
+        where that has come to.
+        """
+        if not self._may_restore:
+            return None
+        qp, minima, self._may_restore = self._qp, [], False
+        for start, has_guess in (qp.functions.start.x, self._has_guess), (self._iterate.x, True):
+            self._next_margin = 0.0
+            with self._monitor.during("elastic"):
+                end = ElasticBarrier(qp, self._monitor, start, self._prove_if_due).run(has_guess)
+            if isinstance(end, Termination):
+                return end
+            if end and not end.violation:
+                return None
+            minima += [end] if end else []
+        if not minima:
+            return None
+        point = min(minima, key=lambda each: each.violation).point
+        self._monitor.best = qp.assess_unpriced(point)
+        return explain_local_infeasibility(qp.functions, point, qp.workspace.row_scale)

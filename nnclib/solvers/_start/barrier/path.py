@@ -1,0 +1,103 @@
+"""The barrier's loop: steps along the central path until it has converged or stalled."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+from nnclib._checks import Floats
+from nnclib.solvers._evaluation.functions import Point
+from nnclib.solvers._monitor import Monitor
+from nnclib.solvers._qp.program import ActiveSetQP
+from nnclib.solvers._start.barrier.elimination import Elimination
+from nnclib.solvers._start.barrier.stepper import Stepper
+
+Outcome = TypeVar("Outcome")
+
+MOST_ITERATIONS = 500
+# It has converged once its mean product and its errors are this small.
+CONVERGED = 1e-7
+# The pivots left to do grow as the size times the root of the mean product. So past this many
+# variables it aims lower by the square of the size, down to DEEPEST.
+LARGE, DEEPEST = 3000, 1e-9
+# Asked to go deeper, it aims at this share of the error and the mean product that it has.
+DEEPER = 0.03
+# An iteration is idle unless it lowers the error or the violation by this share, or the barrier
+# objective by this share of one product. So many in a row are a stall. Once converged, an
+# iteration must halve the error. Fewer are allowed within this factor of the aim, or beyond it.
+PROGRESS, IDLE_ITERATIONS, IDLE_NEAR_AIM, NEAR_AIM = 0.05, 10, 2, 3.0
+# An error that grows by this factor has diverged.
+DIVERGED = 1e8
+
+
+class Snapshot(NamedTuple):
+    """An iterate, with each variable's stiffness over its natural curvature."""
+
+    error: float
+    point: Point
+    x: Floats
+    prices: Floats
+    curvature_ratio: Floats
+
+
+class CentralPath:
+    """Moves an ``iterate``, and keeps as ``best`` the one of least error. None without a factor."""
+
+    def __init__(self, qp: ActiveSetQP, monitor: Monitor) -> None:
+        self._monitor, self.stepper = monitor, Stepper(qp, monitor.poll)
+        self.iterate, self._elimination = self.stepper.iterate, Elimination(self.stepper, monitor)
+        self._aim = max(CONVERGED / max(len(self.iterate.x) / LARGE, 1.0) ** 2, DEEPEST)
+        self._tolerance, self._point, self._is_beyond_aim = CONVERGED, qp.functions.start, False
+        self.best: Snapshot | None = None
+
+    def follow(self, point: Point, watch: Callable[[Point], Outcome | None]) -> Outcome | None:
+        """Step from ``point``. ``watch`` sees each iterate as measured, and may end the steps."""
+        iterate, stepper, idle, self.best = self.iterate, self.stepper, 0, None
+        error, violation = stepper.measure(point), iterate.violation
+        for iteration in range(MOST_ITERATIONS):
+            if self.best is None or error < self.best.error:
+                ratio = iterate.diagonal / iterate.curvature_scale
+                self.best = Snapshot(error, point, iterate.x.copy(), iterate.prices.copy(), ratio)
+            self._point, least = point, self.best.error
+            if outcome := watch(point):
+                return outcome
+            if self._is_over(error, least, idle):
+                break
+            if not stepper.factorize(point, is_first=iteration == 0):
+                self.best = self.best if iteration else None
+                break
+            if (trial := self._step(point)) is None:
+                break
+            point, error = trial, stepper.measure(trial)
+            has_progressed = self._has_progressed(error, least, violation)
+            idle, violation = (0, iterate.violation) if has_progressed else (idle + 1, violation)
+        return None
+
+    def go_deeper(self, watch: Callable[[Point], None]) -> None:
+        """``follow`` from where it ended, for a step or two more."""
+        assert self.best is not None
+        self._aim, self._tolerance = DEEPER * self.iterate.mu, DEEPER * self.best.error
+        self._is_beyond_aim = True
+        self.follow(self._point, watch)
+
+    def _is_over(self, error: float, least_error: float, idle: int) -> bool:
+        is_near = self._is_beyond_aim or least_error <= min(self._tolerance, NEAR_AIM * self._aim)
+        return (
+            (error <= self._tolerance and self.iterate.mu <= self._aim)
+            or idle >= (IDLE_NEAR_AIM if is_near else IDLE_ITERATIONS)
+            or not error < DIVERGED * max(least_error, 1)
+        )
+
+    def _has_progressed(self, error: float, least_error: float, violation: float) -> bool:
+        """Whether the last step gained on the least error, or on the last gain's violation."""
+        iterate = self.iterate
+        if least_error <= CONVERGED:
+            return error < 0.5 * least_error
+        return (
+            error < (1 - PROGRESS) * least_error
+            or self.stepper.search.decrease > PROGRESS * iterate.target * iterate.objective_scale
+            or (iterate.violation < (1 - PROGRESS) * violation and iterate.primal_error > self._aim)
+        )
+
+    def _step(self, point: Point) -> Point | None:
+        self._monitor.barrier_iterations += 1
+        trial = self.stepper.step(point, self.stepper.safe_target(0.1 * self._aim))
+        return trial and self._elimination.follow(trial)
