@@ -18,8 +18,9 @@ from nnclib.solvers._start.start import CHEAP_TO_TEST, FLAT, UNHELD_IF_CENTRAL, 
 FREE_RATIO, HELD_RATIO = 1e-4, 1e6
 # Once the costs have changed by this share of their slopes, too many bounds change for Newton.
 REPRICED = 0.04
-# Pivots soon mend a basis with so many variables out of bounds. A wrong price counts for this much.
-FEW_INFEASIBLE, MISPRICED = 12, 1 / 6
+# Pivots soon mend a basis with so many variables out of bounds. Each of its own sizes by which one
+# is out counts for this much more, since other arcs must carry it, and a wrong price for this much.
+FEW_INFEASIBLE, OVERSHOT, MISPRICED = 12, 0.5, 0.2
 
 
 def resume(qp: ActiveSetQP, monitor: Monitor, guess: Guess) -> Start | None:
@@ -116,8 +117,10 @@ def needs_many_pivots(qp: ActiveSetQP) -> bool:
     excess = np.maximum(workspace.lower - workspace.x, workspace.x - workspace.upper)
     qp.move_to(origin)
     workspace.update_scales()
-    infeasible = np.count_nonzero(excess > qp.tol * workspace.flow_size)
-    return bool(infeasible + MISPRICED * mispriced > FEW_INFEASIBLE)
+    out = np.flatnonzero(excess > qp.tol * workspace.flow_size)
+    width = workspace.upper[out] - workspace.lower[out]
+    sizes = np.where(width > 0.0, np.minimum(width, workspace.flow_size), workspace.flow_size)
+    return bool(len(out) + OVERSHOT * (excess[out] / sizes).sum() + MISPRICED * mispriced > FEW_INFEASIBLE)
 
 
 def earlier_optimum(qp: ActiveSetQP, guess: Guess) -> Iterate | None:
