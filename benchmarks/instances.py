@@ -134,9 +134,9 @@ class Weymouth:
         return sp.diags_array(np.pad(bend, (0, len(x) - len(bend))))
 
 
-def gas_network(side, n_wells=8):
+def gas_network(side, n_wells=8, seed=0):
     """The cheapest supply to a lattice of pipes. A squared pressure is an arc with no node."""
-    rng, (node, start, end) = np.random.default_rng(0), lattice(side)
+    rng, (node, start, end) = np.random.default_rng(seed), lattice(side)
     demand, wells = rng.uniform(0, 20 / node.size, node.size), rng.permutation(node.size)[:n_wells]
     counts = len(start), n_wells, node.size
     tail, head = np.full((2, sum(counts)), OUTSIDE)

@@ -7,6 +7,7 @@ from numpy import inf
 from scipy.optimize import LinearConstraint, NonlinearConstraint, linprog
 
 import nnclib
+from benchmarks.instances import gas_network
 from nnclib import Network, Problem, Quadratic, WarmStart
 from nnclib.solvers._start.barrier import crash, path
 from nnclib.solvers._start.barrier.stepper import Stepper
@@ -216,6 +217,17 @@ def test_the_barrier_proves_such_rows_infeasible(slant):
     result = nnclib.solve(nearly_parallel_rows(1.3, slant))
     assert (result.status, result.minor_iterations) == ("infeasible", 0)
     assert result.barrier_iterations < 20
+
+
+@pytest.mark.parametrize("seed", [1, 13, 15])
+def test_rounding_among_many_free_variables_does_not_keep_the_barrier_going(seed):
+    """Pressure is ample, so the cheapest wells supply all the gas."""
+    problem = gas_network(110, seed=seed)
+    result, cost = nnclib.solve(problem), problem.objective.cost
+    taken = np.clip(-problem.network.supply.sum() - 6 * np.arange(8), 0, 6)
+    assert (result.status, result.minor_iterations) == ("optimal", 0)
+    assert result.fun == pytest.approx(np.sort(cost[cost > 0]) @ taken, rel=1e-8)
+    assert result.barrier_iterations < 25
 
 
 def test_going_deeper_is_soon_given_up_if_it_does_not_help(monkeypatch):

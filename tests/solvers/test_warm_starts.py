@@ -9,6 +9,7 @@ import nnclib
 from nnclib import Network, Problem, Quadratic
 from nnclib.solvers._start import polish
 from nnclib.solvers._start.barrier.path import CentralPath
+from nnclib.solvers._start.barrier.stepper import JAMMED, Stepper
 from tests.solvers.test_barrier import daily, lake
 
 
@@ -53,6 +54,38 @@ def test_a_little_changed_linear_program_is_mended_by_pivots():
     result = nnclib.solve(problem, warm_start=nnclib.solve(transport(500, 160)))
     assert result.fun == pytest.approx(least_cost(problem), rel=1e-8)
     assert result.barrier_iterations == 0
+
+
+def merit_order(costs, load):
+    """Units of 1 that serve one node, under a side row that never binds."""
+    n = len(costs)
+    network = Network(np.full(n, -1), np.zeros(n, int), [-load], upper=1.0)
+    return Problem(network, Quadratic(costs), [LinearConstraint(sp.eye_array(1, n), -1, 2)])
+
+
+def test_one_variable_far_out_of_bounds_is_not_left_to_pivots():
+    costs = np.linspace(1, 2, 3000)
+    first = nnclib.solve(merit_order(costs, 20.5))
+    result = nnclib.solve(merit_order(costs, 20.5 * 9), warm_start=first)
+    assert result.fun == pytest.approx(costs[:184].sum() + costs[184] / 2, rel=1e-9)
+    assert result.minor_iterations < 10
+
+
+def test_a_step_that_jams_while_the_price_climbs_raises_the_target(monkeypatch):
+    costs, step, steps = np.r_[np.linspace(1, 2, 5000), np.logspace(0.4, 4, 30)], Stepper.step, []
+
+    def recorded(stepper, *arguments):
+        iterate, mu, point = stepper.iterate, stepper.iterate.mu, step(stepper, *arguments)
+        steps.append((iterate.primal_step * iterate.dual_step, iterate.target / mu))
+        return point
+
+    first = nnclib.solve(merit_order(costs, 4990.5))
+    monkeypatch.setattr(Stepper, "step", recorded)
+    result = nnclib.solve(merit_order(costs, 5028.5), warm_start=first)
+    assert result.fun == pytest.approx(costs[:-2].sum() + costs[-2] / 2, rel=1e-9)
+    lengths, growth = np.transpose(steps)
+    assert (growth > 1.01).any()
+    assert (lengths[:-1][growth[1:] > 1.01] < JAMMED**2).all()
 
 
 @pytest.mark.parametrize("change", [{"load": 0.8}, {"noise": 0.3}], ids=str)

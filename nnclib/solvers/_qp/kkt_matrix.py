@@ -36,7 +36,7 @@ class KKTSystem:
     The pattern grows to hold every model it is given, and is ordered again only when it grows.
 
     ``row_emphasis`` divides the rows' regularisation and multiplies the variables'. Steps then meet
-    the rows more exactly and the costs less so. The product, on which stability rests, is the same.
+    the rows more exactly and the costs less so. ``stability`` multiplies both, against rounding.
     """
 
     def __init__(
@@ -47,7 +47,7 @@ class KKTSystem:
         self.size = self.n_variables + basis.n_nodes + basis.n_rows
         self.order = order if order is not None and len(order) == self.size else None
         self.ldl: SparseLDL | None = None
-        self._is_too_costly, self.row_emphasis = False, 1.0
+        self._is_too_costly, self.row_emphasis, self.stability = False, 1.0, 1.0
         self._pattern = SparseRows.allocate(self.size, self.size, 0)
         self._place = np.empty(self.size, np.int64)
         self._shift, self.lack = np.empty(self.size), np.zeros(self.n_variables)
@@ -80,6 +80,11 @@ class KKTSystem:
     def added_diagonal(self) -> Floats:
         """All that the last factorisation added to the diagonal of H."""
         return self._shift[: self.n_variables]
+
+    @property
+    def row_shift(self) -> Floats:
+        """The diagonal of the last factorisation in the nodes and side rows."""
+        return self._shift[self.n_variables :]
 
     def release(self) -> None:
         """Leave the factor to a later solve."""
@@ -119,7 +124,8 @@ class KKTSystem:
         """
         if convexity:
             self._dominance.find_lack(self.workspace.hessian, diagonal, natural, self.lack)
-        _regularize_rows(self._pattern, natural, REGULARIZATION / self.row_emphasis, self._shift)
+        share = REGULARIZATION * self.stability / self.row_emphasis
+        _regularize_rows(self._pattern, natural, share, self._shift)
         return self._factorize(diagonal, natural, convexity)
 
     def convexify(self, diagonal: Floats, natural: Floats, convexity: float, least: float) -> float:
@@ -135,7 +141,7 @@ class KKTSystem:
     def _factorize(self, diagonal: Floats, natural: Floats, convexity: float) -> bool:
         """``factorize``, with the ``lack`` and the rows' regularisation as they are."""
         assert self.ldl is not None
-        share = REGULARIZATION * self.row_emphasis
+        share = REGULARIZATION * self.stability * self.row_emphasis
         _regularize(diagonal, natural, share, convexity, self.lack, self._shift)
         values = self._pattern.value[: self._pattern.nonzeros]
         return self.ldl.factorize(values, self._shift) == self.size - self.n_variables

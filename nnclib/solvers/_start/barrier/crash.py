@@ -40,7 +40,7 @@ def _barrier(
         with monitor.during("barrier"):
             return BarrierCrash(qp, monitor).run(guess, is_warm=is_warm)
     finally:  # the test for a saddle must see the slightest curvature
-        qp.kkt.row_emphasis = 1.0
+        qp.kkt.row_emphasis = qp.kkt.stability = 1.0
 
 
 class BarrierCrash:

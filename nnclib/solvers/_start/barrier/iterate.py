@@ -267,17 +267,23 @@ class BarrierIterate(Block):
         return True
 
     @kernel
-    def residual_left(self, is_nonlinear: Flags) -> float:
-        """The worst error that a whole step would leave in a node or a linear side row."""
-        basis, worst = self.workspace.basis, 0.0
-        for row in range(len(self.residual)):
-            is_node = row < basis.n_nodes
-            rows = basis.tree.incidence if is_node else basis.rows
-            own = row if is_node else row - basis.n_nodes
-            if is_node or not is_nonlinear[own]:
-                left = self.residual[row] - rows.row_dot(own, self.step)
-                worst = max(worst, abs(left) * self.row_weight[row])
-        return worst
+    def residuals_left(self, row_shift: Floats, is_nonlinear: Flags) -> tuple[float, float]:
+        """The worst errors that a whole step would leave in the linearised rows, by their cause.
+
+        The first is what the factor's ``row_shift`` withholds, and the second what rounding adds.
+        A nonlinear row may have no price at all, so what is withheld there does not count.
+        """
+        basis, count, withheld, rounded = self.workspace.basis, len(self.x), 0.0, 0.0
+        for j in range(count):
+            self.trial[j] = self.step[j]
+        mended = self.trial_residual
+        basis.multiply(self.trial, mended)
+        for row in range(len(mended)):
+            held, weight = row_shift[row] * self.step[count + row], self.row_weight[row]
+            rounded = max(rounded, abs(self.residual[row] - mended[row] - held) * weight)
+            if row < basis.n_nodes or not is_nonlinear[row - basis.n_nodes]:
+                withheld = max(withheld, abs(held) * weight)
+        return withheld, rounded
 
     @kernel
     def place_trial(self, length: float) -> bool:

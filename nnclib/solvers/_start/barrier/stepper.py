@@ -7,6 +7,7 @@ from nnclib.solvers._evaluation.functions import Point
 from nnclib.solvers._qp.kkt_matrix import FULLY_CONVEX
 from nnclib.solvers._qp.program import ActiveSetQP
 from nnclib.solvers._start.barrier.correctors import Correctors
+from nnclib.solvers._start.barrier.first import FIRST_MU
 from nnclib.solvers._start.barrier.iterate import BarrierIterate
 from nnclib.solvers._start.barrier.regularization import Regularization
 from nnclib.solvers._start.barrier.search import RESIDUAL_WEIGHT, FilterSearch
@@ -16,6 +17,9 @@ from nnclib.solvers._start.start import FLAT
 MU_PER_RESIDUAL = 0.005
 # While they may not be, a target that they have come within this factor of stays as it is.
 NEAR_TARGET = 2.0
+# Steps jam all the same if the prices have far to go. So on a convex quadratic program, after one
+# whose two lengths have a geometric mean below this, the target is so many mean products.
+JAMMED, UNJAMMING = 0.1, 10.0
 # The inertia correction's least value, and its decay.
 LEAST_CORRECTION, CORRECTION_DECAY = 0.1, 4.0
 # A correction that barely suffices gives a huge step, which the bounds cut short. As in Levenberg
@@ -25,9 +29,10 @@ SHORT_STEP, SHORT_STEP_GROWTH, DECAYING_STEP = 0.15, 1.5, 0.9
 # Regularisation holds the prices back, as in the proximal method of multipliers, and rows that
 # barely hold together need large ones. So the rows get more emphasis, by this factor and up to this
 # limit, whenever a whole step would leave this share of their error, unless that is negligible.
-# Only linear rows count: a nonlinear one may have no price at all, and is better held back.
-EMPHASIS_GROWTH, MOST_EMPHASIS = 10.0, 1e3
-WITHHELD, NEGLIGIBLE_RESIDUAL = 0.01, 1e-8
+EMPHASIS_GROWTH, MOST_EMPHASIS = 10.0, 1e4
+LEFT_OVER, NEGLIGIBLE_RESIDUAL = 0.01, 1e-8
+# If it is rounding that leaves it, as among many free variables, the factor also gains stability.
+STABILITY_GROWTH, MOST_STABILITY = 3.2, 100.0
 
 
 class Stepper:
@@ -46,7 +51,7 @@ class Stepper:
         self.regularization = Regularization(self.iterate)
         self._correctors = Correctors(self.iterate)
         self.search = FilterSearch(self.regularization, self._correctors, qp.functions, poll)
-        self.inertia_correction, self.is_regularized = 0.0, False
+        self.inertia_correction, self.is_regularized, self._is_jammed = 0.0, False, False
 
     @property
     def state(self) -> tuple[Floats, ...]:
@@ -105,17 +110,30 @@ class Stepper:
             least_target = max(least_target, (1.0 - search.length) * iterate.mu)
             self.regularization.carry_on(self.inertia_correction, kkt.lack)
         is_unsound = self.is_regularized or self.inertia_correction > 0.0
+        if self._is_jammed:
+            least_target = max(least_target, min(UNJAMMING * iterate.mu, FIRST_MU))
         self._correctors.predict_and_correct(ldl, least_target, not is_unsound)
-        left = iterate.residual_left(self.qp.functions.is_nonlinear)
-        if left > max(WITHHELD * iterate.primal_error, NEGLIGIBLE_RESIDUAL):
-            kkt.row_emphasis = min(EMPHASIS_GROWTH * kkt.row_emphasis, MOST_EMPHASIS)
+        self._adapt_regularization()
         if not (self.qp.functions.has_callbacks or self.inertia_correction):
+            is_short = iterate.primal_step * iterate.dual_step < JAMMED**2
+            self._is_jammed = is_short and iterate.primal_error > NEGLIGIBLE_RESIDUAL
             return search.take_whole_step()
+        self._is_jammed = False
         trial = search.step(ldl, point, max(iterate.mu, self._lag()), is_local=is_unsound)
         if not self.is_regularized and (self.inertia_correction or search.has_backtracked):
             self.is_regularized = True
             self.regularization.begin()
         return trial
+
+    def _adapt_regularization(self) -> None:
+        """Set it for the next factor, by what the step from the last leaves in the rows."""
+        iterate, kkt, is_nonlinear = self.iterate, self.qp.kkt, self.qp.functions.is_nonlinear
+        withheld, rounded = iterate.residuals_left(kkt.row_shift, is_nonlinear)
+        felt = max(LEFT_OVER * iterate.primal_error, NEGLIGIBLE_RESIDUAL)
+        if withheld + rounded > felt:
+            kkt.row_emphasis = min(EMPHASIS_GROWTH * kkt.row_emphasis, MOST_EMPHASIS)
+        if rounded > max(felt, withheld):
+            kkt.stability = min(STABILITY_GROWTH * kkt.stability, MOST_STABILITY)
 
     def _lag(self) -> float:
         primal, dual = self.iterate.mean_primal_error, self.iterate.mean_dual_error
