@@ -120,7 +120,8 @@ def needs_many_pivots(qp: ActiveSetQP) -> bool:
     out = np.flatnonzero(excess > qp.tol * workspace.flow_size)
     width = workspace.upper[out] - workspace.lower[out]
     sizes = np.where(width > 0.0, np.minimum(width, workspace.flow_size), workspace.flow_size)
-    return bool(len(out) + OVERSHOT * (excess[out] / sizes).sum() + MISPRICED * mispriced > FEW_INFEASIBLE)
+    infeasible = len(out) + OVERSHOT * (excess[out] / sizes).sum()
+    return bool(infeasible + MISPRICED * mispriced > FEW_INFEASIBLE)
 
 
 def earlier_optimum(qp: ActiveSetQP, guess: Guess) -> Iterate | None:
