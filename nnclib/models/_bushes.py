@@ -8,7 +8,7 @@ import numpy as np
 
 from nnclib._checks import Flags, Floats, Ints
 from nnclib._jit.block import Block
-from nnclib._jit.kernel import inline_kernel, kernel
+from nnclib._jit.kernel import FloatsOut, IntsOut, inline_kernel, kernel
 from nnclib.models._traffic_case import LEAST_LOAD, TravelTimes
 from nnclib.network import Network
 
@@ -16,11 +16,18 @@ NO_ARC = -1
 
 
 class Bushes(Block):
-    """The flows ``x``, led by the links' totals, and the cheapest routes as last labelled."""
+    """The flows ``x``, led by the links' totals, and the cheapest routes as last labelled.
+
+    A link is charged ``toll + penalty * (flow - limit)``, if that is positive.
+    """
 
     n_origins: int
     x: Floats
-    cost: Floats  # of each link
+    supply: Floats
+    cost: Floats  # of each link, with its charge
+    toll: Floats
+    penalty: Floats
+    limit: Floats
     distance: Floats  # to each node,
     cheapest: Ints  # and the last arc on the way
     _slope: Floats
@@ -31,7 +38,6 @@ class Bushes(Block):
     _link: Ints
     _tail: Ints
     _head: Ints
-    _supply: Floats
     _first_node: Ints  # of each origin
     _root: Ints
     _leaving: Ints  # the arcs by their tails,
@@ -43,16 +49,19 @@ class Bushes(Block):
     _rank: Ints
     _longest: Floats
     _dearest: Ints
+    _queue: Ints
+    _is_queued: Flags
 
     def __init__(
         self, network: Network, link: Ints, first_node: Ints, times: TravelTimes, fixed: Floats
     ) -> None:
         n_links, n_nodes = len(fixed), network.n_nodes
         leaving = n_links + np.argsort(network.tail[n_links:], kind="stable")
-        by_node = "cheapest", "_order", "_rank", "_dearest"
+        by_node = "cheapest", "_order", "_rank", "_dearest", "_queue"
         self._bind(
             n_origins=len(first_node) - 1,
             x=np.zeros(network.n_arcs),
+            limit=network.upper[:n_links].copy(),
             _least=times.least + fixed,
             _rise=times.rise,
             _capacity=times.capacity,
@@ -60,15 +69,16 @@ class Bushes(Block):
             _link=link.astype(np.int64),
             _tail=network.tail,
             _head=network.head,
-            _supply=network.supply,
+            supply=network.supply,
             _first_node=first_node,
             _root=np.flatnonzero(network.supply > 0.0),
             _leaving=leaving,
             _leaving_start=network.tail[leaving].searchsorted(np.arange(n_nodes + 1)),
             _is_in_bush=np.zeros(network.n_arcs, bool),
+            _is_queued=np.zeros(n_nodes, bool),
             _sequence=np.empty(len(leaving), np.int64),
             _sequence_end=np.empty(len(first_node) - 1, np.int64),
-            **{name: np.empty(n_links) for name in ("cost", "_slope")},
+            **{name: np.zeros(n_links) for name in ("cost", "_slope", "toll", "penalty")},
             **{name: np.empty(n_nodes) for name in ("distance", "_longest")},
             **{name: np.empty(n_nodes, np.int64) for name in by_node},
         )
@@ -91,6 +101,11 @@ class Bushes(Block):
         delay = self._rise[link] * load ** self._power[link] if self._rise[link] else 0.0
         self._slope[link] = self._power[link] * delay / (load * self._capacity[link])
         self.cost[link] = self._least[link] + (delay if self.x[link] > 0.0 else 0.0)
+        if self.penalty[link]:
+            charge = self.toll[link] + self.penalty[link] * (self.x[link] - self.limit[link])
+            if charge > 0.0:
+                self.cost[link] += charge
+                self._slope[link] += self.penalty[link]
 
     @inline_kernel
     def _add(self, arc: int, amount: float) -> None:
@@ -103,35 +118,45 @@ class Bushes(Block):
         return self._leaving_start[self._first_node[origin]], self._sequence_end[origin]
 
     @kernel
+    def _find_routes(self, origin: int, cost: Floats, distance: FloatsOut, last: IntsOut) -> None:
+        """The cheapest routes over all of an origin's arcs, by Bellman and Ford's method."""
+        first, end = self._first_node[origin], self._first_node[origin + 1]
+        queue, is_queued, root = self._queue[first:end], self._is_queued, self._root[origin]
+        for node in range(first, end):
+            distance[node], last[node] = np.inf, NO_ARC
+        distance[root], queue[0], taken, added = 0.0, root, 0, 1
+        while taken < added:
+            node, taken = queue[taken % len(queue)], taken + 1
+            is_queued[node] = False
+            for arc in self._leaving[self._leaving_start[node] : self._leaving_start[node + 1]]:
+                head, length = self._head[arc], distance[node] + cost[self._link[arc]]
+                if length < distance[head]:
+                    distance[head], last[head] = length, arc
+                    if not is_queued[head]:
+                        queue[added % len(queue)], is_queued[head], added = head, True, added + 1
+
+    def distances(self, cost: Floats) -> Floats:
+        """From its origin to each node, at these costs of the links."""
+        distance, last = np.empty(len(self.supply)), np.empty(len(self.supply), np.int64)
+        for origin in range(self.n_origins):
+            self._find_routes(origin, cost, distance, last)
+        return distance
+
+    @kernel
     def plant(self, origin: int) -> bool:
         """Send an origin's trips by its cheapest routes. False if some have none."""
-        first, end, root = (
-            self._first_node[origin],
-            self._first_node[origin + 1],
-            self._root[origin],
-        )
-        queue, is_queued, distance = self._order[first:end], self._rank, self.distance
-        for node in range(first, end):
-            distance[node], self.cheapest[node], is_queued[node] = np.inf, NO_ARC, 0
-        distance[root], queue[0], taken, added = 0.0, root, 0, 1
-        while taken < added:  # Bellman and Ford's method
-            node, taken = queue[taken % len(queue)], taken + 1
-            is_queued[node] = 0
-            for arc in self._leaving[self._leaving_start[node] : self._leaving_start[node + 1]]:
-                head, length = self._head[arc], distance[node] + self.cost[self._link[arc]]
-                if length < distance[head]:
-                    distance[head], self.cheapest[head] = length, arc
-                    if not is_queued[head]:
-                        queue[added % len(queue)], is_queued[head], added = head, 1, added + 1
+        first, end = self._first_node[origin], self._first_node[origin + 1]
+        order, distance, root = self._order[first:end], self.distance, self._root[origin]
+        self._find_routes(origin, self.cost, distance, self.cheapest)
         for node in range(first, end):
             if distance[node] == np.inf:
                 return False
             if node != root:
                 self._is_in_bush[self.cheapest[node]] = True
         self._sort(origin)
-        for k in range(len(queue) - 1, 0, -1):
-            arc = self.cheapest[queue[k]]
-            self.x[arc] -= self._supply[queue[k]]
+        for k in range(len(order) - 1, 0, -1):
+            arc = self.cheapest[order[k]]
+            self.x[arc] -= self.supply[order[k]]
             if self._tail[arc] != root:
                 self.x[self.cheapest[self._tail[arc]]] += self.x[arc]
             self.x[self._link[arc]] += self.x[arc]

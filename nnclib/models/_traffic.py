@@ -15,10 +15,13 @@ from nnclib.models._rows import Floats, Names, require
 from nnclib.models._traffic_case import TrafficCase, TravelTimes, as_column, fixed_costs
 from nnclib.models._traffic_start import bush_start
 from nnclib.network import OUTSIDE, Network
-from nnclib.solvers import Objective, Problem, Result, WarmStart
+from nnclib.solvers import Infeasibility, Objective, Problem, Result, WarmStart
 
 MAX_ARCS = 20_000_000
 """The most origins times links. Past it, a model would take tens of gigabytes to solve."""
+
+# With flow limits and no more arcs than this, the solver is as quick from its own start.
+FEW_ARCS = 5000
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -51,7 +54,7 @@ class TrafficEquilibrium:
 
     ``flow_limit`` is a hard limit on each link's flow, or one for all. In ``problem``, the first
     arcs are the links' total flows, which carry the cost. Then each origin has its own copy of
-    the links that it can use, and one side row a link adds the copies up. With no limit or cap,
+    the links that it can use, and one side row a link adds the copies up. With no emissions cap,
     a solve that is given no start takes one from Dial's Algorithm B.
 
     >>> from nnclib import solve
@@ -92,7 +95,8 @@ class TrafficEquilibrium:
             row_names.append(Names(1, lambda _: "the emissions cap"))
         objective = Objective(self._beckmann, jac=self._costs, hess=self._slopes)
         self.problem = Problem(network, objective, constraints, row_names)
-        if len(constraints) == 1 and np.isinf(self._limit).all():
+        is_limited = np.isfinite(self._limit).any()
+        if len(constraints) == 1 and not (is_limited and self._n_arcs <= FEW_ARCS):
             self._as_built = network, objective, self.problem.constraints
             self.problem._own_start = self._start
 
@@ -117,7 +121,9 @@ class TrafficEquilibrium:
             emissions_price=float(price),
         )
 
-    def _start(self, problem: Problem, tol: float, poll: Callable[[], None]) -> WarmStart | None:
+    def _start(
+        self, problem: Problem, tol: float, poll: Callable[[], None]
+    ) -> WarmStart | Infeasibility | None:
         if (problem.network, problem.objective, problem.constraints) != self._as_built:
             return None
         first_node = np.array(self._first_node, np.int64)

@@ -1,4 +1,4 @@
-"""A start for a traffic equilibrium with no limits: flows, a basis and prices from bushes."""
+"""A start for a traffic equilibrium: flows, a basis and prices from bushes."""
 
 from collections.abc import Callable
 
@@ -6,7 +6,8 @@ import numpy as np
 
 from nnclib.linalg import typical_magnitude
 from nnclib.models._bushes import NO_ARC, Bushes
-from nnclib.solvers import Basis, WarmStart
+from nnclib.models._tolls import Tolls
+from nnclib.solvers import Basis, Infeasibility, WarmStart
 
 # No route is to save over this share of tol, in typical link costs. Rounding sets the second limit.
 MARGIN, LEAST_AIM = 1e-2, 1e-13
@@ -14,29 +15,46 @@ MARGIN, LEAST_AIM = 1e-2, 1e-13
 # share of the worst difference.
 SWEEPS, NOTABLE = 12, 0.02
 # The rest is left to the solver once so many growths have not halved that difference.
-PATIENCE = 15
+PATIENCE = 60
+# Each time that so many have not, and a limit is missed, a proof is sought that it must be, and the
+# penalties are set anew.
+TOLL_PATIENCE = 4
 
 
-def bush_start(bushes: Bushes, tol: float, poll: Callable[[], None]) -> WarmStart | None:
-    """None if some trips have no route, or a cost has overflowed."""
+def bush_start(
+    bushes: Bushes, tol: float, poll: Callable[[], None]
+) -> WarmStart | Infeasibility | None:
+    """A start, or weights to prove the limits too tight. None with no route, or on overflow."""
     for origin in range(bushes.n_origins):
         poll()
         if not bushes.plant(origin):
             return None
-    n_links, worst, least, aim, idle = len(bushes.cost), np.inf, np.inf, 0.0, 0
-    while worst > aim and idle < PATIENCE:
-        aim = max(MARGIN * tol, LEAST_AIM) * typical_magnitude(bushes.cost)
-        worst = _improve(bushes, aim, poll)
-        bushes.add_up()
+    tolls, n_links, aim = Tolls(bushes), len(bushes.cost), max(MARGIN * tol, LEAST_AIM)
+    error, least, idle = np.inf, np.inf, 0
+    while error > aim and idle < PATIENCE:
+        typical = typical_magnitude(bushes.cost) or 1.0
+        saving = _improve(bushes, aim * typical, poll) / typical
+        error = max(saving, miss := tolls.update())
         if not np.isfinite(bushes.cost @ bushes.x[:n_links]):
             return None
-        least, idle = (worst, 0) if worst < 0.5 * least else (least, idle + 1)
+        least, idle = (error, 0) if error < 0.5 * least else (least, idle + 1)
+        if idle and idle % TOLL_PATIENCE == 0 and miss > aim:
+            if proof := tolls.certificate(tol):
+                return proof
+            tolls.balance(miss, saving)
+    return _with_basis(bushes)
+
+
+def _with_basis(bushes: Bushes) -> WarmStart:
+    """The totals are basic, even on their limits, and so is each origin's tree of best routes."""
+    n_links, x = len(bushes.cost), bushes.x.copy()
     for origin in range(bushes.n_origins):
         bushes.label(origin)
-    is_basic = np.arange(len(bushes.x)) < n_links
+    x[:n_links] = np.where(bushes.toll > 0.0, bushes.limit, x[:n_links])
+    is_basic = np.arange(len(x)) < n_links
     is_basic[bushes.cheapest[bushes.cheapest != NO_ARC]] = True
     basis = Basis(is_basic, (np.zeros(n_links, bool),), bushes.cheapest == NO_ARC)
-    return WarmStart(bushes.x, basis, (-bushes.cost,), -bushes.distance)
+    return WarmStart(x, basis, (-bushes.cost,), -bushes.distance)
 
 
 def _improve(bushes: Bushes, aim: float, poll: Callable[[], None]) -> float:

@@ -9,14 +9,14 @@ from numpy.typing import ArrayLike
 from nnclib._jit.kernel import finish_compiling
 from nnclib.solvers._evaluation.functions import Functions
 from nnclib.solvers._evaluation.scaled import in_own_units, without_objective
-from nnclib.solvers._kkt.certificates import prove_whole_infeasibility
+from nnclib.solvers._kkt.certificates import prove_by_certificate, prove_whole_infeasibility
 from nnclib.solvers._kkt.residuals import NEAR, Iterate
 from nnclib.solvers._monitor import Monitor
 from nnclib.solvers._options import Crash, Direction, Options
 from nnclib.solvers._problem import Problem
 from nnclib.solvers._qp.program import ActiveSetQP
 from nnclib.solvers._qp.runaway import DIVERGED, follow_ray, growth
-from nnclib.solvers._result import Basis, Result, Status, WarmStart
+from nnclib.solvers._result import Basis, Infeasibility, Result, Status, WarmStart
 from nnclib.solvers._start.choose import choose_start
 from nnclib.solvers._start.guess import Guess
 from nnclib.solvers._start.start import Start
@@ -42,14 +42,16 @@ def solve_with(
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
     with np.errstate(all="ignore"):  # trial points may overflow, and that is handled
-        monitor, early_end = Monitor(options), None
+        monitor, own = Monitor(options), None
         if x0 is None and warm_start is None:
             own = monitor.watch(lambda: _own_start(problem, options, monitor))
-            warm_start, early_end = (None, own) if isinstance(own, Termination) else (own, None)
+            warm_start = own if isinstance(own, WarmStart) else None
         guess = Guess.at(problem.network, x0, warm_start)
         user = Functions(problem, guess.x, monitor.poll)
         monitor.current_x = lambda: user.start.x
-        scaled = monitor.watch(lambda: in_own_units(user)) if early_end is None else early_end
+        early_end = prove_by_certificate(user, own) if isinstance(own, Infeasibility) else own
+        is_over = isinstance(early_end, Termination)
+        scaled = early_end if is_over else monitor.watch(lambda: in_own_units(user))
         functions = scaled if isinstance(scaled, Functions) else user
         guess.complete(functions, warm_start)
         monitor.unit = functions.unit
@@ -66,8 +68,10 @@ def solve_with(
             vars(user).pop("start", None)
 
 
-def _own_start(problem: Problem, options: Options, monitor: Monitor) -> WarmStart | None:
-    """The start that a problem's model offers, unless the user has chosen a crash."""
+def _own_start(
+    problem: Problem, options: Options, monitor: Monitor
+) -> WarmStart | Infeasibility | None:
+    """The start that a problem's model offers, or its proof of none, unless a crash is chosen."""
     if problem._own_start is None or options.crash != Crash.AUTO:
         return None
     monitor.current_x = lambda: np.clip(0.0, problem.network.lower, problem.network.upper)

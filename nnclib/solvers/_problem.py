@@ -104,7 +104,7 @@ class Problem:
     """
 
     # A model may know a better start than a crash. It is given the problem, ``tol`` and a function
-    # that checks the clock, and returns a ``WarmStart`` or None.
+    # that checks the clock, and returns a ``WarmStart``, an ``Infeasibility`` to check, or None.
     _own_start: Callable[["Problem", float, Callable[[], None]], Any] | None = None
 
     def __init__(

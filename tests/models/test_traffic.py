@@ -10,6 +10,7 @@ from nnclib import Problem, solve
 from nnclib.io import read_tntp
 from nnclib.models import EmissionsCap, TrafficCase, TrafficEquilibrium, _traffic_start
 from tests.models.traffic_cases import city
+from tests.solvers.checks import assert_proves_infeasibility
 
 OBJECTIVES = {
     "Braess": 386.00000008,
@@ -113,6 +114,43 @@ def test_the_bushes_leave_the_solver_only_to_confirm_an_equilibrium(seed):
     result = solve(pickle.loads(pickle.dumps(model.problem)))
     assert (result.status, result.barrier_iterations, result.minor_iterations) == ("optimal", 0, 0)
     assert abs(wardrop_gap(case, model.solution(result).flow)) < 1e-7
+
+
+def limited_city(seed, share):
+    """A city with too many arcs for the barrier to be chosen, and one limit on all its links."""
+    case = city(seed, side=12)
+    limit = share * assign(case).flow.max()
+    return case, limit, TrafficEquilibrium(case, flow_limit=limit)
+
+
+@pytest.mark.parametrize("share", [2, 0.8, 0.6])
+@pytest.mark.parametrize("seed", range(3))
+def test_tolls_in_the_bushes_enforce_the_limits(seed, share):
+    case, limit, model = limited_city(seed, share)
+    result = solve(model.problem)
+    solution = model.solution(result)
+    assert (result.status, result.barrier_iterations) == ("optimal", 0)
+    assert result.minor_iterations < 100
+    assert result.fun == pytest.approx(solve(bare(model.problem)).fun, rel=1e-7)
+    assert solution.flow.max() <= limit
+    assert solution.toll.any() == (share < 1)
+    assert abs(wardrop_gap(case, solution.flow, solution.toll)) < 1e-7
+
+
+@pytest.mark.parametrize("share", [0.15, 0.0])
+@pytest.mark.parametrize("seed", range(3))
+def test_tolls_that_keep_growing_prove_the_limits_too_tight(seed, share):
+    problem = limited_city(seed, share)[2].problem
+    result = solve(problem)
+    assert (result.status, result.barrier_iterations + result.minor_iterations) == ("infeasible", 0)
+    assert_proves_infeasibility(problem, result.certificate)
+
+
+def test_a_proof_that_the_model_gets_wrong_is_not_believed(monkeypatch):
+    claim = solve(limited_city(0, 0.15)[2].problem).certificate
+    problem = limited_city(0, 0.8)[2].problem
+    monkeypatch.setattr(problem, "_own_start", lambda *_: claim)
+    assert solve(problem).success
 
 
 def test_the_solver_finishes_what_the_bushes_leave(monkeypatch):

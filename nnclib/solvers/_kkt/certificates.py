@@ -70,6 +70,12 @@ def prove_infeasibility(
     return Termination(Status.INFEASIBLE, message, certificate)
 
 
+def prove_by_certificate(user: Functions, claim: Infeasibility) -> Termination | None:
+    """``infeasible``, if the weights that a model has found, in the user's units, prove it."""
+    row_weights = np.concatenate([[], *claim.constraint_weights])
+    return prove_infeasibility(user, user.start.jacobian, claim.node_weights, row_weights)
+
+
 def prove_by_cut(functions: Functions, potential: Floats) -> Termination | None:
     """``infeasible``, if some level set of these node prices is a cut that lacks capacity."""
     network = functions.problem.network
