@@ -98,6 +98,26 @@ def test_a_load_beyond_the_souths_plants_is_refused_without_a_pivot(data, growth
     assert 0 < lacking < np.sum([*deficit.values()])
 
 
+@pytest.mark.parametrize("spare", [0.002, 0.01, 1.0])
+def test_final_volumes_in_place_of_water_values_leave_few_pivots(data, spare):
+    """With water to spare, most prices are a millionth of the deficit's, which is never paid."""
+    case = brazil.case(data, "south", 2)
+    volume = HydrothermalModel(case).solve().volume
+    floors = [
+        max(volume[r.name][-1] - spare * (r.v_max - r.v_min), r.v_min) for r in case.reservoirs
+    ]
+    lakes = [
+        replace(lake, water_value=0.0, v_final_min=floor)
+        for lake, floor in zip(case.reservoirs, floors, strict=True)
+    ]
+    schedule = HydrothermalModel(case := replace(case, reservoirs=lakes)).solve(time_limit=300)
+    assert schedule.result.success
+    assert schedule.result.minor_iterations < 400
+    assert resimulate(case, vars(schedule), 1e-3).cost == approx(schedule.result.fun)
+    if spare == 1.0:  # as pivots find it
+        assert schedule.result.fun == approx(74780.82, rel=1e-4)
+
+
 def week_of_the_doce(data, cut):
     """Eight small plants in flood, whose power displaces that of one thermal unit."""
     whole = brazil.case(data, "country", cut)

@@ -239,7 +239,7 @@ def test_going_deeper_is_soon_given_up_if_it_does_not_help(monkeypatch):
         return found if len(polished) > 1 else found._replace(error=inf)
 
     def has_a_floor(barrier, point):
-        return max(measure(barrier, point), path.CONVERGED * bool(polished))
+        return max(measure(barrier, point), 2 * path.CONVERGED * bool(polished))
 
     monkeypatch.setattr(crash, "polish", fails_at_first)
     monkeypatch.setattr(Stepper, "measure", has_a_floor)

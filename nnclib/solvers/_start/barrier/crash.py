@@ -19,6 +19,9 @@ from nnclib.solvers._termination import Termination
 USABLE, USABLE_IF_WARM = 1.0, 1e-5
 # Up to this many variables, a proof of infeasibility is left to phase 1, which names fewer rows.
 EXPLAINED_BY_PIVOTS = 5000
+# While the polish ends this many times above its aim, a large barrier goes deeper, so often at
+# most. That tells the held variables from the free far sooner than pivots.
+NEARLY_POLISHED, DEEPER_ROUNDS = 1e4, 3
 # The first trust radius after a barrier that did not converge, and so is not in Newton's basin.
 CAUTIOUS_RADIUS = 0.03
 
@@ -63,12 +66,14 @@ class BarrierCrash:
         best = self._path.best
         if best is None or not best.error < (USABLE_IF_WARM if is_warm else USABLE):
             return None
-        may_go_deeper = best.error <= CONVERGED and len(best.x) > LARGE
+        rounds = DEEPER_ROUNDS if best.error <= CONVERGED and len(best.x) > LARGE else 0
         is_minimum = self._is_minimum(best)
-        found = self._polish(best, CAUTIONS[:-1] if may_go_deeper else CAUTIONS)
-        if may_go_deeper and found.error > 1.0:
-            best = self._deeper(best)
-            is_minimum, found = self._is_minimum(best), self._polish(best, CAUTIONS)
+        found = self._polish(best, CAUTIONS[:-1] if rounds else CAUTIONS)
+        for _ in range(rounds):
+            if found.error <= NEARLY_POLISHED or not (deeper := self._path.go_deeper(self._log)):
+                break
+            best, is_minimum = deeper, self._is_minimum(deeper)
+            found = self._polish(best, CAUTIONS)
         multipliers = best.prices[workspace.basis.n_nodes :] * workspace.row_scale
         cross_over(qp, self._monitor.poll, found, best.curvature_ratio)
         radius = CAUTIOUS_RADIUS if best.error > CONVERGED else WIDEST_RADIUS
@@ -79,12 +84,6 @@ class BarrierCrash:
         qp.move_to(best.x)
         qp.point(best.point)
         return polish(qp, self._monitor.poll, best.prices, ratio, scale, cautions)
-
-    def _deeper(self, best: Snapshot) -> Snapshot:
-        """A step or two more tell the held variables from the free, far sooner than pivots."""
-        self._path.go_deeper(self._log)
-        deeper = self._path.best
-        return deeper if deeper and deeper.error < best.error else best
 
     def _is_minimum(self, best: Snapshot) -> bool:
         """Whether the barrier's own inertia may stand for the test of a saddle point."""

@@ -132,6 +132,13 @@ class BarrierIterate(Block):
         self.measure_rows(activity)
 
     @kernel
+    def rescale(self, factor: float) -> None:
+        """Multiply the ``objective_scale``. The iterate is then to be measured."""
+        self.objective_scale, self.target = self.objective_scale * factor, self.target / factor
+        for j in range(len(self.x)):
+            self.curvature_scale[j] *= factor
+
+    @kernel
     def measure_rows(self, activity: Floats) -> None:
         """Find the residuals at ``x``, where the side rows have this ``activity``."""
         for j in range(len(self.x)):

@@ -18,11 +18,11 @@ CONVERGED = 1e-7
 # The pivots left to do grow as the size times the root of the mean product. So past this many
 # variables it aims lower by the square of the size, down to DEEPEST.
 LARGE, DEEPEST = 3000, 1e-9
-# Asked to go deeper, it aims at this share of the error and the mean product that it has.
-DEEPER = 0.03
+# Asked to go deeper, it takes this share of the objective's scale for the scale.
+DEEPER = 0.01
 # An iteration is idle unless it lowers the error or the violation by this share, or the barrier
 # objective by this share of one product. So many in a row are a stall. Once converged, an
-# iteration must halve the error. Fewer are allowed within this factor of the aim, or beyond it.
+# iteration must halve the error. Fewer are allowed within this factor of the aim, or deeper.
 PROGRESS, IDLE_ITERATIONS, IDLE_NEAR_AIM, NEAR_AIM = 0.05, 10, 2, 3.0
 # An error that grows by this factor has diverged.
 DIVERGED = 1e8
@@ -45,7 +45,7 @@ class CentralPath:
         self._monitor, self.stepper = monitor, Stepper(qp, monitor.poll)
         self.iterate, self._elimination = self.stepper.iterate, Elimination(self.stepper, monitor)
         self._aim = max(CONVERGED / max(len(self.iterate.x) / LARGE, 1.0) ** 2, DEEPEST)
-        self._tolerance, self._point, self._is_beyond_aim = CONVERGED, qp.functions.start, False
+        self._point, self._is_deeper = qp.functions.start, False
         self.best: Snapshot | None = None
 
     def follow(self, point: Point, watch: Callable[[Point], Outcome | None]) -> Outcome | None:
@@ -71,17 +71,20 @@ class CentralPath:
             idle, violation = (0, iterate.violation) if has_progressed else (idle + 1, violation)
         return None
 
-    def go_deeper(self, watch: Callable[[Point], None]) -> None:
-        """``follow`` from where it ended, for a step or two more."""
-        assert self.best is not None
-        self._aim, self._tolerance = DEEPER * self.iterate.mu, DEEPER * self.best.error
-        self._is_beyond_aim = True
+    def go_deeper(self, watch: Callable[[Point], None]) -> Snapshot | None:
+        """Converge once more, for costs that are far smaller. None if that is out of reach.
+
+        The first scale may be that of costs which are never paid, such as a deficit's.
+        """
+        self.stepper.rescale(DEEPER)
+        self._is_deeper = True
         self.follow(self._point, watch)
+        return self.best if self.best and self.best.error <= CONVERGED else None
 
     def _is_over(self, error: float, least_error: float, idle: int) -> bool:
-        is_near = self._is_beyond_aim or least_error <= min(self._tolerance, NEAR_AIM * self._aim)
+        is_near = self._is_deeper or least_error <= min(CONVERGED, NEAR_AIM * self._aim)
         return (
-            (error <= self._tolerance and self.iterate.mu <= self._aim)
+            (error <= CONVERGED and self.iterate.mu <= self._aim)
             or idle >= (IDLE_NEAR_AIM if is_near else IDLE_ITERATIONS)
             or not error < DIVERGED * max(least_error, 1)
         )

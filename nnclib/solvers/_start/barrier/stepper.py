@@ -60,6 +60,11 @@ class Stepper:
         duals = iterate.lower_dual, iterate.upper_dual
         return iterate.x, *duals, iterate.damping, *self.regularization.state
 
+    def rescale(self, factor: float) -> None:
+        """Multiply the objective's scale, in which errors and products are measured."""
+        self.iterate.rescale(factor)
+        self.regularization.row_caution[:] /= factor
+
     def measure(self, point: Point) -> float:
         """Linearise at the iterate's point, and return its error."""
         qp, iterate = self.qp, self.iterate
