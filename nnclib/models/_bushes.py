@@ -18,7 +18,8 @@ NO_ARC = -1
 class Bushes(Block):
     """The flows ``x``, led by the links' totals, and the cheapest routes as last labelled.
 
-    A link is charged ``toll + penalty * (flow - limit)``, if that is positive.
+    A link is charged ``toll + penalty * (flow - limit)``, and ``levy + levy_slope * flow``,
+    each where it is positive.
     """
 
     n_origins: int
@@ -28,6 +29,8 @@ class Bushes(Block):
     toll: Floats
     penalty: Floats
     limit: Floats
+    levy: Floats
+    levy_slope: Floats
     distance: Floats  # to each node,
     cheapest: Ints  # and the last arc on the way
     _slope: Floats
@@ -57,6 +60,7 @@ class Bushes(Block):
     ) -> None:
         n_links, n_nodes = len(fixed), network.n_nodes
         leaving = n_links + np.argsort(network.tail[n_links:], kind="stable")
+        by_link = "cost", "_slope", "toll", "penalty", "levy", "levy_slope"
         by_node = "cheapest", "_order", "_rank", "_dearest", "_queue"
         self._bind(
             n_origins=len(first_node) - 1,
@@ -78,7 +82,7 @@ class Bushes(Block):
             _is_queued=np.zeros(n_nodes, bool),
             _sequence=np.empty(len(leaving), np.int64),
             _sequence_end=np.empty(len(first_node) - 1, np.int64),
-            **{name: np.zeros(n_links) for name in ("cost", "_slope", "toll", "penalty")},
+            **{name: np.zeros(n_links) for name in by_link},
             **{name: np.empty(n_nodes) for name in ("distance", "_longest")},
             **{name: np.empty(n_nodes, np.int64) for name in by_node},
         )
@@ -96,11 +100,15 @@ class Bushes(Block):
 
     @inline_kernel
     def _price(self, link: int) -> None:
-        """``TravelTimes.time`` and its slope, for one link."""
+        """``TravelTimes.time`` and its slope, for one link, with the charges."""
         load = max(self.x[link] / self._capacity[link], LEAST_LOAD)
         delay = self._rise[link] * load ** self._power[link] if self._rise[link] else 0.0
         self._slope[link] = self._power[link] * delay / (load * self._capacity[link])
         self.cost[link] = self._least[link] + (delay if self.x[link] > 0.0 else 0.0)
+        levy = self.levy[link] + self.levy_slope[link] * self.x[link]
+        if levy > 0.0:
+            self.cost[link] += levy
+            self._slope[link] += self.levy_slope[link]
         if self.penalty[link]:
             charge = self.toll[link] + self.penalty[link] * (self.x[link] - self.limit[link])
             if charge > 0.0:

@@ -10,6 +10,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from nnclib.models._bushes import Bushes
 from nnclib.models._emissions import Emissions, EmissionsCap
+from nnclib.models._levy import Levy
 from nnclib.models._routes import Routes
 from nnclib.models._rows import Floats, Names, require
 from nnclib.models._traffic_case import TrafficCase, TravelTimes, as_column, fixed_costs
@@ -20,7 +21,7 @@ from nnclib.solvers import Infeasibility, Objective, Problem, Result, WarmStart
 MAX_ARCS = 20_000_000
 """The most origins times links. Past it, a model would take tens of gigabytes to solve."""
 
-# With flow limits and no more arcs than this, the solver is as quick from its own start.
+# With limits or a cap, and no more arcs than this, the solver is as quick from its own start.
 FEW_ARCS = 5000
 
 
@@ -54,8 +55,8 @@ class TrafficEquilibrium:
 
     ``flow_limit`` is a hard limit on each link's flow, or one for all. In ``problem``, the first
     arcs are the links' total flows, which carry the cost. Then each origin has its own copy of
-    the links that it can use, and one side row a link adds the copies up. With no emissions cap,
-    a solve that is given no start takes one from Dial's Algorithm B.
+    the links that it can use, and one side row a link adds the copies up. A solve that is given no
+    start takes one from Dial's Algorithm B.
 
     >>> from nnclib import solve
     >>> case = TrafficCase(tail=[1, 1], head=[2, 2], capacity=1, free_flow_time=[1, 2], b=1,
@@ -90,13 +91,13 @@ class TrafficEquilibrium:
         constraints = [LinearConstraint(totals, 0.0, 0.0)]
         row_names = [Names(self._n_links, lambda link: f"the total on {self._link_name(link)}")]
         self._emissions = None if emissions_cap is None else Emissions(emissions_cap, case)
-        if self._emissions and emissions_cap and emissions_cap.limit < np.inf:
-            constraints.append(self._cap(self._emissions, emissions_cap.limit))
+        self._most_emitted = np.inf if emissions_cap is None else emissions_cap.limit
+        if self._emissions and self._most_emitted < np.inf:
+            constraints.append(self._cap(self._emissions, self._most_emitted))
             row_names.append(Names(1, lambda _: "the emissions cap"))
         objective = Objective(self._beckmann, jac=self._costs, hess=self._slopes)
         self.problem = Problem(network, objective, constraints, row_names)
-        is_limited = np.isfinite(self._limit).any()
-        if len(constraints) == 1 and not (is_limited and self._n_arcs <= FEW_ARCS):
+        if self._n_arcs > FEW_ARCS or (len(constraints) == 1 and np.isinf(self._limit).all()):
             self._as_built = network, objective, self.problem.constraints
             self.problem._own_start = self._start
 
@@ -128,7 +129,9 @@ class TrafficEquilibrium:
             return None
         first_node = np.array(self._first_node, np.int64)
         bushes = Bushes(problem.network, self._link, first_node, self._times, self._fixed)
-        return bush_start(bushes, tol, poll)
+        emissions, cap = self._emissions, self._most_emitted
+        levy = Levy(bushes, emissions, cap) if emissions and cap < np.inf else None
+        return bush_start(bushes, levy, tol, poll)
 
     def _gap(self, flow: Floats, cost: Floats) -> float:
         if not (np.isfinite(cost) & (cost >= 0))[self.case.is_open].all():

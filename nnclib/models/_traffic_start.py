@@ -6,6 +6,7 @@ import numpy as np
 
 from nnclib.linalg import typical_magnitude
 from nnclib.models._bushes import NO_ARC, Bushes
+from nnclib.models._levy import Levy
 from nnclib.models._tolls import Tolls
 from nnclib.solvers import Basis, Infeasibility, WarmStart
 
@@ -22,9 +23,9 @@ TOLL_PATIENCE = 4
 
 
 def bush_start(
-    bushes: Bushes, tol: float, poll: Callable[[], None]
+    bushes: Bushes, levy: Levy | None, tol: float, poll: Callable[[], None]
 ) -> WarmStart | Infeasibility | None:
-    """A start, or weights to prove the limits too tight. None with no route, or on overflow."""
+    """A start, or weights to prove the limits too tight. None if routes or the cap defeat it."""
     for origin in range(bushes.n_origins):
         poll()
         if not bushes.plant(origin):
@@ -34,18 +35,19 @@ def bush_start(
     while error > aim and idle < PATIENCE:
         typical = typical_magnitude(bushes.cost) or 1.0
         saving = _improve(bushes, aim * typical, poll) / typical
-        error = max(saving, miss := tolls.update())
-        if not np.isfinite(bushes.cost @ bushes.x[:n_links]):
+        miss, excess = tolls.update(), levy.update() if levy else 0.0
+        error = max(saving, miss, excess)
+        if not np.isfinite(excess + bushes.cost @ bushes.x[:n_links]):
             return None
         least, idle = (error, 0) if error < 0.5 * least else (least, idle + 1)
         if idle and idle % TOLL_PATIENCE == 0 and miss > aim:
             if proof := tolls.certificate(tol):
                 return proof
             tolls.balance(miss, saving)
-    return _with_basis(bushes)
+    return _with_basis(bushes, levy)
 
 
-def _with_basis(bushes: Bushes) -> WarmStart:
+def _with_basis(bushes: Bushes, levy: Levy | None) -> WarmStart:
     """The totals are basic, even on their limits, and so is each origin's tree of best routes."""
     n_links, x = len(bushes.cost), bushes.x.copy()
     for origin in range(bushes.n_origins):
@@ -53,8 +55,12 @@ def _with_basis(bushes: Bushes) -> WarmStart:
     x[:n_links] = np.where(bushes.toll > 0.0, bushes.limit, x[:n_links])
     is_basic = np.arange(len(x)) < n_links
     is_basic[bushes.cheapest[bushes.cheapest != NO_ARC]] = True
-    basis = Basis(is_basic, (np.zeros(n_links, bool),), bushes.cheapest == NO_ARC)
-    return WarmStart(x, basis, (-bushes.cost,), -bushes.distance)
+    rows, prices = [np.zeros(n_links, bool)], [-bushes.cost]
+    if levy:
+        rows.append(np.ones(1, bool))
+        prices.append(np.array([-levy.price]))
+    basis = Basis(is_basic, tuple(rows), bushes.cheapest == NO_ARC)
+    return WarmStart(x, basis, tuple(prices), -bushes.distance)
 
 
 def _improve(bushes: Bushes, aim: float, poll: Callable[[], None]) -> float:

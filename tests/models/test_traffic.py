@@ -146,6 +146,37 @@ def test_tolls_that_keep_growing_prove_the_limits_too_tight(seed, share):
     assert_proves_infeasibility(problem, result.certificate)
 
 
+def capped_city(seed, share, **limits):
+    """Emissions are those of the time spent, which the system optimum cuts by a few per cent."""
+    case, factors = city(seed, side=12, load=2), {-1: 1.0}
+    free = assign(case, emissions_cap=EmissionsCap(limit=np.inf, factors=factors))
+    cap = EmissionsCap(limit=share * free.emissions.sum(), factors=factors)
+    return case, TrafficEquilibrium(case, emissions_cap=cap, **limits)
+
+
+@pytest.mark.parametrize("limit", [np.inf, 150])
+@pytest.mark.parametrize("share", [1.5, 0.999, 0.99])
+@pytest.mark.parametrize("seed", range(2))
+def test_a_levy_in_the_bushes_keeps_to_the_cap(seed, share, limit):
+    case, model = capped_city(seed, share, flow_limit=limit)
+    result, plain = solve(model.problem), solve(bare(model.problem))
+    solution = model.solution(result)
+    assert (result.status, result.barrier_iterations) == ("optimal", 0)
+    assert result.fun == pytest.approx(plain.fun, rel=1e-7)
+    assert solution.emissions_price == pytest.approx(model.solution(plain).emissions_price, 1e-3)
+    assert abs(wardrop_gap(case, solution.flow, solution.toll)) < 1e-7
+
+
+def test_a_cap_out_of_reach_is_left_to_the_solver():
+    assert solve(capped_city(0, 0.5)[1].problem).status == "locally_infeasible"
+
+
+def test_limits_are_proved_too_tight_beside_a_cap():
+    result = solve(problem := capped_city(0, 9, flow_limit=5)[1].problem)
+    assert (result.status, result.barrier_iterations + result.minor_iterations) == ("infeasible", 0)
+    assert_proves_infeasibility(problem, result.certificate)
+
+
 def test_a_proof_that_the_model_gets_wrong_is_not_believed(monkeypatch):
     claim = solve(limited_city(0, 0.15)[2].problem).certificate
     problem = limited_city(0, 0.8)[2].problem

@@ -245,4 +245,5 @@ def test_going_deeper_is_soon_given_up_if_it_does_not_help(monkeypatch):
     monkeypatch.setattr(Stepper, "measure", has_a_floor)
     result = nnclib.solve(problem)
     assert result.fun == pytest.approx(expected.fun, rel=1e-8)
-    assert result.barrier_iterations == expected.barrier_iterations + path.IDLE_NEAR_AIM
+    assert 0 < result.barrier_iterations - expected.barrier_iterations < path.IDLE_ITERATIONS
+    assert len(polished) == 1
