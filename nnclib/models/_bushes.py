@@ -50,13 +50,21 @@ class Bushes(Block):
     _sequence_end: Ints
     _order: Ints  # each origin's nodes likewise
     _rank: Ints
+    _needed: Floats
+    _inflow: Floats
     _longest: Floats
     _dearest: Ints
     _queue: Ints
     _is_queued: Flags
 
     def __init__(
-        self, network: Network, link: Ints, first_node: Ints, times: TravelTimes, fixed: Floats
+        self,
+        network: Network,
+        link: Ints,
+        first_node: Ints,
+        times: TravelTimes,
+        fixed: Floats,
+        x: Floats,
     ) -> None:
         n_links, n_nodes = len(fixed), network.n_nodes
         leaving = n_links + np.argsort(network.tail[n_links:], kind="stable")
@@ -64,7 +72,7 @@ class Bushes(Block):
         by_node = "cheapest", "_order", "_rank", "_dearest", "_queue"
         self._bind(
             n_origins=len(first_node) - 1,
-            x=np.zeros(network.n_arcs),
+            x=np.maximum(x, 0.0),
             limit=network.upper[:n_links].copy(),
             _least=times.least + fixed,
             _rise=times.rise,
@@ -83,7 +91,7 @@ class Bushes(Block):
             _sequence=np.empty(len(leaving), np.int64),
             _sequence_end=np.empty(len(first_node) - 1, np.int64),
             **{name: np.zeros(n_links) for name in by_link},
-            **{name: np.empty(n_nodes) for name in ("distance", "_longest")},
+            **{name: np.empty(n_nodes) for name in ("distance", "_needed", "_inflow", "_longest")},
             **{name: np.empty(n_nodes, np.int64) for name in by_node},
         )
         self.add_up()
@@ -109,7 +117,7 @@ class Bushes(Block):
         if levy > 0.0:
             self.cost[link] += levy
             self._slope[link] += self.levy_slope[link]
-        if self.penalty[link]:
+        if self.limit[link] < np.inf:
             charge = self.toll[link] + self.penalty[link] * (self.x[link] - self.limit[link])
             if charge > 0.0:
                 self.cost[link] += charge
@@ -152,28 +160,47 @@ class Bushes(Block):
 
     @kernel
     def plant(self, origin: int) -> bool:
-        """Send an origin's trips by its cheapest routes. False if some have none."""
+        """Make an origin's bush, and send its trips. False if some have no route.
+
+        The bush is the arcs in use, unless they hold a cycle, and the cheapest into other nodes.
+        """
         first, end = self._first_node[origin], self._first_node[origin + 1]
-        order, distance, root = self._order[first:end], self.distance, self._root[origin]
-        self._find_routes(origin, self.cost, distance, self.cheapest)
+        self._find_routes(origin, self.cost, self.distance, self.cheapest)
         for node in range(first, end):
-            if distance[node] == np.inf:
+            if self.distance[node] == np.inf:
                 return False
-            if node != root:
-                self._is_in_bush[self.cheapest[node]] = True
-        self._sort(origin)
-        for k in range(len(order) - 1, 0, -1):
-            arc = self.cheapest[order[k]]
-            self.x[arc] -= self.supply[order[k]]
-            if self._tail[arc] != root:
-                self.x[self.cheapest[self._tail[arc]]] += self.x[arc]
-            self.x[self._link[arc]] += self.x[arc]
-            self._price(self._link[arc])
-        return True
+        arcs = self._leaving[self._leaving_start[first] : self._leaving_start[end]]
+        inflow = self._inflow
+        while True:  # twice at most
+            for node in range(first, end):
+                inflow[node] = 0.0
+            for arc in arcs:
+                inflow[self._head[arc]] += self.x[arc]
+            for arc in arcs:
+                is_only_way = self.cheapest[self._head[arc]] == arc and not inflow[self._head[arc]]
+                self._is_in_bush[arc] = self.x[arc] > 0.0 or is_only_way
+            if self._sort(origin):
+                self._load(origin)
+                return True
+            for arc in arcs:
+                self._add(arc, -self.x[arc])
 
     @kernel
-    def _sort(self, origin: int) -> None:
-        """Put a bush's nodes and arcs in topological order."""
+    def _load(self, origin: int) -> None:
+        """Send the trips. Into each node they split as the flow did, or take the cheapest arc."""
+        needed, inflow, (first, end) = self._needed, self._inflow, self._bush(origin)
+        for node in range(self._first_node[origin], self._first_node[origin + 1]):
+            needed[node] = -self.supply[node]
+        for place in range(end - 1, first - 1, -1):
+            arc = self._sequence[place]
+            head = self._head[arc]
+            share = self.x[arc] / inflow[head] if inflow[head] else 1.0
+            needed[self._tail[arc]] += share * needed[head]
+            self._add(arc, share * needed[head] - self.x[arc])
+
+    @kernel
+    def _sort(self, origin: int) -> bool:
+        """Put a bush's nodes and arcs in topological order. False if it has a cycle."""
         first, end, lacking = self._first_node[origin], self._first_node[origin + 1], self._rank
         count = self._leaving_start[first]
         for node in range(first, end):
@@ -182,6 +209,8 @@ class Bushes(Block):
             lacking[self._head[arc]] += self._is_in_bush[arc]
         self._order[first], added = self._root[origin], first + 1
         for place in range(first, end):
+            if place == added:
+                return False
             node = self._order[place]
             self._rank[node] = place
             for arc in self._leaving[self._leaving_start[node] : self._leaving_start[node + 1]]:
@@ -191,6 +220,7 @@ class Bushes(Block):
                     if not lacking[self._head[arc]]:
                         self._order[added], added = self._head[arc], added + 1
         self._sequence_end[origin] = count
+        return True
 
     @kernel
     def label(self, origin: int) -> None:

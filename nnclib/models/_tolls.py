@@ -10,6 +10,8 @@ from nnclib.models._bushes import Bushes
 from nnclib.models._rows import Floats
 from nnclib.solvers import Infeasibility
 
+# A link is full at this share of its limit.
+FULL = 0.999
 # An excess as large as a link's limit is first charged so many typical costs. A limit counts as at
 # least this share of a typical flow.
 FIRST_PENALTY, LEAST_LIMIT = 20.0, 0.1
@@ -21,12 +23,22 @@ CUTOFFS = 0.9, 0.5, 0.1, 0.0
 
 
 class Tolls:
-    """Sets the charges of planted ``bushes``."""
+    """Sets the charges of ``bushes``. A full link is first charged up to its ``earlier_cost``.
 
-    def __init__(self, bushes: Bushes) -> None:
+    ``stiffness`` is the charge, in typical costs, for an excess as large as the limit.
+    """
+
+    def __init__(self, bushes: Bushes, earlier_cost: Floats) -> None:
         self._bushes, self._links = bushes, np.flatnonzero(bushes.limit < np.inf)
-        self._limit, self._stiffness = bushes.limit[self._links], FIRST_PENALTY
-        self._earlier = np.zeros(len(self._links))
+        self._limit, self.stiffness, self._flow = bushes.limit[self._links], FIRST_PENALTY, 0.0
+        is_full = bushes.x[: len(bushes.cost)] >= FULL * bushes.limit
+        bushes.toll[:] = np.maximum(earlier_cost - bushes.cost, 0.0) * is_full
+        bushes.add_up()
+        self._earlier = bushes.toll[self._links]
+
+    def begin(self) -> None:
+        """Set the penalties, once the bushes are planted."""
+        bushes = self._bushes
         self._flow = typical_magnitude(bushes.x[: len(bushes.cost)])
         size = np.maximum(self._limit, LEAST_LIMIT * self._flow)
         bushes.penalty[self._links] = FIRST_PENALTY * typical_magnitude(bushes.cost) / size
@@ -43,10 +55,10 @@ class Tolls:
     def balance(self, miss: float, saving: float) -> None:
         """Raise the penalties if the limits lag, and lower them if the routes lag far more."""
         factor = 1.0 if miss < saving < ROUTES_LAG * miss else PENALTY_STEP
-        wanted = self._stiffness * factor if miss >= saving else self._stiffness / factor
+        wanted = self.stiffness * factor if miss >= saving else self.stiffness / factor
         stiffness = min(max(wanted, LEAST_PENALTY), MOST_PENALTY)
-        self._bushes.penalty[:] *= stiffness / self._stiffness
-        self._stiffness = stiffness
+        self._bushes.penalty[:] *= stiffness / self.stiffness
+        self.stiffness = stiffness
         self._bushes.add_up()
 
     def certificate(self, tol: float) -> Infeasibility | None:

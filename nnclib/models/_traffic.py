@@ -56,7 +56,7 @@ class TrafficEquilibrium:
     ``flow_limit`` is a hard limit on each link's flow, or one for all. In ``problem``, the first
     arcs are the links' total flows, which carry the cost. Then each origin has its own copy of
     the links that it can use, and one side row a link adds the copies up. A solve that is given no
-    start takes one from Dial's Algorithm B.
+    ``x0`` takes its start from Dial's Algorithm B, which begins at any warm start.
 
     >>> from nnclib import solve
     >>> case = TrafficCase(tail=[1, 1], head=[2, 2], capacity=1, free_flow_time=[1, 2], b=1,
@@ -123,15 +123,18 @@ class TrafficEquilibrium:
         )
 
     def _start(
-        self, problem: Problem, tol: float, poll: Callable[[], None]
+        self, problem: Problem, earlier: WarmStart, tol: float, poll: Callable[[], None]
     ) -> WarmStart | Infeasibility | None:
         if (problem.network, problem.objective, problem.constraints) != self._as_built:
             return None
-        first_node = np.array(self._first_node, np.int64)
-        bushes = Bushes(problem.network, self._link, first_node, self._times, self._fixed)
-        emissions, cap = self._emissions, self._most_emitted
-        levy = Levy(bushes, emissions, cap) if emissions and cap < np.inf else None
-        return bush_start(bushes, levy, tol, poll)
+        layout = problem.network, self._link, np.array(self._first_node, np.int64)
+        bushes = Bushes(*layout, self._times, self._fixed, np.asarray(earlier.x))
+        link_prices, *cap_price = earlier.constraint_prices or (np.zeros(self._n_links),)
+        levy = None
+        if self._emissions and self._most_emitted < np.inf:
+            price = max(-float(np.sum(cap_price)), 0.0)
+            levy = Levy(bushes, self._emissions, self._most_emitted, price)
+        return bush_start(bushes, levy, -np.asarray(link_prices), tol, poll)
 
     def _gap(self, flow: Floats, cost: Floats) -> float:
         if not (np.isfinite(cost) & (cost >= 0))[self.case.is_open].all():

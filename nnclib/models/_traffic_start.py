@@ -7,6 +7,7 @@ import numpy as np
 from nnclib.linalg import typical_magnitude
 from nnclib.models._bushes import NO_ARC, Bushes
 from nnclib.models._levy import Levy
+from nnclib.models._rows import Floats
 from nnclib.models._tolls import Tolls
 from nnclib.solvers import Basis, Infeasibility, WarmStart
 
@@ -23,20 +24,24 @@ TOLL_PATIENCE = 4
 
 
 def bush_start(
-    bushes: Bushes, levy: Levy | None, tol: float, poll: Callable[[], None]
+    bushes: Bushes, levy: Levy | None, earlier_cost: Floats, tol: float, poll: Callable[[], None]
 ) -> WarmStart | Infeasibility | None:
     """A start, or weights to prove the limits too tight. None if routes or the cap defeat it."""
+    if levy:
+        levy.charge()
+    tolls = Tolls(bushes, earlier_cost)
     for origin in range(bushes.n_origins):
         poll()
         if not bushes.plant(origin):
             return None
-    tolls, n_links, aim = Tolls(bushes), len(bushes.cost), max(MARGIN * tol, LEAST_AIM)
+    tolls.begin()
+    n_links, aim = len(bushes.cost), max(MARGIN * tol, LEAST_AIM)
     error, least, idle = np.inf, np.inf, 0
     while error > aim and idle < PATIENCE:
         typical = typical_magnitude(bushes.cost) or 1.0
         saving = _improve(bushes, aim * typical, poll) / typical
         miss, excess = tolls.update(), levy.update() if levy else 0.0
-        error = max(saving, miss, excess)
+        error = max(saving, tolls.stiffness * miss, excess)
         if not np.isfinite(excess + bushes.cost @ bushes.x[:n_links]):
             return None
         least, idle = (error, 0) if error < 0.5 * least else (least, idle + 1)

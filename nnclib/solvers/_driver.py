@@ -9,16 +9,17 @@ from numpy.typing import ArrayLike
 from nnclib._jit.kernel import finish_compiling
 from nnclib.solvers._evaluation.functions import Functions
 from nnclib.solvers._evaluation.scaled import in_own_units, without_objective
-from nnclib.solvers._kkt.certificates import prove_by_certificate, prove_whole_infeasibility
+from nnclib.solvers._kkt.certificates import prove_whole_infeasibility
 from nnclib.solvers._kkt.residuals import NEAR, Iterate
 from nnclib.solvers._monitor import Monitor
 from nnclib.solvers._options import Crash, Direction, Options
 from nnclib.solvers._problem import Problem
 from nnclib.solvers._qp.program import ActiveSetQP
 from nnclib.solvers._qp.runaway import DIVERGED, follow_ray, growth
-from nnclib.solvers._result import Basis, Infeasibility, Result, Status, WarmStart
+from nnclib.solvers._result import Basis, Result, Status, WarmStart
 from nnclib.solvers._start.choose import choose_start
 from nnclib.solvers._start.guess import Guess
+from nnclib.solvers._start.offered import offered_start
 from nnclib.solvers._start.start import Start
 from nnclib.solvers._termination import Termination
 
@@ -42,16 +43,15 @@ def solve_with(
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
     with np.errstate(all="ignore"):  # trial points may overflow, and that is handled
-        monitor, own = Monitor(options), None
-        if x0 is None and warm_start is None:
-            own = monitor.watch(lambda: _own_start(problem, options, monitor))
-            warm_start = own if isinstance(own, WarmStart) else None
-        guess = Guess.at(problem.network, x0, warm_start)
+        monitor, guess, own = Monitor(options), Guess.at(problem.network, x0, warm_start), None
+        if problem._own_start and x0 is None and options.crash == Crash.AUTO:
+            own = offered_start(problem, guess, warm_start, monitor, options.tol)
+        if isinstance(own, WarmStart):
+            guess, warm_start = Guess.at(problem.network, None, own), own
         user = Functions(problem, guess.x, monitor.poll)
         monitor.current_x = lambda: user.start.x
-        early_end = prove_by_certificate(user, own) if isinstance(own, Infeasibility) else own
-        is_over = isinstance(early_end, Termination)
-        scaled = early_end if is_over else monitor.watch(lambda: in_own_units(user))
+        is_over = isinstance(own, Termination)
+        scaled = own if is_over else monitor.watch(lambda: in_own_units(user))
         functions = scaled if isinstance(scaled, Functions) else user
         guess.complete(functions, warm_start)
         monitor.unit = functions.unit
@@ -66,16 +66,6 @@ def solve_with(
         finally:  # break the reference cycles, so that the next solve reuses this memory
             del monitor.current_x, monitor.minor_iterations, monitor.best, functions.start
             vars(user).pop("start", None)
-
-
-def _own_start(
-    problem: Problem, options: Options, monitor: Monitor
-) -> WarmStart | Infeasibility | None:
-    """The start that a problem's model offers, or its proof of none, unless a crash is chosen."""
-    if problem._own_start is None or options.crash != Crash.AUTO:
-        return None
-    monitor.current_x = lambda: np.clip(0.0, problem.network.lower, problem.network.upper)
-    return problem._own_start(problem, options.tol, monitor.poll)
 
 
 class _Solve:

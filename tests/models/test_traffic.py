@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.optimize import LinearConstraint, brentq
 
-from nnclib import Problem, solve
+from nnclib import Problem, WarmStart, solve
 from nnclib.io import read_tntp
 from nnclib.models import EmissionsCap, TrafficCase, TrafficEquilibrium, _traffic_start
 from tests.models.traffic_cases import city
@@ -182,6 +182,32 @@ def test_a_proof_that_the_model_gets_wrong_is_not_believed(monkeypatch):
     problem = limited_city(0, 0.8)[2].problem
     monkeypatch.setattr(problem, "_own_start", lambda *_: claim)
     assert solve(problem).success
+
+
+@pytest.mark.parametrize("limit", [np.inf, 80])
+def test_the_bushes_take_up_a_warm_start(limit, monkeypatch):
+    case, improve, rounds = city(0, side=12), _traffic_start._improve, []
+    first = solve(TrafficEquilibrium(case, flow_limit=limit).problem)
+    model = TrafficEquilibrium(case := replace(case, trips=1.0001 * case.trips), flow_limit=limit)
+    monkeypatch.setattr(_traffic_start, "_improve", lambda *a: rounds.append(1) or improve(*a))
+    cold, n_cold = solve(model.problem), len(rounds)
+    warm = solve(model.problem, warm_start=first)
+    solution = model.solution(warm)
+    assert (warm.status, warm.barrier_iterations) == ("optimal", 0)
+    assert abs(wardrop_gap(case, solution.flow, solution.toll)) < 1e-7
+    assert 0 < len(rounds) - n_cold < n_cold
+    rounds.clear()
+    assert solve(model.problem, warm_start=cold).x.tolist() == cold.x.tolist()
+    assert not rounds
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_bushes_mend_a_warm_start_that_is_full_of_cycles(seed):
+    model = TrafficEquilibrium(case := town(seed))
+    x = np.random.default_rng(seed).uniform(-5, 30, model.problem.network.n_arcs)
+    result = solve(model.problem, warm_start=WarmStart(x), tol=1e-9)
+    assert result.success
+    assert abs(wardrop_gap(case, model.solution(result).flow)) < 1e-7
 
 
 def test_the_solver_finishes_what_the_bushes_leave(monkeypatch):
