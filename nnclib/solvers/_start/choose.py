@@ -27,8 +27,10 @@ Way = Callable[[ActiveSetQP, Monitor, Guess], Start | Termination | None]
 
 # Below this many variables pivoting is as fast as the barrier, and stays nearer the start.
 FEW_VARIABLES = 150
-# An x0 this nearly feasible is a choice of local optimum, which the barrier would leave.
+# An x0 this nearly feasible is a choice of local optimum, which a cold barrier would leave.
 CHOSEN = 1e-4
+# A warm one may end above such a point by this share of its cost, as neighbouring optima differ.
+UPHILL = 1e-4
 # With this many variables, or with nonlinear rows, pivots mend no warm start as fast as a barrier.
 MANY_VARIABLES = 4000
 # A warm start this infeasible is too far off for pivots, or for Newton's method.
@@ -53,9 +55,18 @@ def choose_start(
 
 
 def _few_pivots(qp: ActiveSetQP, monitor: Monitor, guess: Guess) -> Start | None:
-    """The earlier basis, unless mending it would take longer than a barrier."""
+    """The given basis or point, unless mending it would take longer than a barrier."""
     start = _start_pivoting(qp, monitor, guess)
     return None if needs_many_pivots(qp) else start
+
+
+def _descending_barrier(
+    qp: ActiveSetQP, monitor: Monitor, guess: Guess
+) -> Start | Termination | None:
+    """The warm barrier from a feasible point, unless it ends at a local optimum that costs more."""
+    first, start = qp.functions.start, warm_barrier(qp, monitor, guess)
+    is_uphill = isinstance(start, Start) and qp.point().fun > first.fun + UPHILL * abs(first.fun)
+    return None if is_uphill else start
 
 
 def _start_pivoting(qp: ActiveSetQP, monitor: Monitor, guess: Guess) -> Start:
@@ -99,6 +110,8 @@ def _quick_ways(qp: ActiveSetQP, options: Options, guess: Guess) -> list[Way]:
     if guess.x is None:
         return [cold_barrier]
     violation = max(qp.primal_residuals(functions.start))
+    if guess.basic is None and violation <= CHOSEN and size >= MANY_VARIABLES:
+        return [_descending_barrier] if functions.nonlinear else [_few_pivots, _descending_barrier]
     if guess.basic is None or guess.prices is None:
         return [cold_barrier] if violation > (CHOSEN if guess.basic is None else STALE) else []
     prices = guess.all_prices(qp.workspace.row_scale)

@@ -55,19 +55,18 @@ def start_warm(qp: ActiveSetQP, iterate: BarrierIterate, guess: Guess) -> Point 
 
     Each variable leaves its bound by the target over the reduced cost that holds it there, or by
     the target's root. If it is the rows that have changed, rather than the costs, the damping
-    and the duals then take up what they can of the dual error.
+    and the duals then take up what they can of the dual error. Missing prices are fitted.
     """
-    assert guess.prices is not None
     if (point := _place(qp, iterate, 0.0)) is None:
         return None
     workspace, scale = qp.workspace, _objective_scale(iterate, point)
     n_nodes, count = workspace.basis.n_nodes, len(iterate.x)
-    row_prices = guess.prices / workspace.row_scale
+    row_prices = (0.0 if guess.prices is None else guess.prices) / workspace.row_scale
     iterate.prices[n_nodes:] = np.where(
         row_prices, row_prices, TOKEN_PRICE * scale / workspace.flow_size
     )
     workspace.set_gradient(point.gradient)
-    if guess.node_prices is not None:
+    if guess.node_prices is not None and guess.prices is not None:
         iterate.prices[:n_nodes] = guess.node_prices
     elif not _fit_prices(qp, iterate, point, guess.basic, scale / iterate.size**2):
         return None
@@ -82,7 +81,8 @@ def start_warm(qp: ActiveSetQP, iterate: BarrierIterate, guess: Guess) -> Point 
     error *= 1.0 if iterate.projects_duals else UNPROJECTED_WEIGHT
     mu = min(max(error, LEAST_WARM_MU), FIRST_MU)
     margins = mu / (np.abs(reduced) * iterate.size * (room <= np.minimum(below, above)))
-    _move_inside(iterate, 0, np.minimum(margins, min(np.sqrt(mu), MARGIN)))
+    widest = MARGIN_OF_GUESS if guess.prices is None else MARGIN
+    _move_inside(iterate, 0, np.minimum(margins, min(np.sqrt(mu), widest)))
     qp.move_to(iterate.x)
     if not (point := qp.point()).is_finite:
         return None

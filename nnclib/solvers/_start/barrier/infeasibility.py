@@ -60,6 +60,8 @@ class InfeasibilityTest:
         if not self._may_restore:
             return None
         qp, minima, self._may_restore = self._qp, [], False
+        if max(qp.primal_residuals(qp.functions.start)) <= qp.tol:
+            return None
         for start, has_guess in (qp.functions.start.x, self._has_guess), (self._iterate.x, True):
             self._next_margin = 0.0
             with self._monitor.during("elastic"):
