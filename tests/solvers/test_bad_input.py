@@ -160,6 +160,17 @@ def test_the_users_own_exceptions_pass_through(kind, calls, crash):
     assert caught.value is error
 
 
+def test_a_stop_iteration_passes_through_every_stage_of_the_barrier():
+    def solve_failing_at(call):
+        count = iter(range(call))
+        objective = Objective(lambda x: (x**4).sum(), lambda x: 4 * x**3 + 0 * next(count))
+        return solve(objective, crash="barrier")
+
+    for call in range(solve_failing_at(999).evaluations.jac):
+        with pytest.raises(StopIteration):
+            solve_failing_at(call)
+
+
 def read_only(values):
     array = np.array(values, float)
     array.flags.writeable = False

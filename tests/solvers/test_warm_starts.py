@@ -158,10 +158,10 @@ def newton_steps(monkeypatch):
     """For each step from an earlier optimum, whether a bound ended it, and its residual."""
     steps, record = [], polish._Progress.record
 
-    def noted(progress, error):
+    def noted(progress, error, point):
         if (own := progress._steps)._leaves_saddles:
             steps.append((own._was_blocked, own.violation / own.workspace.flow_size))
-        return record(progress, error)
+        return record(progress, error, point)
 
     monkeypatch.setattr(polish._Progress, "record", noted)
     return steps

@@ -5,7 +5,7 @@ Kunisch, 2002). It then holds those that have met a bound, and releases those wh
 has the wrong sign, so one factorisation of the KKT matrix stands for any number of pivots.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 
@@ -63,12 +63,9 @@ def polish(
         aim, floor = _aim(qp), qp.floors.cost_scales(first).attainable
         first_error = steps.measure(aim, floor)
         best = best or steps.snapshot(np.inf, first)
-        progress = _Progress(steps, first_error, min(best.error, first_error))
-        for error, point in _newton(qp, poll, steps, first_error, floor):
-            if progress.record(error):
-                best = steps.snapshot(error, point)
-            if progress.is_over:
-                break
+        progress = _Progress(steps, first_error, best)
+        _newton(qp, poll, steps, progress, floor)
+        best = progress.best
         if best.error <= max(FAILED * first_error, 1.0):
             break
     assert best is not None
@@ -76,16 +73,17 @@ def polish(
 
 
 class _Progress:
-    """Judges the steps of one attempt, which must beat the ``least`` error known."""
+    """Judges the steps of one attempt, and keeps the ``best`` point of all attempts."""
 
-    def __init__(self, steps: ActiveSetSteps, error: float, least: float) -> None:
-        self._steps, self._error, self._least, self._changes = steps, error, least, steps.changes
+    def __init__(self, steps: ActiveSetSteps, error: float, best: Polished) -> None:
+        self._steps, self.error, self.best, self._changes = steps, error, best, steps.changes
+        self._least = min(best.error, error)
         self._runaway = RUNAWAY * max(steps.violation, steps.workspace.flow_size)
         self._count = self._idle = 0
         self.is_over = False
 
-    def record(self, error: float) -> bool:
-        """Note a step that left this error, and say if its point is the one to keep."""
+    def record(self, error: float, point: Point) -> None:
+        """Note a step that left this error at this point."""
         steps, least = self._steps, self._least
         if steps.correction:
             least = np.inf  # the error grows on the way downhill
@@ -94,10 +92,11 @@ class _Progress:
         )
         has_gained = error < 0.5 * least or 2 * steps.changes < self._changes
         self._count, self._idle = self._count + 1, 0 if has_gained else self._idle + 1
-        is_spent = self._count >= MOST_STEPS and not error < 0.5 * self._error
+        is_spent = self._count >= MOST_STEPS and not error < 0.5 * self.error
         self.is_over = error <= 1.0 or is_spent or is_lost or self._idle >= PATIENCE
-        self._error, self._least, self._changes = error, min(least, error), steps.changes
-        return error < least or error <= 1.0
+        self.error, self._least, self._changes = error, min(least, error), steps.changes
+        if error < least or error <= 1.0:
+            self.best = steps.snapshot(error, point)
 
 
 def _aim(qp: ActiveSetQP) -> float:
@@ -118,10 +117,14 @@ def _load_hessian(qp: ActiveSetQP, point: Point, prices: Floats) -> None:
 
 
 def _newton(
-    qp: ActiveSetQP, poll: Callable[[], None], steps: ActiveSetSteps, error: float, floor: Floats
-) -> Iterator[tuple[float, Point]]:
-    """The error and the point after each step, while functions are finite and models convex."""
-    is_stale, is_creeping = True, False
+    qp: ActiveSetQP,
+    poll: Callable[[], None],
+    steps: ActiveSetSteps,
+    progress: _Progress,
+    floor: Floats,
+) -> None:
+    """Step until the attempt is over, a function has no value, or a model is not convex."""
+    error, is_stale, is_creeping = progress.error, True, False
     while True:
         poll()
         if is_stale:
@@ -134,7 +137,9 @@ def _newton(
             return
         _linearize(qp, point)
         earlier, error = error, steps.measure(_aim(qp), floor)
-        yield error, point
+        progress.record(error, point)
+        if progress.is_over:
+            return
         is_slow, is_short = error > FAST * earlier, qp.functions.has_callbacks and FAST * error > 1
         is_creeping = is_slow and not steps.changes and steps.primal_error < error
         if is_stale := bool(steps.changes or is_slow or is_short or steps.correction):

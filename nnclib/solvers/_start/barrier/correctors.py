@@ -82,7 +82,7 @@ class Correctors(Block):
             if iterate.upper_inverse[j]:
                 dual = iterate.upper_dual[j] + iterate.dual_step * iterate.upper_change[j]
                 predicted += max(dual, 0.0) * (upper[j] - x[j] - move)
-        for j in range(len(x)):
+        for j in range(len(x)):  # here and below, a loop for each side runs in vector registers
             fall = -iterate.step[j] * iterate.lower_inverse[j]
             iterate.lower_change[j] = iterate.lower_dual[j] * second_order(fall, is_sound)
         for j in range(len(x)):
