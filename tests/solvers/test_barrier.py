@@ -7,8 +7,8 @@ from numpy import inf
 from scipy.optimize import LinearConstraint, NonlinearConstraint, linprog
 
 import nnclib
-from benchmarks.instances import gas_network
-from nnclib import Network, Problem, Quadratic, WarmStart
+from benchmarks.instances import gas_network, lattice
+from nnclib import Network, Objective, Problem, Quadratic, WarmStart
 from nnclib.solvers._start.barrier import crash, path
 from nnclib.solvers._start.barrier.stepper import Stepper
 from tests.solvers import checks
@@ -228,6 +228,37 @@ def test_rounding_among_many_free_variables_does_not_keep_the_barrier_going(seed
     assert (result.status, result.minor_iterations) == ("optimal", 0)
     assert result.fun == pytest.approx(np.sort(cost[cost > 0]) @ taken, rel=1e-8)
     assert result.barrier_iterations < 25
+
+
+def two_way_lattice(side, seed):
+    """A network that some flow within its limits fits, that flow, and costs."""
+    rng, (_, one, other) = np.random.default_rng(seed), lattice(side)
+    tail, head = np.r_[one, other], np.r_[other, one]
+    flow = (upper := rng.uniform(5, 20, len(tail))) * rng.uniform(0, 0.5, len(tail))
+    network = Network(tail, head, np.bincount(tail, flow) - np.bincount(head, flow), 0, upper)
+    return network, flow, rng.uniform(1, 10, len(tail))
+
+
+@pytest.mark.parametrize("share", [1.0, 0.25])
+def test_one_curved_row_over_all_the_arcs_is_not_held_to_one_arcs_size(share):
+    network, flow, cost = two_way_lattice(30, 0)
+    ball = NonlinearConstraint(lambda x: (x * x).sum(), -inf, share * flow @ flow, jac="auto")
+    result = nnclib.solve(Problem(network, Quadratic(cost), [ball]))
+    priced = Quadratic(cost, -2 * result.constraint_prices[0][0])
+    assert result.success
+    assert result.barrier_iterations < 25
+    assert priced.fun(result.x) == pytest.approx(nnclib.solve(Problem(network, priced)).fun)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_step_cut_back_on_a_convex_objective_leaves_newtons_method_as_it_is(seed):
+    network, _, cost = two_way_lattice(40, seed)
+    entropy = Objective(lambda x: cost @ x + (x + 1e-9) @ np.log(x + 1e-9), jac="auto")
+    result = nnclib.solve(Problem(network, entropy))
+    fall = result.node_prices[network.tail] - result.node_prices[network.head]
+    assert result.success
+    assert result.barrier_iterations < 100
+    assert result.x == pytest.approx(np.minimum(np.exp(fall - cost - 1), network.upper), abs=1e-4)
 
 
 def test_going_deeper_is_soon_given_up_if_it_does_not_help(monkeypatch):

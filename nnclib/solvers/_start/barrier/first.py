@@ -29,6 +29,8 @@ SUPPLY_SHARE = 0.3
 WIDEST_RANGE, LOCAL_REACH = 10.0, 2.0
 # A range of over this many typical flows says nothing of its rows.
 NO_RANGE = 1e6
+# The terms of a nonlinear row stray together, so its size is at least their sum over this.
+LONG_ROW = 30.0
 # The share of its size by which a variable starts inside its bounds, and that if it was given.
 MARGIN, MARGIN_OF_GUESS = 0.5, 0.1
 # Multipliers of exactly 0 would hide the pattern of the rows' Hessians.
@@ -139,7 +141,7 @@ def _place(qp: ActiveSetQP, iterate: BarrierIterate, margin: float) -> Point | N
     qp.load_rows(point)
     workspace.update_scales()
     x[n_arcs:] = point.activity * workspace.row_scale
-    _size_rows(iterate)
+    _size_rows(iterate, qp.functions.is_nonlinear)
     _move_inside(iterate, n_arcs, np.full(len(x) - n_arcs, margin))
     return point
 
@@ -207,17 +209,20 @@ def _limit_by_rows(rows: SparseRows, forced: Floats, ranges: Floats, carried: Fl
 
 
 @kernel
-def _size_rows(iterate: BarrierIterate) -> None:
-    """Give each row, and its slack, the size of its largest term."""
+def _size_rows(iterate: BarrierIterate, is_nonlinear: Flags) -> None:
+    """Give each row, and its slack, the size of its largest term, or more if many are curved."""
     workspace, basis = iterate.workspace, iterate.workspace.basis
     for row in range(len(iterate.row_weight)):
         is_node = row < basis.n_nodes
         rows = basis.tree.incidence if is_node else basis.rows
-        own, largest = row if is_node else row - basis.n_nodes, 0.0
+        own, largest, total = row if is_node else row - basis.n_nodes, 0.0, 0.0
         for at in range(rows.start[own], rows.start[own + 1]):
             j = rows.index[at]
             if j < basis.n_arcs and workspace.lower[j] < workspace.upper[j]:
-                largest = max(largest, abs(rows.value[at]) * iterate.size[j])
+                term = abs(rows.value[at]) * iterate.size[j]
+                largest, total = max(largest, term), total + term
+        if not is_node and is_nonlinear[own]:
+            largest = max(largest, total / LONG_ROW)
         largest = largest if largest > 0.0 else workspace.flow_size
         iterate.row_weight[row] = 1.0 / largest
         if not is_node:

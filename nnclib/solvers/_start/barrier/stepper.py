@@ -41,7 +41,7 @@ class Stepper:
     On nonconvex problems the inertia is corrected, only where the Hessian lacks dominance, and a
     filter line search judges each step. The target stays fixed, as in Fiacco and McCormick's
     method, while the residuals lag behind it (Nocedal, Wächter and Waltz, 2009). Once a step has
-    been corrected or cut back, each variable gets a ``Regularization`` of its own.
+    been corrected, or cut back among nonlinear rows, each variable gets its own ``Regularization``.
     """
 
     def __init__(self, qp: ActiveSetQP, poll: Callable[[], None]) -> None:
@@ -125,7 +125,8 @@ class Stepper:
             return search.take_whole_step()
         self._is_jammed = False
         trial = search.step(ldl, point, max(iterate.mu, self._lag()), is_local=is_unsound)
-        if not self.is_regularized and (self.inertia_correction or search.has_backtracked):
+        has_strayed = search.has_backtracked and bool(self.qp.functions.nonlinear)
+        if not self.is_regularized and (self.inertia_correction or has_strayed):
             self.is_regularized = True
             self.regularization.begin()
         return trial
