@@ -15,6 +15,7 @@ from benchmarks.instances import (
 from nnclib.models import TrafficEquilibrium
 from nnclib.solvers._start.barrier import crash
 from tests.models.traffic_cases import city
+from tests.solvers.test_barrier_restoration import short_lake
 
 
 def timed(benchmark, problem, **options):
@@ -71,3 +72,23 @@ def test_variant(benchmark, case, variant):
 
 def test_traffic_equilibrium(benchmark):
     timed(benchmark, TrafficEquilibrium(city(0, side=30, load=3)).problem)
+
+
+@pytest.mark.parametrize("start", ["cold", "warm"])
+def test_traffic_with_limits(benchmark, start):
+    first, second = (city(0, side=30, load=load) for load in (1.0, 1.02))
+    earlier = nnclib.solve(TrafficEquilibrium(first, flow_limit=60).problem)
+    options = {"warm_start": earlier} if start == "warm" else {}
+    timed(benchmark, TrafficEquilibrium(second, flow_limit=60).problem, **options)
+
+
+def test_pla_from_a_feasible_plan(benchmark):
+    problem = hydrothermal("M48")
+    idle = nnclib.Quadratic(0 * problem.objective.cost)
+    plan = nnclib.solve(nnclib.Problem(problem.network, idle, problem.constraints))
+    timed(benchmark, problem, x0=plan.x)
+
+
+def test_pla_locally_infeasible(benchmark):
+    result = benchmark.pedantic(nnclib.solve, (short_lake(0.1),), rounds=7, warmup_rounds=1)
+    assert result.status == "locally_infeasible"
