@@ -54,9 +54,11 @@ class Tolls:
 
     def balance(self, miss: float, saving: float) -> None:
         """Raise the penalties if the limits lag, and lower them if the routes lag far more."""
-        factor = 1.0 if miss < saving < ROUTES_LAG * miss else PENALTY_STEP
-        wanted = self.stiffness * factor if miss >= saving else self.stiffness / factor
-        stiffness = min(max(wanted, LEAST_PENALTY), MOST_PENALTY)
+        stiffness = self.stiffness
+        if miss >= saving:
+            stiffness = min(stiffness * PENALTY_STEP, MOST_PENALTY)
+        elif saving >= ROUTES_LAG * miss:
+            stiffness = max(stiffness / PENALTY_STEP, LEAST_PENALTY)
         self._bushes.penalty[:] *= stiffness / self.stiffness
         self.stiffness = stiffness
         self._bushes.add_up()

@@ -55,12 +55,12 @@ class BarrierCrash:
 
     def run(self, guess: Guess, *, is_warm: bool) -> Start | Termination | None:
         """Leave a point and a basis in the QP. None if the steps got nowhere."""
-        qp, workspace, has_guess = self._qp, self._qp.workspace, guess.x is not None
+        qp, workspace = self._qp, self._qp.workspace
         if is_warm:
             first = start_warm(qp, self._iterate, guess)
         else:
-            first = start_cold(qp, self._iterate, has_guess)
-        if first and (end := self._converge(first, has_guess)):
+            first = start_cold(qp, self._iterate, guess.x is not None)
+        if first and (end := self._converge(first)):
             is_small = len(self._iterate.x) <= EXPLAINED_BY_PIVOTS
             return None if is_small and end.status == Status.INFEASIBLE else end
         best = self._path.best
@@ -91,9 +91,9 @@ class BarrierCrash:
             return False
         return self._path.stepper.is_convex(best.curvature_ratio)
 
-    def _converge(self, first: Point, has_guess: bool) -> Termination | None:
+    def _converge(self, first: Point) -> Termination | None:
         """Follow the path to its end, or to a verdict that the rows cannot be met."""
-        test = InfeasibilityTest(self._qp, self._monitor, self._iterate, has_guess)
+        test = InfeasibilityTest(self._qp, self._monitor, self._iterate)
 
         def watch(point: Point) -> Termination | None:
             self._log(point)

@@ -24,10 +24,8 @@ DIVERGING_STEPS, RESTORED_BY_PIVOTS = 3, 2000
 class InfeasibilityTest:
     """Watches the ``iterate`` of a barrier on the QP's problem."""
 
-    def __init__(
-        self, qp: ActiveSetQP, monitor: Monitor, iterate: BarrierIterate, has_guess: bool
-    ) -> None:
-        self._qp, self._monitor, self._iterate, self._has_guess = qp, monitor, iterate, has_guess
+    def __init__(self, qp: ActiveSetQP, monitor: Monitor, iterate: BarrierIterate) -> None:
+        self._qp, self._monitor, self._iterate = qp, monitor, iterate
         self._next_margin, self._n_diverging = 0.0, 0
         self._may_restore = bool(qp.functions.nonlinear) and len(iterate.x) > RESTORED_BY_PIVOTS
 
@@ -54,15 +52,15 @@ class InfeasibilityTest:
     def _restore(self) -> Termination | None:
         """None if the rows can be met after all, or that stays unclear. It is tried only once.
 
-        The violation may have several minima, so it is minimised from the barrier's start and from
-        where that has come to.
+        The violation may have several minima, so it is minimised from well inside the bounds and
+        from where the barrier has come to.
         """
         if not self._may_restore:
             return None
         qp, minima, self._may_restore = self._qp, [], False
         if max(qp.primal_residuals(qp.functions.start)) <= qp.tol:
             return None
-        for start, has_guess in (qp.functions.start.x, self._has_guess), (self._iterate.x, True):
+        for start, has_guess in (qp.functions.start.x, False), (self._iterate.x, True):
             self._next_margin = 0.0
             with self._monitor.during("elastic"):
                 end = ElasticBarrier(qp, self._monitor, start, self._prove_if_due).run(has_guess)
