@@ -19,7 +19,7 @@ class Bushes(Block):
     """The flows ``x``, led by the links' totals, and the cheapest routes as last labelled.
 
     A link is charged ``toll + penalty * (flow - limit)``, and ``levy + levy_slope * flow``,
-    each where it is positive.
+    each where it is positive. The ``x`` given, which may be all 0, is moved in place.
     """
 
     n_origins: int
@@ -72,7 +72,7 @@ class Bushes(Block):
         by_node = "cheapest", "_order", "_rank", "_dearest", "_queue"
         self._bind(
             n_origins=len(first_node) - 1,
-            x=np.maximum(x, 0.0),
+            x=x,
             limit=network.upper[:n_links].copy(),
             _least=times.least + fixed,
             _rise=times.rise,

@@ -103,9 +103,9 @@ class Problem:
     its rows.
     """
 
-    # A model may know a better start than a crash. It is given the problem, the user's warm start
-    # or one of zeros, ``tol`` and a function that checks the clock. It returns a ``WarmStart``, an
-    # ``Infeasibility`` to check, or None.
+    # A model may know a better start than a crash. It is given the problem, a ``WarmStart`` whose
+    # ``x`` it moves in place, ``tol`` and a function that checks the clock. It returns a
+    # ``WarmStart``, an ``Infeasibility`` to check, or None.
     _own_start: Callable[["Problem", Any, float, Callable[[], None]], Any] | None = None
 
     def __init__(

@@ -237,6 +237,21 @@ def test_a_chosen_crash_and_the_time_limit_come_before_the_bushes():
     assert solve(problem, time_limit=0).status == "time_limit"
 
 
+def test_a_solve_stopped_in_the_bushes_keeps_their_flows(monkeypatch):
+    model, improve, rounds = TrafficEquilibrium(city(0)), _traffic_start._improve, iter(range(99))
+
+    def is_interrupted(*arguments):
+        if next(rounds) == 4:
+            raise KeyboardInterrupt
+        return improve(*arguments)
+
+    monkeypatch.setattr(_traffic_start, "_improve", is_interrupted)
+    stopped = solve(model.problem)
+    assert stopped.status == "interrupted"
+    assert 0 <= model.solution(stopped).relative_gap < 1e-2
+    assert solve(model.problem, warm_start=stopped).success
+
+
 def test_the_gap_measures_a_point_that_is_no_equilibrium():
     case = town(0)
     model = TrafficEquilibrium(case)

@@ -15,19 +15,25 @@ from nnclib.solvers._termination import Termination
 def offered_start(
     problem: Problem, guess: Guess, given: Result | WarmStart | None, monitor: Monitor, tol: float
 ) -> WarmStart | Termination | None:
-    """What the model makes of the start ``given``. None if it cannot help, or that is optimal."""
-    user, offer, guess = Functions(problem, guess.x, monitor.poll), problem._own_start, copy(guess)
+    """What the model makes of the start ``given``. None if it cannot help, or that is optimal.
+
+    If it ends the solve, the ``guess`` is moved to the flows that it had come to.
+    """
+    user, offer, whole = Functions(problem, guess.x, monitor.poll), problem._own_start, copy(guess)
     assert offer is not None
-    guess.complete(user, given)
-    start, nodes, rows = user.start, guess.node_prices, guess.prices
-    monitor.current_x = lambda: start.x
+    whole.complete(user, given)
+    x, nodes, rows = user.start.x.copy(), whole.node_prices, whole.prices
+    monitor.current_x = lambda: x
     try:
         if nodes is not None and rows is not None:
-            residuals = check_kkt(start, nodes, rows, tol)
+            residuals = check_kkt(user.start, nodes, rows, tol)
             if max(residuals.primal, residuals.dual) <= tol:
                 return None
-        earlier = WarmStart(start.x, constraint_prices=None if rows is None else user.split(rows))
+        earlier = WarmStart(x, constraint_prices=None if rows is None else user.split(rows))
         found = monitor.watch(lambda: offer(problem, earlier, tol, monitor.poll))
-        return prove_by_certificate(user, found) if isinstance(found, Infeasibility) else found
+        end = prove_by_certificate(user, found) if isinstance(found, Infeasibility) else found
+        if isinstance(end, Termination):
+            guess.x = x
+        return end
     finally:
         del user.start  # a reference cycle
