@@ -21,7 +21,7 @@ from nnclib.solvers import Infeasibility, Objective, Problem, Result, WarmStart
 MAX_ARCS = 20_000_000
 """The most origins times links. Past it, a model would take tens of gigabytes to solve."""
 
-# With limits or a cap, and no more arcs than this, the solver is as quick from its own start.
+# Up to this many arcs, the barrier meets limits or a cap as quickly as the bushes do.
 FEW_ARCS = 5000
 
 
@@ -56,7 +56,8 @@ class TrafficEquilibrium:
     ``flow_limit`` is a hard limit on each link's flow, or one for all. In ``problem``, the first
     arcs are the links' total flows, which carry the cost. Then each origin has its own copy of
     the links that it can use, and one side row a link adds the copies up. A solve that is given no
-    ``x0`` takes its start from Dial's Algorithm B, which begins at any warm start.
+    ``x0`` takes its start from Dial's Algorithm B, which begins at any warm start. With limits or a
+    cap, only a problem of over 5,000 arcs does.
 
     >>> from nnclib import solve
     >>> case = TrafficCase(tail=[1, 1], head=[2, 2], capacity=1, free_flow_time=[1, 2], b=1,

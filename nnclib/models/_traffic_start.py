@@ -1,6 +1,7 @@
 """A start for a traffic equilibrium: flows, a basis and prices from bushes."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -47,7 +48,8 @@ def bush_start(
         least, idle = (error, 0) if error < 0.5 * least else (least, idle + 1)
         if idle and idle % TOLL_PATIENCE == 0 and miss > aim:
             if proof := tolls.certificate(tol):
-                return proof
+                no_cap = (np.zeros(1),) if levy else ()
+                return replace(proof, constraint_weights=(*proof.constraint_weights, *no_cap))
             tolls.balance(miss, saving)
     return _with_basis(bushes, levy)
 

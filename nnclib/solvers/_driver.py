@@ -43,15 +43,16 @@ def solve_with(
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
     with np.errstate(all="ignore"):  # trial points may overflow, and that is handled
-        monitor, guess, own = Monitor(options), Guess.at(problem.network, x0, warm_start), None
-        if problem._own_start and x0 is None and options.crash == Crash.AUTO:
-            own = offered_start(problem, guess, warm_start, monitor, options.tol)
-        if isinstance(own, WarmStart):
-            guess, warm_start = Guess.at(problem.network, None, own), own
+        monitor, guess, offer = Monitor(options), Guess.at(problem.network, x0, warm_start), None
         user = Functions(problem, guess.x, monitor.poll)
+        if problem._own_start and x0 is None and options.crash == Crash.AUTO:
+            offer = offered_start(user, warm_start, monitor, options.tol)
+        if offer:
+            guess, warm_start = Guess.at(problem.network, None, offer.start), offer.start
+            user.start = user.at(np.asarray(offer.start.x))
         monitor.current_x = lambda: user.start.x
-        is_over = isinstance(own, Termination)
-        scaled = own if is_over else monitor.watch(lambda: in_own_units(user))
+        ended = offer.end if offer else None
+        scaled = monitor.watch(lambda: ended or in_own_units(user))
         functions = scaled if isinstance(scaled, Functions) else user
         guess.complete(functions, warm_start)
         monitor.unit = functions.unit

@@ -11,11 +11,11 @@ from nnclib.solvers._evaluation.functions import Functions, Point
 from nnclib.solvers._problem import Problem, Quadratic
 
 
-class ElasticProblem:
+class ElasticFunctions(Functions):
     """Minimises the sum of the nonlinear rows' violations, each times its weight.
 
-    The arcs of ``functions`` are the given ones, in the solver's units, and then one for each bound
-    of a nonlinear row. Its side rows are the given ones in the order of ``rows``.
+    Its arcs are the given ones, in the solver's units, and then one for each bound of a nonlinear
+    row. Its side rows are the given ones in the order of ``rows``.
     """
 
     def __init__(self, given: Functions, weights: Floats, start: Floats) -> None:
@@ -37,7 +37,11 @@ class ElasticProblem:
                 NonlinearConstraint(self._fun, lower, upper, jac=self._jac, hess=self._hess),
             ],
         )
-        self.functions = Functions(problem, np.append(self._last.x, none), given.domain.poll)
+        super().__init__(problem, np.append(self._last.x, none), given.domain.poll)
+
+    @property
+    def has_hessians(self) -> bool:
+        return self._given.has_hessians
 
     def given_point(self, x: Floats) -> Point:
         """The given problem's point among these flows. The last is kept, with its values."""

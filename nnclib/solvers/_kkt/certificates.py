@@ -71,12 +71,8 @@ def prove_infeasibility(
 
 
 def prove_by_certificate(user: Functions, claim: Infeasibility) -> Termination | None:
-    """``infeasible``, if the weights that a model has found, in the user's units, prove it.
-
-    Constraints after the last that it weighs count for nothing.
-    """
-    given = np.concatenate([[], *claim.constraint_weights])
-    row_weights = np.pad(given, (0, len(user.lower) - len(given)))
+    """``infeasible``, if the weights that a model has found, in the user's units, prove it."""
+    row_weights = np.concatenate([[], *claim.constraint_weights])
     return prove_infeasibility(user, user.start.jacobian, claim.node_weights, row_weights)
 
 

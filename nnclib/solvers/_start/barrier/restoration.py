@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nnclib._checks import Floats
-from nnclib.solvers._evaluation.elastic import ElasticProblem
+from nnclib.solvers._evaluation.elastic import ElasticFunctions
 from nnclib.solvers._evaluation.functions import Point
 from nnclib.solvers._monitor import Monitor
 from nnclib.solvers._options import Options
@@ -38,8 +38,8 @@ class ElasticBarrier:
 
     def __init__(self, qp: ActiveSetQP, monitor: Monitor, start: Floats, prove: Proof) -> None:
         self._qp, self._monitor, self._prove = qp, monitor, prove
-        self._elastic = ElasticProblem(qp.functions, qp.workspace.row_scale, start)
-        self._own = ActiveSetQP(self._elastic.functions, Options(), monitor, None)
+        self._elastic = ElasticFunctions(qp.functions, qp.workspace.row_scale, start)
+        self._own = ActiveSetQP(self._elastic, Options(), monitor, None)
         self._own.kkt.budget, self._path = np.inf, CentralPath(self._own, monitor)
         self._least: Minimum | None = None
         self._least_doubt = MOST_DOUBT
