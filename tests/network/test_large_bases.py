@@ -157,7 +157,7 @@ def test_factors_grow_under_compiled_code_and_in_copies():
 
 
 def test_a_long_factorisation_is_polled_and_survives_interruption():
-    network, side = lattice(70)
+    network, side = lattice(110)
     basis = PartitionedBasis(network, side)
 
     def interrupt():
@@ -217,3 +217,26 @@ def test_weights_that_fall_during_the_choice_leave_every_row_a_pivot(seed):
     basis.select(np.argsort(-weights), -np.sort(-weights), 1e-6)
     assert (basis.basic_variables() < network.n_arcs).all()
     assert_solves(basis, matrix_of(network, side))
+
+
+@pytest.mark.parametrize(("n_spare", "n_repeated"), [(0, 0), (300, 0), (0, 40), (300, 40)])
+def test_dense_fronts_find_the_rank_of_a_mesh_with_spare_columns_and_repeated_rows(
+    n_spare, n_repeated
+):
+    """A diagonally dominant matrix has full rank, and each row made a copy of another costs one."""
+    rng, side = np.random.default_rng(n_spare + n_repeated), 14
+    path = sp.diags_array([1.0, 1.0], offsets=[-1, 1], shape=(side, side))
+    matrix = sp.csr_array(sp.kronsum(sp.kronsum(path, path), path))
+    matrix.data, size = rng.uniform(-1, 1, matrix.nnz), side**3
+    matrix = matrix + 7 * sp.eye_array(size)
+    spare = sp.random_array((size, n_spare), density=2 / size, random_state=rng)
+    rows, pairs = np.arange(size), rng.choice(size, (2, n_repeated), replace=False)
+    rows[pairs[0]] = pairs[1]
+    matrix = sp.csc_array(sp.hstack([matrix, spare], "csr")[rows])
+    basis = WorkingBasis(size, "lu", size + n_spare)
+    assert basis.factorize(matrix.T, 0.0) == size - n_repeated
+    with_units = sp.hstack([matrix, -sp.eye_array(size, format="csc")[:, ::-1]], "csc")
+    square, right = with_units[:, basis.source], rng.normal(size=size)
+    for solve, factored in (basis.solve, square), (basis.solve_transpose, square.T):
+        solve(found := SparseVector.from_dense(right))
+        assert_allclose(factored @ found.value, right, atol=1e-9 * np.abs(found.value).max())

@@ -114,6 +114,8 @@ class ActiveMatrix(Block):
     rows: Lists
     columns: Lists
     count: Ints
+    n_rows: int
+    n_columns: int
     _pivot_row: Floats
     _seen_by: Ints
 
@@ -134,9 +136,16 @@ class ActiveMatrix(Block):
         self.columns.space.ensure(entries + SPARE * columns.n_rows)
 
     @kernel
+    def provide(self) -> None:
+        """Make the room that was last lacking."""
+        self.rows.provide(self.n_rows)
+        self.columns.provide(self.n_columns)
+
+    @kernel
     def load(self, columns: SparseRows) -> None:
         """Become the matrix whose columns are the rows of ``columns``."""
         rows, lists = self.rows, self.columns
+        self.n_rows, self.n_columns = columns.n_columns, columns.n_rows
         rows.used = lists.used = 0
         for row in range(columns.n_columns):
             rows.room[row] = SPARE

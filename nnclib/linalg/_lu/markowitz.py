@@ -1,65 +1,46 @@
-"""Sparse LU by Markowitz's rule with threshold pivoting, on square or wide matrices."""
+"""The search for pivots: Markowitz's rule with threshold pivoting, or a fixed order of rows."""
 
 import numpy as np
 
 from nnclib._checks import Flags, Floats
 from nnclib._jit.block import Block
-from nnclib._jit.kernel import inline_kernel, kernel, separate_kernel
+from nnclib._jit.kernel import inline_kernel, kernel
 from nnclib.linalg._buckets import Buckets
 from nnclib.linalg._lu.active_matrix import ActiveMatrix
-from nnclib.linalg._lu.dense_tail import DenseTail
-from nnclib.linalg._lu.factors import Factors
 from nnclib.linalg._lu.row_order import RowOrder
 from nnclib.linalg._lu.stability import PivotRule
-from nnclib.linalg._pacer import Pacer
-from nnclib.linalg._sparse import SparseRows
 
 # Looking at more of the shortest rows, or columns, than this buys little sparsity (Suhl and Suhl).
 LINES_SEARCHED = 2
 # Rows and columns longer than this are filed together.
 LONGEST_FILED = 1023
-# The rest is stored densely once the best pivot updates this share of it, and so many entries.
-DENSE_SHARE, LEAST_DENSE_UPDATE = 0.02, 400
-# A fixed order is sought once the best pivot updates so many entries, if so many rows are left.
-LEAST_ORDERED_UPDATE, LEAST_ORDERED_ROWS = 64, 1000
-# Fill is then confined to fronts, so the rest is stored densely only from this share.
-ORDERED_DENSE_SHARE = 0.2
-# Reaching a row or a column, and filing it again, costs as much as touching so many entries.
-WORK_PER_LINE = 30
 UNKNOWN = -1.0
 
 
-class Elimination(Block):
-    """The search for pivots. Rows and columns are filed by length while they may hold one."""
+class PivotSearch(Block):
+    """Rows and columns are filed by length while they may hold a pivot.
 
+    Once an ``order`` has been chosen, its rows come first, from the place ``next``.
+    """
+
+    order: RowOrder
+    next: int
+    n_dropped: int  # rows of which only rounding was left
+    _passed: int  # how many rows before the next are delayed
     _rule: PivotRule
-    _tail: DenseTail
-    _is_dense: bool
-    _n_rows: int
-    _rows_left: int
-    _columns_left: int
-    _order: RowOrder
-    _wants_order: bool
-    _has_sought_order: bool
-    _next: int  # the place in the order,
-    _passed: int  # and how many rows before it are delayed
     _active: ActiveMatrix
-    _pacer: Pacer
     _shortest_rows: Buckets
     _shortest_columns: Buckets
     _row_is_filed: Flags
     _column_is_filed: Flags
     _largest: Floats  # of a row's weighted entries that may be pivots
 
-    def __init__(self, most_rows: int, most_columns: int, capacity: int, pacer: Pacer) -> None:
-        rule = PivotRule(most_rows, most_columns)
-        active = ActiveMatrix(most_rows, most_columns, capacity)
+    def __init__(self, active: ActiveMatrix, rule: PivotRule) -> None:
+        most_rows, most_columns = len(active.rows.length), len(active.count)
         self._bind(
-            _order=RowOrder(active, most_rows),
+            order=RowOrder(active, most_rows),
             _rule=rule,
-            _tail=DenseTail(most_rows, most_columns, rule, pacer),
             _active=active,
-            _pacer=pacer,
             _shortest_rows=Buckets(most_rows, min(most_columns, LONGEST_FILED)),
             _shortest_columns=Buckets(most_columns, min(most_rows, LONGEST_FILED)),
             _row_is_filed=np.empty(most_rows, bool),
@@ -68,95 +49,53 @@ class Elimination(Block):
         )
 
     @kernel
-    def factorize(
-        self, columns: SparseRows, weights: Floats, smallest_pivot: float, factors: Factors
-    ) -> None:
-        """Pivot in every row that can, choosing among the columns if there are more than rows.
-
-        ``weights`` is empty, or asks for a well-conditioned choice that favours heavy columns.
-        """
-        active = self._active
-        active.make_room(columns)
-        factors.begin(columns.n_columns, False)
-        self._start(columns, weights, smallest_pivot)
-        while not self._advance(factors):
-            if self._wants_order:
-                self._order.choose(factors.size)
-                self._wants_order, self._has_sought_order = False, True
-            active.rows.provide(columns.n_columns)
-            active.columns.provide(columns.n_rows)
-            factors.provide()
-            self._pacer.spend(0.0)
-        if self._is_dense:
-            self._tail.factorize(active, columns.n_rows, factors)
-
-    @separate_kernel
-    def _start(self, columns: SparseRows, weights: Floats, smallest_pivot: float) -> None:
-        self._active.load(columns)
-        self._rule.start(columns, weights, smallest_pivot)
-        self._n_rows = self._rows_left = columns.n_columns
-        self._columns_left = columns.n_rows
-        self._is_dense = self._wants_order = self._has_sought_order = False
-        self._next = self._passed = self._order.count = 0
+    def start(self) -> None:
+        """File the whole of a matrix that has just been loaded."""
+        self.next = self._passed = self.order.count = self.n_dropped = 0
         self._shortest_rows.clear()
         self._shortest_columns.clear()
-        for row in range(columns.n_columns):
+        for row in range(self._active.n_rows):
             self._row_is_filed[row] = False
-            self._file_row(row)
-        for column in range(columns.n_rows):
+            self.file_row(row)
+        for column in range(self._active.n_columns):
             self._column_is_filed[column] = False
-            self._file_column(column)
+            self.file_column(column)
 
-    @separate_kernel
-    def _advance(self, factors: Factors) -> bool:
-        """Pivot until nothing sparse is left, and return True, or until Python is needed."""
-        active = self._active
-        while not self._pacer.is_due():
+    @inline_kernel
+    def find(self) -> tuple[int, int]:
+        """The next pivot's row and column, or -1 twice if there is none."""
+        while True:
             row, column = self._follow_order()
             if row < 0:
                 row, column = self._search()
-            if row < 0:
-                if self._recall_delayed():
-                    continue
-                return True
-            active.purge(column)
-            down, across = active.columns.length[column], active.rows.length[row]
-            area = self._rows_left * self._columns_left
-            share = ORDERED_DENSE_SHARE if self._order.count else DENSE_SHARE
-            self._is_dense = down * across > max(share * area, LEAST_DENSE_UPDATE)
-            if self._is_dense:
-                return True
-            is_filling = (down - 1) * (across - 1) > LEAST_ORDERED_UPDATE
-            if is_filling and self._rows_left > LEAST_ORDERED_ROWS and not self._has_sought_order:
-                self._wants_order = True
-                return False
-            if active.lacks_room(row, column) | factors.lacks_room(down, across):
-                return False
-            self._eliminate(row, column, factors)
-        return False
+            if row >= 0 or not self._recall_delayed():
+                return row, column
 
     @inline_kernel
-    def _file_row(self, row: int) -> None:
+    def file_row(self, row: int) -> None:
         """File a row that has changed."""
-        self._unfile_row(row)
+        self.unfile_row(row)
         self._shortest_rows.insert(row, min(self._active.rows.length[row], LONGEST_FILED))
         self._row_is_filed[row], self._largest[row] = True, UNKNOWN
 
     @inline_kernel
-    def _unfile_row(self, row: int) -> None:
+    def unfile_row(self, row: int) -> None:
+        """Take a row out of the search."""
         if self._row_is_filed[row]:
             self._shortest_rows.remove(row)
             self._row_is_filed[row] = False
 
     @inline_kernel
-    def _file_column(self, column: int) -> None:
-        self._unfile_column(column)
+    def file_column(self, column: int) -> None:
+        """File a column that has changed, unless it is empty."""
+        self.unfile_column(column)
         if self._active.count[column] > 0:
             self._shortest_columns.insert(column, min(self._active.count[column], LONGEST_FILED))
             self._column_is_filed[column] = True
 
     @inline_kernel
-    def _unfile_column(self, column: int) -> None:
+    def unfile_column(self, column: int) -> None:
+        """Take a column out of the search."""
         if self._column_is_filed[column]:
             self._shortest_columns.remove(column)
             self._column_is_filed[column] = False
@@ -167,9 +106,9 @@ class Elimination(Block):
         if not self._rule.relax():
             return False
         is_left = False
-        for row in range(self._n_rows):
+        for row in range(self._active.n_rows):
             if self._active.rows.length[row] > 0:
-                self._file_row(row)
+                self.file_row(row)
                 is_left = True
         return is_left
 
@@ -229,7 +168,7 @@ class Elimination(Block):
                     if cost < best_cost or (cost == best_cost and share > best_share):
                         best, best_cost, best_share = (row, column), cost, share
             if not is_usable:  # until it changes, only the search of its rows can find it
-                self._unfile_column(column)
+                self.unfile_column(column)
             searched += is_usable
             column = following if searched else self._shortest_columns.smallest()
         row, searched = self._shortest_rows.smallest(), 0
@@ -255,9 +194,9 @@ class Elimination(Block):
         Those only fill in. Once they would make a large dense block, their small entries are put
         down to the columns' scales, and the floors are lowered.
         """
-        active, rows, order = self._active, self._active.rows, self._order
-        while self._next < order.count:
-            row = order.rows[self._next]
+        active, rows, order = self._active, self._active.rows, self.order
+        while self.next < order.count:
+            row = order.rows[self.next]
             if rows.length[row] >= 0 and self._measure_anew(row) > 0.0:
                 best, least, best_share = -1, np.inf, 0.0
                 for at in range(rows.start[row], rows.start[row] + rows.length[row]):
@@ -270,58 +209,21 @@ class Elimination(Block):
                 return row, best
             if rows.length[row] >= 0:
                 self._set_aside(row)
-            self._next, self._passed = self._next + 1, self._passed + (rows.length[row] > 0)
+            self.next, self._passed = self.next + 1, self._passed + (rows.length[row] > 0)
             if self._passed**2 > order.count and self._recall_delayed():
-                self._next = self._passed = 0
+                self.next = self._passed = 0
         return -1, -1
 
     @kernel
     def _set_aside(self, row: int) -> None:
         """Delay a row that has no pivot now, or drop it if only rounding is left of it."""
         rows, largest = self._active.rows, 0.0
-        self._unfile_row(row)
+        self.unfile_row(row)
         for at in range(rows.start[row], rows.start[row] + rows.length[row]):
             largest = max(largest, abs(rows.pool.value[at]))
         if not largest > self._rule.rounding[row]:
             for at in range(rows.start[row], rows.start[row] + rows.length[row]):
                 self._active.count[rows.pool.index[at]] -= 1
-                self._file_column(rows.pool.index[at])
+                self.file_column(rows.pool.index[at])
             rows.length[row] = -1
-            self._rows_left -= 1
-
-    @kernel
-    def _eliminate(self, pivot_row: int, pivot_column: int, factors: Factors) -> None:
-        active, rows, lists = self._active, self._active.rows, self._active.columns
-        upper, n_targets = factors.upper_rows, lists.length[pivot_column] - 1
-        pivot = rows.pop(pivot_row, rows.find(pivot_row, pivot_column))
-        factors.open_pivot(pivot_row, pivot_column, pivot)
-        for at in range(rows.start[pivot_row], rows.start[pivot_row] + rows.length[pivot_row]):
-            column, ratio = rows.pool.index[at], rows.pool.value[at] / pivot
-            active.count[column] -= 1
-            if ratio != 0.0:
-                factors.append(upper, column, ratio)
-                active.scatter(column, ratio, n_targets)
-        self._unfile_row(pivot_row)
-        self._unfile_column(pivot_column)
-        rows.length[pivot_row], active.count[pivot_column] = -1, 0
-        self._rows_left, self._columns_left = self._rows_left - 1, self._columns_left - 1
-        first, last = upper.start[factors.rank - 1], upper.start[factors.rank]
-        for k in range(lists.start[pivot_column], lists.start[pivot_column] + n_targets + 1):
-            row = lists.pool.index[k]
-            place = rows.find(row, pivot_column)
-            if place < 0:
-                continue
-            entry = rows.pop(row, place)
-            if entry != 0.0:
-                factors.append(factors.lower_columns, row, entry)
-                active.subtract(row, entry, upper.index[first:last])
-                self._rule.grow_row(row, entry / pivot, pivot_row)
-            self._pacer.work += 3 * rows.length[row] + WORK_PER_LINE
-            self._file_row(row)
-        lists.length[pivot_column] = 0
-        for at in range(first, last):
-            column = upper.index[at]
-            active.unscatter(column)
-            self._file_column(column)
-            self._rule.grow_column(column, upper.value[at], pivot_column)
-        self._pacer.work += WORK_PER_LINE * (last - first + 1)
+            self.n_dropped += 1

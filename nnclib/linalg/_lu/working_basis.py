@@ -9,8 +9,8 @@ import numpy as np
 from nnclib._checks import Flags, Floats, Ints
 from nnclib._jit.block import Block
 from nnclib._jit.kernel import inline_kernel, kernel, separate_kernel
+from nnclib.linalg._lu.elimination import Elimination
 from nnclib.linalg._lu.factors import Factors
-from nnclib.linalg._lu.markowitz import Elimination
 from nnclib.linalg._lu.product_form import PreassignedPivots
 from nnclib.linalg._lu.room import Room
 from nnclib.linalg._pacer import Pacer
