@@ -8,6 +8,7 @@ from nnclib.solvers._evaluation.functions import Point
 from nnclib.solvers._monitor import Monitor
 from nnclib.solvers._qp.program import ActiveSetQP
 from nnclib.solvers._start.barrier.elimination import Elimination
+from nnclib.solvers._start.barrier.inflation import InflationTest
 from nnclib.solvers._start.barrier.stepper import Stepper
 
 Outcome = TypeVar("Outcome")
@@ -44,6 +45,7 @@ class CentralPath:
     def __init__(self, qp: ActiveSetQP, monitor: Monitor) -> None:
         self._monitor, self.stepper = monitor, Stepper(qp, monitor.poll)
         self.iterate, self._elimination = self.stepper.iterate, Elimination(self.stepper, monitor)
+        self._inflation = InflationTest(self.stepper)
         self._aim = max(CONVERGED / max(len(self.iterate.x) / LARGE, 1.0) ** 2, DEEPEST)
         self._point, self._is_deeper = qp.functions.start, False
         self.best: Snapshot | None = None
@@ -61,6 +63,7 @@ class CentralPath:
                 return outcome
             if self._is_over(error, least, idle):
                 break
+            self._inflation.after_step(point)
             if not stepper.factorize(point, is_first=iteration == 0):
                 self.best = self.best if iteration else None
                 break
