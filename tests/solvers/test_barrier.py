@@ -230,6 +230,22 @@ def test_rounding_among_many_free_variables_does_not_keep_the_barrier_going(seed
     assert result.barrier_iterations < 25
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("largest_flow", "most_steps"), [(0.3, 19), (10, 60)])
+def test_the_barrier_recovers_from_a_wild_start(seed, largest_flow, most_steps):
+    """The milder start inflates the prices, and from the other the barrier must begin again."""
+    problem, rng = gas_network(50, seed=seed), np.random.default_rng(seed)
+    network, cost = problem.network, problem.objective.cost
+    lower, upper = np.nan_to_num(
+        [network.lower, network.upper], neginf=-largest_flow, posinf=largest_flow
+    )
+    result = nnclib.solve(problem, x0=rng.uniform(lower, upper), max_iterations=100)
+    taken = np.clip(-network.supply.sum() - 6 * np.arange(8), 0, 6)
+    assert result.status == "optimal"
+    assert result.fun == pytest.approx(np.sort(cost[cost > 0]) @ taken, rel=1e-7)
+    assert result.barrier_iterations <= most_steps
+
+
 def two_way_lattice(side, seed):
     """A network that some flow within its limits fits, that flow, and costs."""
     rng, (_, one, other) = np.random.default_rng(seed), lattice(side)

@@ -1,11 +1,14 @@
 """The barrier start: a primal-dual interior-point method, then a crossover to a basis."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 from nnclib.solvers._evaluation.functions import Point
 from nnclib.solvers._monitor import Monitor
 from nnclib.solvers._qp.program import ActiveSetQP
 from nnclib.solvers._result import Status
 from nnclib.solvers._start.barrier.first import start_cold, start_warm
-from nnclib.solvers._start.barrier.infeasibility import InfeasibilityTest
+from nnclib.solvers._start.barrier.infeasibility import RESTORED_BY_PIVOTS, InfeasibilityTest
 from nnclib.solvers._start.barrier.path import CONVERGED, LARGE, CentralPath, Snapshot
 from nnclib.solvers._start.crossover import cross_over, proven_optimum
 from nnclib.solvers._start.guess import Guess
@@ -27,21 +30,31 @@ CAUTIOUS_RADIUS = 0.03
 
 
 def cold_barrier(qp: ActiveSetQP, monitor: Monitor, guess: Guess) -> Start | Termination | None:
-    """The barrier from well inside the bounds. None if it got nowhere."""
-    return _barrier(qp, monitor, guess, is_warm=False)
+    """The barrier from well inside the bounds. None if it got nowhere.
+
+    If it loses its way where pivots would be slow, it begins once more: from flows that restoration
+    has found or, failing those, without the guess.
+    """
+    with _attempt(qp, monitor) as crash:
+        start = crash.run(start_cold(qp, crash.iterate, guess.x), USABLE)
+    restored, is_large = crash.test.restored, qp.kkt.n_variables > RESTORED_BY_PIVOTS
+    if not (crash.is_lost and is_large) or (restored is None and guess.x is None):
+        return start
+    with _attempt(qp, monitor) as crash:
+        return crash.run(start_cold(qp, crash.iterate, restored), USABLE)
 
 
 def warm_barrier(qp: ActiveSetQP, monitor: Monitor, guess: Guess) -> Start | Termination | None:
     """The barrier from near an earlier solution. None if it got nowhere."""
-    return _barrier(qp, monitor, guess, is_warm=True)
+    with _attempt(qp, monitor) as crash:
+        return crash.run(start_warm(qp, crash.iterate, guess), USABLE_IF_WARM)
 
 
-def _barrier(
-    qp: ActiveSetQP, monitor: Monitor, guess: Guess, *, is_warm: bool
-) -> Start | Termination | None:
+@contextmanager
+def _attempt(qp: ActiveSetQP, monitor: Monitor) -> Iterator["BarrierCrash"]:
     try:
         with monitor.during("barrier"):
-            return BarrierCrash(qp, monitor).run(guess, is_warm=is_warm)
+            yield BarrierCrash(qp, monitor)
     finally:  # the test for a saddle must see the slightest curvature
         qp.kkt.row_emphasis = qp.kkt.stability = 1.0
 
@@ -51,20 +64,18 @@ class BarrierCrash:
 
     def __init__(self, qp: ActiveSetQP, monitor: Monitor) -> None:
         self._qp, self._monitor, self._path = qp, monitor, CentralPath(qp, monitor)
-        self._iterate = self._path.iterate
+        self.iterate, self.is_lost = self._path.iterate, False
+        self.test = InfeasibilityTest(qp, monitor, self.iterate)
 
-    def run(self, guess: Guess, *, is_warm: bool) -> Start | Termination | None:
-        """Leave a point and a basis in the QP. None if the steps got nowhere."""
+    def run(self, first: Point | None, usable: float) -> Start | Termination | None:
+        """Leave a point and a basis in the QP. None if the error never falls below ``usable``."""
         qp, workspace = self._qp, self._qp.workspace
-        if is_warm:
-            first = start_warm(qp, self._iterate, guess)
-        else:
-            first = start_cold(qp, self._iterate, guess.x is not None)
         if first and (end := self._converge(first)):
-            is_small = len(self._iterate.x) <= EXPLAINED_BY_PIVOTS
+            is_small = len(self.iterate.x) <= EXPLAINED_BY_PIVOTS
             return None if is_small and end.status == Status.INFEASIBLE else end
         best = self._path.best
-        if best is None or not best.error < (USABLE_IF_WARM if is_warm else USABLE):
+        if best is None or not best.error < usable:
+            self.is_lost = best is not None
             return None
         rounds = DEEPER_ROUNDS if best.error <= CONVERGED and len(best.x) > LARGE else 0
         is_minimum = self._is_minimum(best)
@@ -80,7 +91,7 @@ class BarrierCrash:
         return Start(multipliers, radius, True, is_minimum, proven_optimum(qp, found))
 
     def _polish(self, best: Snapshot, cautions: tuple[float, ...]) -> Polished:
-        qp, ratio, scale = self._qp, best.curvature_ratio, self._iterate.curvature_scale
+        qp, ratio, scale = self._qp, best.curvature_ratio, self.iterate.curvature_scale
         qp.move_to(best.x)
         qp.point(best.point)
         return polish(qp, self._monitor.poll, best.prices, ratio, scale, cautions)
@@ -93,7 +104,7 @@ class BarrierCrash:
 
     def _converge(self, first: Point) -> Termination | None:
         """Follow the path to its end, or to a verdict that the rows cannot be met."""
-        test = InfeasibilityTest(self._qp, self._monitor, self._iterate)
+        test = self.test
 
         def watch(point: Point) -> Termination | None:
             self._log(point)
@@ -102,5 +113,5 @@ class BarrierCrash:
         return self._path.follow(first, watch) or (test.at_end() if self._path.best else None)
 
     def _log(self, point: Point) -> None:
-        iterate = self._iterate
+        iterate = self.iterate
         self._monitor.log("barrier", point.fun, iterate.primal_error, iterate.dual_error, point.x)

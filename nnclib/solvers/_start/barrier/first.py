@@ -39,9 +39,9 @@ TOKEN_PRICE = 1e-12
 LEAST_SCALE = 1e-6
 
 
-def start_cold(qp: ActiveSetQP, iterate: BarrierIterate, has_guess: bool) -> Point | None:
-    """Start well inside the bounds. None if a function has no value there."""
-    point = _place(qp, iterate, MARGIN_OF_GUESS if has_guess else MARGIN)
+def start_cold(qp: ActiveSetQP, iterate: BarrierIterate, guess: Floats | None) -> Point | None:
+    """Start well inside the bounds, near a guess or 0. None if a function has no value there."""
+    point = _place(qp, iterate, *((0.0, MARGIN) if guess is None else (guess, MARGIN_OF_GUESS)))
     if point is None:
         return None
     workspace, scale = qp.workspace, _objective_scale(iterate, point)
@@ -59,7 +59,7 @@ def start_warm(qp: ActiveSetQP, iterate: BarrierIterate, guess: Guess) -> Point 
     the target's root. If it is the rows that have changed, rather than the costs, the damping
     and the duals then take up what they can of the dual error. Missing prices are fitted.
     """
-    if (point := _place(qp, iterate, 0.0)) is None:
+    if (point := _place(qp, iterate, qp.functions.start.x, 0.0)) is None:
         return None
     workspace, scale = qp.workspace, _objective_scale(iterate, point)
     n_nodes, count = workspace.basis.n_nodes, len(iterate.x)
@@ -130,10 +130,13 @@ def _fit_prices(
     return True
 
 
-def _place(qp: ActiveSetQP, iterate: BarrierIterate, margin: float) -> Point | None:
+def _place(
+    qp: ActiveSetQP, iterate: BarrierIterate, near: Floats | float, margin: float
+) -> Point | None:
     """Size the variables and rows, and start this share of each size inside the bounds."""
     workspace, x, n_arcs = qp.workspace, iterate.x, qp.workspace.basis.n_arcs
-    x[:n_arcs], iterate.size[:n_arcs] = qp.functions.start.x, _arc_sizes(qp)
+    x[:n_arcs] = np.clip(near, qp.functions.domain.lower, qp.functions.domain.upper)
+    iterate.size[:n_arcs] = _arc_sizes(qp)
     _move_inside(iterate, 0, np.full(n_arcs, margin))
     qp.move_to(x[:n_arcs])
     if not (point := qp.point()).is_finite:

@@ -22,11 +22,15 @@ DIVERGING_STEPS, RESTORED_BY_PIVOTS = 3, 2000
 
 
 class InfeasibilityTest:
-    """Watches the ``iterate`` of a barrier on the QP's problem."""
+    """Watches the ``iterate`` of a barrier on the QP's problem.
+
+    ``restored`` holds flows that meet the rows, if a false alarm has led to any.
+    """
 
     def __init__(self, qp: ActiveSetQP, monitor: Monitor, iterate: BarrierIterate) -> None:
         self._qp, self._monitor, self._iterate = qp, monitor, iterate
         self._next_margin, self._n_diverging = 0.0, 0
+        self.restored: Floats | None = None
         self._may_restore = bool(qp.functions.nonlinear) and len(iterate.x) > RESTORED_BY_PIVOTS
 
     def after_step(self) -> Termination | None:
@@ -67,6 +71,7 @@ class InfeasibilityTest:
             if isinstance(end, Termination):
                 return end
             if end and not end.violation:
+                self.restored = end.point.x
                 return None
             minima += [end] if end else []
         if not minima:

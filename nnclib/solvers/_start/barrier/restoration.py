@@ -46,7 +46,8 @@ class ElasticBarrier:
 
     def run(self, has_guess: bool) -> Minimum | Termination | None:
         """The least violation, or a proof that the linear rows are at fault. None if it stalls."""
-        if (first := start_cold(self._own, self._path.iterate, has_guess)) is None:
+        guess = self._elastic.start.x if has_guess else None
+        if (first := start_cold(self._own, self._path.iterate, guess)) is None:
             return None
         return self._path.follow(first, self._judge) or self._least
 
