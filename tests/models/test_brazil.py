@@ -5,6 +5,7 @@ import pytest
 from pytest import approx
 
 import nnclib
+from benchmarks.peers import real_cases
 from nnclib.io.hydrothermal import read_case, write_results
 from nnclib.models import hydrothermal as ht
 from nnclib.models.hydrothermal import HydrothermalModel
@@ -65,6 +66,15 @@ def test_the_whole_country_by_unit_and_zone_with_ramps(data):
         schedule = HydrothermalModel(case).solve(time_limit=300)
     assert schedule.result.status == "optimal", schedule.result.message
     assert resimulate(case, vars(schedule), 1e-3).cost == approx(schedule.result.fun, rel=1e-9)
+
+
+def test_the_grid_does_not_creep_after_a_start_that_rounding_has_blurred(data):
+    """Every line without a limit begins with hundreds of times its flow."""
+    problem = real_cases.problem(data, "grid, 3 hours")
+    result = nnclib.solve(problem, x0=np.maximum(problem.network.lower, -1e5))
+    assert result.success
+    assert result.fun == pytest.approx(nnclib.solve(problem).fun, rel=1e-4)
+    assert result.barrier_iterations < 100
 
 
 def test_the_peers_model_has_the_reference_optimum(data):

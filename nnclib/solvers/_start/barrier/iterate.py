@@ -274,13 +274,14 @@ class BarrierIterate(Block):
         return True
 
     @kernel
-    def residuals_left(self, row_shift: Floats, is_nonlinear: Flags) -> tuple[float, float]:
+    def residuals_left(self, row_shift: Floats, is_nonlinear: Flags) -> tuple[float, float, float]:
         """The worst errors that a whole step would leave in the linearised rows, by their cause.
 
-        The first is what the factor's ``row_shift`` withholds, and the second what rounding adds.
-        A nonlinear row may have no price at all, so what is withheld there does not count.
+        The factor's ``row_shift`` withholds the first in linear rows and the second in nonlinear
+        ones. Rounding adds the third.
         """
-        basis, count, withheld, rounded = self.workspace.basis, len(self.x), 0.0, 0.0
+        basis, count = self.workspace.basis, len(self.x)
+        withheld = curved = rounded = 0.0
         for j in range(count):
             self.trial[j] = self.step[j]
         mended = self.trial_residual
@@ -290,7 +291,9 @@ class BarrierIterate(Block):
             rounded = max(rounded, abs(self.residual[row] - mended[row] - held) * weight)
             if row < basis.n_nodes or not is_nonlinear[row - basis.n_nodes]:
                 withheld = max(withheld, abs(held) * weight)
-        return withheld, rounded
+            else:
+                curved = max(curved, abs(held) * weight)
+        return withheld, curved, rounded
 
     @kernel
     def place_trial(self, length: float) -> bool:

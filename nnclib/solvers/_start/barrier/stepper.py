@@ -32,6 +32,7 @@ SHORT_STEP, SHORT_STEP_GROWTH, DECAYING_STEP = 0.15, 1.5, 0.9
 EMPHASIS_GROWTH, MOST_EMPHASIS = 10.0, 1e4
 LEFT_OVER, NEGLIGIBLE_RESIDUAL = 0.01, 1e-8
 # If it is rounding that leaves it, as among many free variables, the factor also gains stability.
+# Rounding may pass, and both slow the flat variables, so they are then taken back together.
 STABILITY_GROWTH, MOST_STABILITY = 3.2, 100.0
 
 
@@ -134,10 +135,13 @@ class Stepper:
     def _adapt_regularization(self) -> None:
         """Set it for the next factor, by what the step from the last leaves in the rows."""
         iterate, kkt, is_nonlinear = self.iterate, self.qp.kkt, self.qp.functions.is_nonlinear
-        withheld, rounded = iterate.residuals_left(kkt.row_shift, is_nonlinear)
+        withheld, curved, rounded = iterate.residuals_left(kkt.row_shift, is_nonlinear)
         felt = max(LEFT_OVER * iterate.primal_error, NEGLIGIBLE_RESIDUAL)
-        if withheld + rounded > felt:
+        if withheld + rounded > felt:  # a nonlinear row may have no price at all to be held back
             kkt.row_emphasis = min(EMPHASIS_GROWTH * kkt.row_emphasis, MOST_EMPHASIS)
+        elif kkt.stability > 1.0 and EMPHASIS_GROWTH * (max(withheld, curved) + rounded) < felt:
+            kkt.row_emphasis = max(kkt.row_emphasis / EMPHASIS_GROWTH, 1.0)
+            kkt.stability = max(kkt.stability / STABILITY_GROWTH, 1.0)
         if rounded > max(felt, withheld):
             kkt.stability = min(STABILITY_GROWTH * kkt.stability, MOST_STABILITY)
 
