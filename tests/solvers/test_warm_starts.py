@@ -49,6 +49,16 @@ def test_a_much_changed_linear_program_takes_neither_many_pivots_nor_many_steps(
     assert warm.minor_iterations < 100
 
 
+@pytest.mark.parametrize("change", [{"load": 0.97}, {"noise": 0.3}], ids=str)
+@pytest.mark.parametrize("n_nodes", [500, 3000])
+def test_a_basis_without_prices_is_not_left_to_many_pivots(n_nodes, change):
+    first = nnclib.solve(transport(n_nodes, n_nodes // 3))
+    problem = transport(n_nodes, n_nodes // 3, **change)
+    result = nnclib.solve(problem, warm_start=nnclib.WarmStart(first.x, first.basis))
+    assert result.fun == pytest.approx(least_cost(problem), rel=1e-8)
+    assert result.minor_iterations < 40
+
+
 def test_a_little_changed_linear_program_is_mended_by_pivots():
     problem = transport(500, 160, load=0.999)
     result = nnclib.solve(problem, warm_start=nnclib.solve(transport(500, 160)))

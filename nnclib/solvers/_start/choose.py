@@ -110,21 +110,27 @@ def _quick_ways(qp: ActiveSetQP, options: Options, guess: Guess) -> list[Way]:
     if guess.x is None:
         return [cold_barrier]
     violation = max(qp.primal_residuals(functions.start))
-    if guess.basic is None and violation <= CHOSEN and size >= MANY_VARIABLES:
-        return [_descending_barrier] if functions.nonlinear else [_few_pivots, _descending_barrier]
-    if guess.basic is None or guess.prices is None:
-        return [cold_barrier] if violation > (CHOSEN if guess.basic is None else STALE) else []
+    if guess.basic is None:
+        return [cold_barrier] if violation > CHOSEN else _ways_downhill(qp)
     prices = guess.all_prices(qp.workspace.row_scale)
-    if violation <= qp.tol and (
-        prices is None or qp.assess(functions.start, prices).dual_residual <= CHOSEN
-    ):
-        return []
+    if violation <= qp.tol:
+        if prices is None:
+            return [_few_pivots, _descending_barrier]
+        if qp.assess(functions.start, prices).dual_residual <= CHOSEN:
+            return []
     shuns_pivots = size >= MANY_VARIABLES or bool(functions.nonlinear)
     is_near = violation <= STALE and prices is not None and functions.start.is_finite
     ways: list[Way] = [resume] if is_near and (shuns_pivots or not _is_linear(qp)) else []
     if violation <= STALE and not shuns_pivots:
         ways.append(_few_pivots)
     return [*ways, warm_barrier, cold_barrier]
+
+
+def _ways_downhill(qp: ActiveSetQP) -> list[Way]:
+    """Those from a feasible point with no basis."""
+    if qp.kkt.n_variables < MANY_VARIABLES:
+        return []
+    return [_descending_barrier] if qp.functions.nonlinear else [_few_pivots, _descending_barrier]
 
 
 def _is_linear(qp: ActiveSetQP) -> bool:
