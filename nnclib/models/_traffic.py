@@ -55,9 +55,9 @@ class TrafficEquilibrium:
 
     ``flow_limit`` is a hard limit on each link's flow, or one for all. In ``problem``, the first
     arcs are the links' total flows, which carry the cost. Then each origin has its own copy of
-    the links that it can use, and one side row a link adds the copies up. A solve that is given no
-    ``x0`` takes its start from Dial's Algorithm B, which begins at any warm start. With limits or a
-    cap, only a problem of over 5,000 arcs does.
+    the links that it can use, and one side row a link adds the copies up. A solve takes its start
+    from Dial's Algorithm B, which begins at any ``x0`` or warm start. With limits or a cap, only a
+    problem of over 5,000 arcs does.
 
     >>> from nnclib import solve
     >>> case = TrafficCase(tail=[1, 1], head=[2, 2], capacity=1, free_flow_time=[1, 2], b=1,

@@ -45,7 +45,7 @@ def solve_with(
     with np.errstate(all="ignore"):  # trial points may overflow, and that is handled
         monitor, guess, offer = Monitor(options), Guess.at(problem.network, x0, warm_start), None
         user = Functions(problem, guess.x, monitor.poll)
-        if problem._own_start and x0 is None and options.crash == Crash.AUTO:
+        if problem._own_start and options.crash == Crash.AUTO:
             offer = offered_start(user, warm_start, monitor, options.tol)
         if offer:
             guess, warm_start = Guess.at(problem.network, None, offer.start), offer.start

@@ -202,11 +202,14 @@ def test_the_bushes_take_up_a_warm_start(limit, monkeypatch):
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_the_bushes_mend_a_warm_start_that_is_full_of_cycles(seed):
+@pytest.mark.parametrize("as_x0", [False, True])
+def test_the_bushes_mend_a_start_that_is_full_of_cycles(seed, as_x0):
     model = TrafficEquilibrium(case := town(seed))
     x = np.random.default_rng(seed).uniform(-5, 30, model.problem.network.n_arcs)
-    result = solve(model.problem, warm_start=WarmStart(x), tol=1e-9)
-    assert result.success
+    start = {"x0": x} if as_x0 else {"warm_start": WarmStart(x)}
+    result = solve(model.problem, tol=1e-9, **start)
+    assert (result.status, result.barrier_iterations) == ("optimal", 0)
+    assert result.minor_iterations < 10
     assert abs(wardrop_gap(case, model.solution(result).flow)) < 1e-7
 
 

@@ -21,7 +21,7 @@ class Offer(NamedTuple):
 def offered_start(
     user: Functions, given: Result | WarmStart | None, monitor: Monitor, tol: float
 ) -> Offer | None:
-    """What the model makes of the start ``given``. None if it cannot help, or that is optimal."""
+    """What the model makes of the user's start. None if it cannot help, or that is optimal."""
     problem, guess, x = user.problem, Guess(""), user.start.x.copy()
     offer = problem._own_start
     assert offer is not None
