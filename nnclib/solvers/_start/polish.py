@@ -128,7 +128,7 @@ def _newton(
     while True:
         poll()
         if is_stale:
-            steps.sharpen(error, STIFFNESS_IF_CREEPING if is_creeping else LEAST_STIFFNESS)
+            steps.sharpen(STIFFNESS_IF_CREEPING if is_creeping else LEAST_STIFFNESS)
             if not (qp.kkt.load() and steps.factorize(qp.kkt)):
                 return
         assert qp.kkt.ldl is not None

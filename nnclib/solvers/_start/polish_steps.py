@@ -32,6 +32,8 @@ LEAST_CORRECTION = 0.01
 OVERSHOOT = 0.1
 # Along negative curvature it goes on to that bound, but no further than so many times its length.
 LONGEST_DESCENT = 30.0
+# A change is relative to the value, plus this share of a typical one.
+LEAST_VALUE = 0.1
 # The aim is this share of the bound tolerance, and of the residual at which ASA or PLA will stop.
 MARGIN = 0.1
 # A nonlinear row is aimed at this share of its own.
@@ -47,7 +49,7 @@ class Polished(NamedTuple):
     prices: Floats
     reduced: Floats
     stiffness: Floats  # over the natural curvature, with which the model was last found convex,
-    model_error: float  # and the error where that model was made
+    drift: float  # and the largest relative change of a flow or a price since that model was made
 
 
 class ActiveSetSteps(Block):
@@ -64,7 +66,7 @@ class ActiveSetSteps(Block):
     _was_blocked: bool
     _is_nonlinear: Flags
     _row_aim: float
-    _model_error: float
+    _drift: float
     _is_held: Flags
     _stiffness: Floats
     natural: Floats
@@ -104,7 +106,7 @@ class ActiveSetSteps(Block):
     def snapshot(self, error: float, point: Point) -> Polished:
         """Copies of what ``measure`` has just seen."""
         x, reduced = self.workspace.x, self.workspace.reduced
-        model = self.diagonal / self.natural, np.inf if self.correction else self._model_error
+        model = self.diagonal / self.natural, np.inf if self.correction else self._drift
         return Polished(error, x.copy(), point, self.prices.copy(), reduced.copy(), *model)
 
     @kernel
@@ -159,10 +161,10 @@ class ActiveSetSteps(Block):
         self.changes += 1
 
     @kernel
-    def sharpen(self, error: float, least: float) -> None:
+    def sharpen(self, least: float) -> None:
         """Move the held and the free further apart, and set the ``diagonal`` to factor with."""
         lower, upper, self.changes = self.workspace.lower, self.workspace.upper, 0
-        self._model_error = error
+        self._drift = 0.0
         for j in range(len(self._is_held)):
             stiffness = self._stiffness[j] * (SHARPENING if self._is_held[j] else 1.0 / SHARPENING)
             self._stiffness[j] = stiffness = min(max(stiffness, least), MOST_STIFFNESS)
@@ -179,6 +181,7 @@ class ActiveSetSteps(Block):
         longest = LONGEST_DESCENT if self.correction and self._curvature() < 0.0 else 1.0
         length = self._ratio_test(longest) if self.correction else 1.0
         self._was_blocked = length < longest
+        self._drift += length * self._relative_step()
         for row in range(len(self.prices)):
             self.prices[row] -= length * step[count + row]
         for j in range(count):
@@ -186,6 +189,20 @@ class ActiveSetSteps(Block):
                 x[j] = min(max(x[j] + length * step[j], lower[j]), upper[j])
                 if x[j] == lower[j] or x[j] == upper[j]:
                     self._change(j)
+
+    @kernel
+    def _relative_step(self) -> float:
+        """The largest change that the step makes in a flow, or in the price of a nonlinear row."""
+        workspace, basis, step, largest = self.workspace, self.workspace.basis, self._step, 0.0
+        least = LEAST_VALUE * workspace.flow_size
+        for j in range(basis.n_arcs):
+            largest = max(largest, abs(step[j]) / (abs(workspace.x[j]) + least))
+        for row in range(basis.n_rows):
+            if self._is_nonlinear[row]:
+                at = basis.n_nodes + row
+                size = abs(self.prices[at]) + least * self.natural[basis.n_arcs + row]
+                largest = max(largest, abs(step[len(self.natural) + at]) / size)
+        return largest
 
     @kernel
     def _curvature(self) -> float:

@@ -6,7 +6,7 @@ from nnclib._checks import Flags, Floats, Ints
 from nnclib._jit.kernel import kernel
 from nnclib.solvers._kkt.residuals import Iterate
 from nnclib.solvers._monitor import Monitor
-from nnclib.solvers._qp.program import SETTLED, ActiveSetQP
+from nnclib.solvers._qp.program import ActiveSetQP
 from nnclib.solvers._qp.workspace import Workspace
 from nnclib.solvers._start.crossover import cross_over, keep_prices, proven_optimum
 from nnclib.solvers._start.guess import Guess
@@ -18,6 +18,8 @@ from nnclib.solvers._start.start import CHEAP_TO_TEST, FLAT, UNHELD_IF_CENTRAL, 
 FREE_RATIO, HELD_RATIO = 1e-4, 1e6
 # Once the costs have changed by this share of their slopes, too many bounds change for Newton.
 REPRICED = 0.04
+# A model's curvature still holds while no flow or price has changed by over this share.
+SAME_MODEL = 0.01
 # Pivots soon mend a basis with so many variables out of bounds. Each of its own sizes by which one
 # is out counts for this much more, since other arcs must carry it, and a wrong price for this much.
 FEW_INFEASIBLE, OVERSHOT, MISPRICED = 12, 0.5, 0.2
@@ -75,9 +77,9 @@ def _cost_change(workspace: Workspace, is_inside: Flags, slope: Floats) -> float
 def _is_minimum(qp: ActiveSetQP, found: Polished, slope: Floats) -> bool:
     """Whether the last factor shows the model convex in every variable that no price holds.
 
-    It must be that of nearly the last prices: one step can reverse them all, and the curvature too.
+    It must be that of nearly this point: one step can reverse the prices, and the curvature too.
     """
-    if len(slope) <= CHEAP_TO_TEST or found.model_error * qp.tol > SETTLED:
+    if len(slope) <= CHEAP_TO_TEST or not found.drift <= SAME_MODEL:
         return False
     workspace, own = qp.workspace, slice(len(slope))
     slope = np.maximum(slope, np.abs(workspace.gradient[own]))
