@@ -36,6 +36,17 @@ def test_the_barrier_does_not_chase_the_price_of_a_row_whose_gradient_vanishes()
     assert check_seed(4841).fun == pytest.approx(-0.1, rel=1e-5)
 
 
+def test_linear_rows_that_shrink_with_a_vanishing_gradient_are_met_in_nearly_any_units():
+    """The optimum has no multipliers, so rounding may leave a rare solve stalled."""
+    case, solved = random_case(4841), 0
+    for rng in map(np.random.default_rng, range(60)):
+        flow, cost = 10.0 ** rng.uniform(-6, 7, 2)
+        rows = [10.0 ** rng.uniform(-6, 7, len(each)) for each in (case.side.A, case.slope)]
+        result = nnclib.solve(case.problem(flow, cost, rows))
+        solved += result.success and result.fun / cost == pytest.approx(-10, rel=1e-4)
+    assert solved >= 57
+
+
 @pytest.mark.parametrize("options", VARIANTS, ids=lambda each: "-".join(map(str, each.values())))
 def test_every_combination_of_options_is_right_on_the_same_problems(options):
     for seed in range(100, 130):

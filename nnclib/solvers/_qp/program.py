@@ -140,9 +140,11 @@ class ActiveSetQP:
         self._tightenings += 1
         if not is_needed:
             return self._tightenings == 1
+        if self._tightenings > MOST_TIGHTENINGS:
+            return False
         self._forgiven *= TIGHTENING
         self.workspace.tighten(TIGHTENING)
-        return self._tightenings <= MOST_TIGHTENINGS
+        return True
 
     def assess(self, point: Point, prices: Floats | None = None) -> Iterate:
         """A point with its KKT residuals, by default for the workspace's prices."""
