@@ -33,6 +33,7 @@ class Monitor:
         self.history: list[Progress] = []
         self.best: Iterate | None = None
         self.is_armed = self.has_restored = False
+        self.restored_flows: Floats | None = None  # they meet the rows, after a false alarm
         self.minor_iterations: Callable[[], int] = int
         self.current_x: Callable[[], Floats] = lambda: np.empty(0)
         self.unit: Floats | float = 1.0  # what turns the solver's points into the user's

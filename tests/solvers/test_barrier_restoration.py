@@ -10,6 +10,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 import nnclib
 from nnclib import Network, Problem, Quadratic
 from nnclib.solvers._start.barrier import infeasibility
+from nnclib.solvers._start.barrier.crash import BarrierCrash
 from nnclib.solvers._start.barrier.restoration import ElasticBarrier
 
 HOURS, INFLOW = 800, 4.0
@@ -89,6 +90,24 @@ def test_a_feasible_point_from_the_second_start_overrules_a_minimum_from_the_fir
     monkeypatch.setattr(ElasticBarrier, "run", is_trapped_at_first)
     assert nnclib.solve(short_lake(-0.01)).success
     assert len(starts) == 2
+
+
+def test_a_barrier_that_begins_again_from_feasible_flows_does_not_doubt_them(monkeypatch):
+    run, follow, starts = ElasticBarrier.run, BarrierCrash.run, []
+
+    def is_trapped_later(barrier, has_guess):
+        starts.append(least := run(barrier, has_guess))
+        return least if len(starts) == 1 else least._replace(violation=1.0)
+
+    def is_lost_at_first(crash, first, usable):
+        return follow(crash, first, usable if starts else 0.0)
+
+    monkeypatch.setattr(infeasibility, "DIVERGING_STEPS", 0)
+    monkeypatch.setattr(ElasticBarrier, "run", is_trapped_later)
+    monkeypatch.setattr(BarrierCrash, "run", is_lost_at_first)
+    result = nnclib.solve(short_lake(-0.01))
+    assert (result.status, len(starts)) == ("optimal", 1)
+    assert lacking(result.x) < 1e-4
 
 
 def test_the_elastic_prices_prove_a_conflict_among_the_linear_rows(monkeypatch):

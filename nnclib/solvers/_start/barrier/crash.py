@@ -37,7 +37,7 @@ def cold_barrier(qp: ActiveSetQP, monitor: Monitor, guess: Guess) -> Start | Ter
     """
     with _attempt(qp, monitor) as crash:
         start = crash.run(start_cold(qp, crash.iterate, guess.x), USABLE)
-    restored, is_large = crash.test.restored, qp.kkt.n_variables > RESTORED_BY_PIVOTS
+    restored, is_large = monitor.restored_flows, qp.kkt.n_variables > RESTORED_BY_PIVOTS
     if not (crash.is_lost and is_large) or (restored is None and guess.x is None):
         return start
     with _attempt(qp, monitor) as crash:
@@ -65,7 +65,6 @@ class BarrierCrash:
     def __init__(self, qp: ActiveSetQP, monitor: Monitor) -> None:
         self._qp, self._monitor, self._path = qp, monitor, CentralPath(qp, monitor)
         self.iterate, self.is_lost = self._path.iterate, False
-        self.test = InfeasibilityTest(qp, monitor, self.iterate)
 
     def run(self, first: Point | None, usable: float) -> Start | Termination | None:
         """Leave a point and a basis in the QP. None if the error never falls below ``usable``."""
@@ -104,7 +103,7 @@ class BarrierCrash:
 
     def _converge(self, first: Point) -> Termination | None:
         """Follow the path to its end, or to a verdict that the rows cannot be met."""
-        test = self.test
+        test = InfeasibilityTest(self._qp, self._monitor, self.iterate)
 
         def watch(point: Point) -> Termination | None:
             self._log(point)

@@ -22,15 +22,11 @@ DIVERGING_STEPS, RESTORED_BY_PIVOTS = 3, 2000
 
 
 class InfeasibilityTest:
-    """Watches the ``iterate`` of a barrier on the QP's problem.
-
-    ``restored`` holds flows that meet the rows, if a false alarm has led to any.
-    """
+    """Watches the ``iterate`` of a barrier on the QP's problem."""
 
     def __init__(self, qp: ActiveSetQP, monitor: Monitor, iterate: BarrierIterate) -> None:
         self._qp, self._monitor, self._iterate = qp, monitor, iterate
         self._next_margin, self._n_diverging = 0.0, 0
-        self.restored: Floats | None = None
         self._may_restore = bool(qp.functions.nonlinear) and len(iterate.x) > RESTORED_BY_PIVOTS
 
     def after_step(self) -> Termination | None:
@@ -59,7 +55,7 @@ class InfeasibilityTest:
         The violation may have several minima, so it is minimised from well inside the bounds and
         from where the barrier has come to.
         """
-        if not self._may_restore:
+        if not self._may_restore or self._monitor.restored_flows is not None:
             return None
         qp, minima, self._may_restore = self._qp, [], False
         if max(qp.primal_residuals(qp.functions.start)) <= qp.tol:
@@ -71,7 +67,7 @@ class InfeasibilityTest:
             if isinstance(end, Termination):
                 return end
             if end and not end.violation:
-                self.restored = end.point.x
+                self._monitor.restored_flows = end.point.x
                 return None
             minima += [end] if end else []
         if not minima:

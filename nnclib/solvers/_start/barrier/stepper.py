@@ -137,7 +137,7 @@ class Stepper:
         iterate, kkt, is_nonlinear = self.iterate, self.qp.kkt, self.qp.functions.is_nonlinear
         withheld, curved, rounded = iterate.residuals_left(kkt.row_shift, is_nonlinear)
         felt = max(LEFT_OVER * iterate.primal_error, NEGLIGIBLE_RESIDUAL)
-        if withheld + rounded > felt:  # a nonlinear row may have no price at all to be held back
+        if withheld + rounded > felt:  # not curved: a nonlinear row may have no price to reach
             kkt.row_emphasis = min(EMPHASIS_GROWTH * kkt.row_emphasis, MOST_EMPHASIS)
         elif kkt.stability > 1.0 and EMPHASIS_GROWTH * (max(withheld, curved) + rounded) < felt:
             kkt.row_emphasis = max(kkt.row_emphasis / EMPHASIS_GROWTH, 1.0)
