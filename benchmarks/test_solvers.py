@@ -7,6 +7,7 @@ from benchmarks.instances import (
     NETWORKS,
     VARIANT_CASES,
     VARIANTS,
+    gas_network,
     hydrothermal,
     meshed_grid,
     random_network,
@@ -35,16 +36,17 @@ def test_pla_week_of_half_hours(benchmark):
     timed(benchmark, hydrothermal("M48", hours=7 * 48))
 
 
-@pytest.mark.parametrize("name", ["B48", "W168", "mesh"])
+@pytest.mark.parametrize("name", ["B48", "W168", "mesh", "gas"])
 def test_crossover(benchmark, name, monkeypatch):
-    """The polish and the choice of a basis, from the barrier's last iterate."""
+    """The choice of a basis, from the barrier's polished iterate."""
     cross_over = crash.cross_over
 
     def measured(*given):
         benchmark.pedantic(cross_over, given, rounds=7, warmup_rounds=1)
 
     monkeypatch.setattr(crash, "cross_over", measured)
-    result = nnclib.solve(meshed_grid(70) if name == "mesh" else hydrothermal(name))
+    meshes = {"mesh": meshed_grid, "gas": gas_network}
+    result = nnclib.solve(meshes[name](70) if name in meshes else hydrothermal(name))
     assert result.success
     benchmark.extra_info["minor_iterations"] = result.minor_iterations
 

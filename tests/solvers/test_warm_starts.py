@@ -7,7 +7,8 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint, linprog
 
 import nnclib
 from nnclib import Network, Objective, Problem, Quadratic
-from nnclib.solvers._start import choose, polish
+from nnclib.solvers._asa.saddles import SaddleTest
+from nnclib.solvers._start import choose, polish, warm
 from nnclib.solvers._start.barrier.path import CentralPath
 from nnclib.solvers._start.barrier.stepper import JAMMED, Stepper
 from tests.solvers.test_barrier import daily, lake
@@ -225,6 +226,19 @@ def test_they_are_tried_if_all_costs_have_changed_by_one_factor():
     result = nnclib.solve(Problem(problem.network, dearer, problem.constraints), warm_start=first)
     assert (result.status, result.barrier_iterations) == ("optimal", 0)
     assert result.fun == pytest.approx(1.5 * first.fun)
+
+
+@pytest.mark.parametrize(("same_model", "n_tests"), [(warm.SAME_MODEL, 0), (1e-9, 1)])
+def test_the_last_factor_rules_out_a_saddle_only_if_little_has_moved(
+    monkeypatch, same_model, n_tests
+):
+    earlier, is_convex, tested = nnclib.solve(lake(daily(300))), SaddleTest._is_convex, []
+    cold = nnclib.solve(problem := lake(daily(300) + 1e-3 * np.cos(np.arange(300))))
+    monkeypatch.setattr(warm, "SAME_MODEL", same_model)
+    monkeypatch.setattr(SaddleTest, "_is_convex", lambda *a: tested.append(1) or is_convex(*a))
+    result = nnclib.solve(problem, warm_start=earlier)
+    assert (result.status, result.barrier_iterations, len(tested)) == ("optimal", 0, n_tests)
+    assert result.fun == pytest.approx(cold.fun, rel=1e-6)
 
 
 def test_a_warm_barrier_leaves_a_flat_variable_where_it_was():
