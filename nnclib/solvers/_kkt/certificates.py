@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from nnclib._checks import Floats
-from nnclib.linalg import SparseRows
+from nnclib.linalg import SparseRows, row_maxima
 from nnclib.network import NetworkSimplex
 from nnclib.solvers._evaluation.functions import Functions, Point
 from nnclib.solvers._kkt.cuts import is_whole, smallest_cut
@@ -65,7 +65,9 @@ def prove_infeasibility(
     dust = functions.dust * (np.abs(node_weights).sum() + np.abs(row_weights).sum())
     if not shortfall > max(SHORTFALL_NOISE * np.abs(parts).sum(), dust, 2 * doubt):
         return None
-    message = describe_conflict(functions, node_weights, row_weights, activity)
+    row_maxima(jacobian, largest := np.empty(len(row_weights)))
+    row_parts = row_weights * np.where(largest > 0.0, largest, 1.0)
+    message = describe_conflict(functions, node_weights, row_parts, activity)
     certificate = Infeasibility(node_weights, functions.split(row_weights), shortfall)
     return Termination(Status.INFEASIBLE, message, certificate)
 

@@ -54,19 +54,27 @@ def describe_cut(network: Network, cut: Floats, arcs: Ints, shortfall: float) ->
 
 
 def describe_conflict(
-    functions: Functions, node_weights: Floats, row_weights: Floats, activity: Floats
+    functions: Functions, node_parts: Floats, row_parts: Floats, arc_parts: Floats
 ) -> str:
-    """Name the rows that cannot all hold, and what they are up against."""
+    """Name the rows that cannot all hold, and what they are up against, by their parts in it."""
     network, given = functions.problem.network, []
-    if node_weights.any():
-        given.append(f"the balance of {_names(np.flatnonzero(node_weights), network.node_name)}")
-    if activity.any():
-        given.append(f"the bounds of {_names(np.flatnonzero(activity), network.arc_name)}")
-    rows = _names(np.flatnonzero(row_weights), functions.row_name)
+    if node_parts.any():
+        given.append(f"the balance of {_names(_chief(node_parts), network.node_name)}")
+    if arc_parts.any():
+        given.append(f"the bounds of {_names(_chief(arc_parts), network.arc_name)}")
+    rows = _names(_chief(row_parts), functions.row_name)
     return (
         f"These side rows cannot all hold: {rows}{', given ' * bool(given)}{' and '.join(given)}. "
         "Loosen one of them."
     )
+
+
+def _chief(parts: Floats) -> Ints:
+    """The items that have a part. If not all can be named, the largest parts come first."""
+    items = np.flatnonzero(parts)
+    if len(items) <= MOST_NAMES:
+        return items
+    return items[np.argsort(-np.abs(parts[items]), kind="stable")]
 
 
 def _names(items: Sequence[int] | Ints, name: Callable[[int], str]) -> str:
