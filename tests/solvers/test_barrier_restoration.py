@@ -115,7 +115,6 @@ def test_the_elastic_prices_prove_a_conflict_among_the_linear_rows(monkeypatch):
     scale = 10.0 ** np.random.default_rng(0).uniform(-2, 2, HOURS)
     rows = LinearConstraint(sp.diags_array(scale, shape=(HOURS, 3 * HOURS)), 4.1 * scale, inf)
     monkeypatch.setattr(infeasibility, "DIVERGING_STEPS", 0)
-    monkeypatch.setattr("nnclib.solvers._start.barrier.crash.EXPLAINED_BY_PIVOTS", 0)
     result = nnclib.solve(problem := short_lake(0.1, rows=[rows]))
     assert (result.status, result.history[-1].stage) == ("infeasible", "elastic")
     network, nodes = problem.network, result.certificate.node_weights

@@ -1,11 +1,14 @@
 """What a solve says when it has no optimum to give."""
 
+from string import ascii_lowercase
+
 import numpy as np
 import pytest
 from numpy import inf
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import nnclib
+from benchmarks.instances import random_network
 from nnclib import Network, Objective, Problem, Quadratic
 from tests.solvers import checks
 
@@ -47,6 +50,35 @@ def test_names_a_small_set_of_conflicting_rows():
     )
     message = infeasible(problem)
     assert (message.count("quota"), message.count("cap")) == (1, 1)
+
+
+def with_opposed_rows(n_opposed, gap):
+    """Each new row asks for ``gap`` over its value at the optimum, but the rows add up to 0."""
+    problem, rng = random_network(1500, 250, 500, "quadratic"), np.random.default_rng(0)
+    rows = rng.uniform(0.5, 2, (n_opposed, 1500)) * (rng.random((n_opposed, 1500)) < 0.004)
+    rows[-1] = -rows[:-1].sum(axis=0)
+    opposed = LinearConstraint(rows, rows @ nnclib.solve(problem).x + gap, inf)
+    return Problem(problem.network, problem.objective, [*problem.constraints, opposed])
+
+
+@pytest.mark.parametrize("n_opposed", [2, 5])
+def test_the_barriers_proof_is_narrowed_without_pivots_for_the_other_rows(n_opposed):
+    result = nnclib.solve(problem := with_opposed_rows(n_opposed, 0.1))
+    checks.assert_proves_infeasibility(problem, result.certificate)
+    assert sum(map(np.count_nonzero, result.certificate.constraint_weights)) <= n_opposed
+    assert result.barrier_iterations > 0
+    assert result.minor_iterations < problem.network.n_arcs
+
+
+def test_a_conflict_that_is_rounding_is_forgiven_after_a_barrier_too():
+    assert nnclib.solve(with_opposed_rows(3, 1e-9)).success
+
+
+def test_a_long_list_begins_with_the_largest_parts():
+    network = Network(np.full(20, -1), np.full(20, -1), [], 0, 1, arc_names=[*ascii_lowercase[:20]])
+    row = LinearConstraint([np.arange(1, 21)], 211, inf)
+    message = infeasible(Problem(network, Quadratic(np.ones(20)), [row]))
+    assert "the bounds of t; s; r; q; p; o; n; m and 12 more" in message
 
 
 @pytest.mark.parametrize("size", [1e-12, 1.0])

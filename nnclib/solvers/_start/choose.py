@@ -7,9 +7,12 @@ import numpy as np
 
 from nnclib.solvers._evaluation.differences import TooDenseError
 from nnclib.solvers._evaluation.functions import Point
+from nnclib.solvers._kkt.certificates import prove_infeasibility
 from nnclib.solvers._monitor import Monitor
 from nnclib.solvers._options import Crash, Direction, Options
+from nnclib.solvers._qp.conflict import smallest_conflict
 from nnclib.solvers._qp.program import ActiveSetQP
+from nnclib.solvers._result import Infeasibility
 from nnclib.solvers._start.barrier.crash import cold_barrier, warm_barrier
 from nnclib.solvers._start.guess import Guess
 from nnclib.solvers._start.network import network_crash
@@ -35,6 +38,8 @@ UPHILL = 1e-4
 MANY_VARIABLES = 4000
 # A warm start this infeasible is too far off for pivots, or for Newton's method.
 STALE = 0.2
+# Pivots narrow down a barrier's proof of infeasibility up to so many variables, and rows named.
+NARROWED_VARIABLES, NARROWED_ROWS = 5000, 100
 # Where the rows have no value at the start, points this far inside the bounds are tried in turn.
 INSETS = 1e-4, 1e-2, 0.1, 0.5, 1.0, 10.0
 
@@ -45,13 +50,37 @@ def choose_start(
     """Give the QP its first point and basis, or end the solve if that already settles it."""
     for way in _quick_ways(qp, options, guess):
         with suppress(TooDenseError):
-            if start := way(qp, monitor, guess):
+            start = way(qp, monitor, guess)
+            if isinstance(start, Termination):
+                start = _narrowed(qp, monitor, start)
+            if start:
                 return start
         _reset(qp)
     start = _start_pivoting(qp, monitor, guess)
     if guess.basic is not None and _is_linear_network(qp) and needs_many_pivots(qp):
         network_crash(qp, monitor.poll, qp.linearized_at)
     return start
+
+
+def _narrowed(qp: ActiveSetQP, monitor: Monitor, end: Termination) -> Termination | None:
+    """A barrier's verdict, after phase 1 has sought a smaller conflict among the rows it names.
+
+    None if phase 1 forgives their conflict as rounding.
+    """
+    if not isinstance(end.certificate, Infeasibility) or qp.kkt.n_variables > NARROWED_VARIABLES:
+        return end
+    is_named = np.concatenate([[], *end.certificate.constraint_weights]) != 0.0
+    if not 0 < np.count_nonzero(is_named) <= NARROWED_ROWS:
+        return end
+    _reset(qp)
+    network_crash(qp, monitor.poll, point := _linearize_inside(qp))
+    with qp.temporary_bounds():
+        qp.release_rows(~is_named)
+        if qp.restore_feasibility():
+            return None
+        weights = smallest_conflict(qp)
+    monitor.best = qp.assess_unpriced(qp.point())
+    return prove_infeasibility(qp.functions, point.jacobian, *weights) or end
 
 
 def _few_pivots(qp: ActiveSetQP, monitor: Monitor, guess: Guess) -> Start | None:

@@ -6,7 +6,6 @@ from contextlib import contextmanager
 from nnclib.solvers._evaluation.functions import Point
 from nnclib.solvers._monitor import Monitor
 from nnclib.solvers._qp.program import ActiveSetQP
-from nnclib.solvers._result import Status
 from nnclib.solvers._start.barrier.first import start_cold, start_warm
 from nnclib.solvers._start.barrier.infeasibility import RESTORED_BY_PIVOTS, InfeasibilityTest
 from nnclib.solvers._start.barrier.path import CONVERGED, LARGE, CentralPath, Snapshot
@@ -20,8 +19,6 @@ from nnclib.solvers._termination import Termination
 # With errors above this, its point is no better a start than the network crash's. A warm one
 # begins with small errors, so it must come further to be better than a cold one.
 USABLE, USABLE_IF_WARM = 1.0, 1e-5
-# Up to this many variables, a proof of infeasibility is left to phase 1, which names fewer rows.
-EXPLAINED_BY_PIVOTS = 5000
 # While the polish ends this many times above its aim, a large barrier goes deeper, so often at
 # most. That tells the held variables from the free far sooner than pivots.
 NEARLY_POLISHED, DEEPER_ROUNDS = 1e4, 3
@@ -70,8 +67,7 @@ class BarrierCrash:
         """Leave a point and a basis in the QP. None if the error never falls below ``usable``."""
         qp, workspace = self._qp, self._qp.workspace
         if first and (end := self._converge(first)):
-            is_small = len(self.iterate.x) <= EXPLAINED_BY_PIVOTS
-            return None if is_small and end.status == Status.INFEASIBLE else end
+            return end
         best = self._path.best
         if best is None or not best.error < usable:
             self.is_lost = best is not None
