@@ -42,7 +42,7 @@ def test_linear_rows_that_shrink_with_a_vanishing_gradient_are_met_in_nearly_any
     for rng in map(np.random.default_rng, range(60)):
         flow, cost = 10.0 ** rng.uniform(-6, 7, 2)
         rows = [10.0 ** rng.uniform(-6, 7, len(each)) for each in (case.side.A, case.slope)]
-        result = nnclib.solve(case.problem(flow, cost, rows))
+        result = nnclib.solve(case.problem(flow, cost, rows), max_iterations=50)
         solved += result.success and result.fun / cost == pytest.approx(-10, rel=1e-4)
     assert solved >= 57
 

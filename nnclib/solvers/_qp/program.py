@@ -21,8 +21,6 @@ from nnclib.solvers._qp.workspace import Workspace
 FORGIVEN = 0.2
 # A small row beside large flows may need less. The tolerances then shrink by this, so many times.
 TIGHTENING, MOST_TIGHTENINGS = 1e-3, 4
-# A nonlinear row's violation is not chased below this share of that.
-LEFT_ALONE = 0.05
 # A move of this share of the bound tolerance is not worth evaluating the functions again.
 UNMOVED = 1e-2
 # Below this KKT error, the Jacobian changes too little to spoil the basis's conditioning.
@@ -90,12 +88,12 @@ class ActiveSetQP:
         self.load_rows(point)
         workspace.basis.refactor()
         workspace.follow_rows(point.activity)
-        # A violation far within the tolerance is left alone: where the row's gradient vanishes,
-        # chasing it would only double the multiplier at each iteration.
+        # A violation that is forgiven is left alone: where the row's gradient vanishes, chasing it
+        # would only double the multiplier at each iteration. Tightening is for the final check,
+        # which judges no row against less than 1.
         if (floor := self.floors.row_floor(point, workspace.flow_size)).any():
-            settled = point.violation * (
-                np.abs(point.violation) <= LEFT_ALONE * self._forgiven * floor
-            )
+            forgiven = np.maximum(self._forgiven * floor, FORGIVEN * self.tol * floor.clip(max=1.0))
+            settled = point.violation * (np.abs(point.violation) <= forgiven)
             workspace.rhs[workspace.basis.n_nodes :] += settled * workspace.row_scale
         if kkt_error > SETTLED:
             self.recondition()
