@@ -108,12 +108,21 @@ def test_a_much_changed_network_is_left_to_the_network_simplex(change):
     assert result.major_iterations == 0
 
 
-def test_a_feasible_plan_for_a_large_problem_is_not_left_to_pivots():
-    problem = lake(daily(1000))
-    plan = nnclib.solve(Problem(problem.network, Quadratic(np.zeros(5000)), problem.constraints))
+@pytest.mark.parametrize("hours", [100, 1000])
+def test_a_feasible_plan_is_not_left_to_pivots(hours):
+    problem, no_cost = lake(daily(hours)), Quadratic(np.zeros(5 * hours))
+    plan = nnclib.solve(Problem(problem.network, no_cost, problem.constraints))
     result = nnclib.solve(problem, x0=plan.x)
     assert (result.status, result.minor_iterations) == ("optimal", 0)
     assert result.fun == pytest.approx(nnclib.solve(problem).fun, rel=1e-4)
+
+
+@pytest.mark.parametrize("n_nodes", [150, 600])
+def test_the_optimum_of_other_costs_as_x0_is_not_left_to_pivots(n_nodes):
+    problem, other = (transport(n_nodes, n_nodes // 3, noise=each) for each in (0.0, 2.0))
+    result = nnclib.solve(problem, x0=nnclib.solve(other).x)
+    assert result.fun == pytest.approx(least_cost(problem), rel=1e-8)
+    assert result.minor_iterations < 40
 
 
 def test_an_optimal_vertex_as_x0_takes_no_barrier():
@@ -135,6 +144,16 @@ def test_a_large_problem_stays_in_the_wells_that_x0_chooses():
     result, (shallow, _, deep) = nnclib.solve(wells(2500), x0=x0), np.sort(np.roots([4, 0, -4, -1]))
     assert result.barrier_iterations > 0
     assert result.x == pytest.approx(np.where(x0 > 0, deep, shallow), abs=1e-5)
+
+
+def test_a_small_network_stays_in_the_wells_that_x0_chooses():
+    """Each node takes in a flow from the outside, and gives it back."""
+    nodes, outside, objective = np.arange(150), np.full(150, -1), wells(1).objective
+    network = Network(np.r_[outside, nodes], np.r_[nodes, outside], np.zeros(150), -2, 2)
+    x0, (shallow, _, deep) = np.where(nodes % 2, 1.1, -0.85), np.sort(np.roots([4, 0, -4, -1]))
+    result = nnclib.solve(Problem(network, objective), x0=np.tile(x0, 2))
+    assert result.barrier_iterations > 0
+    assert result.x[:150] == pytest.approx(np.where(x0 > 0, deep, shallow), abs=1e-5)
 
 
 def test_a_barrier_that_ends_above_a_feasible_x0_gives_way_to_pivots(monkeypatch):

@@ -156,8 +156,12 @@ def _quick_ways(qp: ActiveSetQP, options: Options, guess: Guess) -> list[Way]:
 
 
 def _ways_downhill(qp: ActiveSetQP) -> list[Way]:
-    """Those from a feasible point with no basis."""
-    if qp.kkt.n_variables < MANY_VARIABLES:
+    """Those from a feasible point with no basis.
+
+    A small nonlinear program with no network gains little, and often ends at another optimum.
+    """
+    is_general = qp.functions.has_callbacks and not qp.workspace.basis.n_nodes
+    if is_general and qp.kkt.n_variables < MANY_VARIABLES:
         return []
     return [_descending_barrier] if qp.functions.nonlinear else [_few_pivots, _descending_barrier]
 
