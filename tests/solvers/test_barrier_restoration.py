@@ -8,6 +8,7 @@ from pytest import approx
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import nnclib
+from benchmarks.instances import meshed_grid
 from nnclib import Network, Problem, Quadratic
 from nnclib.solvers._start.barrier import infeasibility
 from nnclib.solvers._start.barrier.crash import BarrierCrash
@@ -46,6 +47,17 @@ def test_the_least_violation_is_that_of_an_even_discharge(shortage, sides, sign)
     assert lacking(result.x) == approx(HOURS * shortage, rel=2e-3)
     assert problem.network.incidence() @ result.x == approx(problem.network.supply, abs=1e-4)
     assert "constraint 0" in result.message
+
+
+def test_a_row_that_only_its_curvature_keeps_out_of_reach_is_not_left_to_pivots():
+    """A sum of squares is to be negative. Each linearisation of that can be met."""
+    grid = meshed_grid(35)
+    squares = NonlinearConstraint(lambda x: x[:10] @ x[:10], -inf, -1, jac="auto")
+    result = nnclib.solve(Problem(grid.network, grid.objective, [*grid.constraints, squares]))
+    weights = 2.0 * (np.arange(grid.network.n_arcs) < 10)
+    least = nnclib.solve(Problem(grid.network, Quadratic(0 * weights, weights), grid.constraints))
+    assert (result.status, result.minor_iterations) == ("locally_infeasible", 0)
+    assert squares.fun(result.x) + 1 == approx(least.fun + 1, rel=2e-3)
 
 
 def test_a_lake_that_barely_suffices_is_solved():

@@ -12,6 +12,7 @@ from nnclib.solvers._start.barrier.farkas import farkas_proof
 from nnclib.solvers._start.barrier.iterate import BarrierIterate
 from nnclib.solvers._start.barrier.path import CONVERGED
 from nnclib.solvers._start.barrier.restoration import ElasticBarrier
+from nnclib.solvers._start.barrier.search import RESIDUAL_WEIGHT
 from nnclib.solvers._termination import Termination
 
 # A proof is tried once the prices outgrow the gap, and again when they have grown this much.
@@ -37,11 +38,14 @@ class InfeasibilityTest:
         return proof or (self._restore() if self._n_diverging >= DIVERGING_STEPS else None)
 
     def at_end(self) -> Termination | None:
-        """The verdict, if the barrier has stopped short of the rows."""
+        """The verdict, if the barrier has stopped short of the rows.
+
+        Their linearisations may still meet, far away, when it is curvature that keeps them apart.
+        """
         iterate = self._iterate
-        if not (iterate.farkas_margin > 0.0 and iterate.primal_error > CONVERGED):
-            return None
-        return farkas_proof(self._qp, iterate, iterate.prices) or self._restore()
+        if iterate.farkas_margin > 0.0 and iterate.primal_error > CONVERGED:
+            return farkas_proof(self._qp, iterate, iterate.prices) or self._restore()
+        return self._restore() if RESIDUAL_WEIGHT * iterate.primal_error > CONVERGED else None
 
     def _prove_if_due(self, margin: float, prices: Floats) -> Termination | None:
         if not margin > self._next_margin:
