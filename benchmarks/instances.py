@@ -151,6 +151,44 @@ def gas_network(side, n_wells=8, seed=0):
     )
 
 
+@dataclass(frozen=True)
+class Content:
+    """``cost @ x`` and the integral of each pipe's loss of head, ``resistance * |flow|**power``."""
+
+    cost: np.ndarray
+    resistance: np.ndarray
+    power: float
+
+    def fun(self, x):
+        return self.cost @ x + self.resistance @ np.abs(x) ** (self.power + 1) / (self.power + 1)
+
+    def jac(self, x):
+        return self.cost + self.resistance * np.abs(x) ** self.power * np.sign(x)
+
+    def hess(self, x):
+        return self.power * self.resistance * np.abs(x) ** (self.power - 1)
+
+
+def water_network(side, spread=1.0, power=1.852, seed=0):
+    """Tanks that feed a lattice of pipes with gaps, by default under Hazen and Williams' law.
+
+    No flow has a bound. The resistances are log-normal, with a deviation of ``spread`` decades.
+    """
+    rng, (node, start, end) = np.random.default_rng(seed), lattice(side)
+    is_laid = (rng.random(len(start)) < 0.5) | (end - start == 1) | (start % side == 0)
+    start, end = start[is_laid], end[is_laid]
+    tanks = rng.choice(node.size, max(2, node.size // 500), replace=False)
+    resistance = np.r_[100 * 10 ** rng.normal(0, spread, len(start)), np.ones(len(tanks))]
+    heads = np.r_[np.zeros(len(start)), rng.uniform(80, 100, len(tanks))]
+    demand = rng.exponential(0.002, node.size) * (rng.random(node.size) < 0.7)
+    tail, head = np.r_[start, np.full(len(tanks), OUTSIDE)], np.r_[end, tanks]
+    content = Content(-heads, resistance, power)
+    return nnclib.Problem(
+        nnclib.Network(tail, head, -demand, -np.inf, np.inf),
+        nnclib.Objective(content.fun, content.jac, content.hess),
+    )
+
+
 def traffic_case(folder, name):
     return read_tntp(folder / f"{name}_net.tntp", folder / f"{name}_trips.tntp")
 

@@ -12,6 +12,7 @@ from benchmarks.instances import (
     meshed_grid,
     random_network,
     revised,
+    water_network,
 )
 from nnclib.models import TrafficEquilibrium
 from nnclib.solvers._start.barrier import crash
@@ -59,6 +60,10 @@ def test_pla_warm(benchmark, name):
 @pytest.mark.parametrize("cost", ["linear", "quadratic", "quartic"])
 def test_asa(benchmark, cost):
     timed(benchmark, random_network(*NETWORKS["small"], cost))
+
+
+def test_asa_water_network(benchmark):
+    timed(benchmark, water_network(100))
 
 
 def test_asa_min_cost_flow(benchmark):

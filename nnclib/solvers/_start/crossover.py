@@ -56,9 +56,10 @@ def cross_over(
 def proven_optimum(qp: ActiveSetQP, found: Polished) -> Iterate | None:
     """The point that the crossover left, if the polish's prices prove it optimal as it stands.
 
-    PLA would evaluate every function once more, only to move the point by its rounding.
+    ASA or PLA would evaluate every function once more, only to move the point by its rounding.
+    And a basis passes the rounding of its stiffest arcs on to the prices of all.
     """
-    if not (qp.functions.nonlinear and _is_modest(qp.workspace, found.reduced).all()):
+    if not (qp.functions.has_callbacks and _is_modest(qp.workspace, found.reduced).all()):
         return None
     optimum = qp.assess(found.point, found.prices)
     return optimum if optimum.primal_residual <= POLISH * qp.tol and optimum.is_optimal else None

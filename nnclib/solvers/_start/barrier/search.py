@@ -13,6 +13,8 @@ from nnclib.solvers._start.barrier.regularization import Regularization
 
 # A trial must lower the violation by this share, unless it lowers the barrier objective.
 SUFFICIENT_DECREASE = 1e-5
+# Even so, the objective may rise by at most this many times its terms.
+STEEPEST_RISE = 1e3
 # The objective is taken to be uncertain by this share of its terms.
 OBJECTIVE_NOISE = 1e-14
 # One step may add to a row's residual this many times its size, times the root of the error.
@@ -48,7 +50,7 @@ class FilterSearch:
         self._iterate, self._regularization = regularization.iterate, regularization
         self._correctors, self._functions, self._poll = correctors, functions, poll
         self._entries: list[tuple[float, float]] = []
-        self._target = self._funnel = self._noise = self._rise = 0.0
+        self._target = self._funnel = self._terms = self._noise = self._rise = 0.0
         self.has_backtracked, self.length = False, 1.0
         self.blocked_speed: Floats | None = None  # each variable's, if bounds shortened the step
 
@@ -77,7 +79,8 @@ class FilterSearch:
             self._entries, self._target = [], iterate.target
         self._entries.append((iterate.violation, 0.0))
         self._funnel = FUNNEL * np.sqrt(error)
-        self._noise = OBJECTIVE_NOISE * (abs(point.fun) + iterate.objective_scale * len(point.x))
+        self._terms = abs(point.fun) + iterate.objective_scale * len(point.x)
+        self._noise = OBJECTIVE_NOISE * self._terms
         trial = self._backtrack(ldl, point, HALVINGS)
         if trial is None:
             iterate.drift[:] = 0.0
@@ -135,6 +138,8 @@ class FilterSearch:
         if iterate.trial_growth > self._funnel:
             return False
         self._rise = trial.fun - point.fun + iterate.barrier_change()
+        if self._rise > STEEPEST_RISE * self._terms:
+            return False
         improves = all(
             iterate.trial_violation < (1 - SUFFICIENT_DECREASE) * violation
             or self._rise <= value + self._noise

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 
+import numpy as np
+
 from nnclib._checks import Floats
 from nnclib.solvers._evaluation.functions import Point
 from nnclib.solvers._qp.kkt_matrix import FULLY_CONVEX
@@ -87,6 +89,9 @@ class Stepper:
         if self.is_regularized:
             self.regularization.stiffen()
             diagonal = self.regularization.diagonal
+        elif is_first and qp.functions.objective:
+            # A power law is flat at 0. So a free flow starts as stiff as a bound would make it.
+            diagonal = np.where(diagonal, diagonal, iterate.target * iterate.curvature_scale)
         correction = self.inertia_correction
         if self.search.length < SHORT_STEP:
             correction = min(correction * SHORT_STEP_GROWTH, FULLY_CONVEX)
