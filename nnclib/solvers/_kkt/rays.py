@@ -30,7 +30,7 @@ def prove_unboundedness(origin: Point, direction: Floats, tol: float) -> Termina
     functions, direction = origin.functions, direction[: len(origin.x)]
     network, size = functions.network, np.abs(direction) / largest_magnitude(direction)
     is_open = np.isinf(np.where(direction > 0, network.upper, network.lower))
-    for trace in TRACES if _is_feasible(origin, tol) else ():
+    for trace in TRACES if is_feasible(origin, tol) else ():
         ray = np.where(is_open & (size > trace), np.copysign(size, direction), 0.0)
         if ray.any() and _keeps_linear_rows(origin, ray) and _falls_for_ever(origin, ray, tol):
             message, ray = describe_ray(functions.problem.network, ray), ray * functions.unit
@@ -38,7 +38,8 @@ def prove_unboundedness(origin: Point, direction: Floats, tol: float) -> Termina
     return None
 
 
-def _is_feasible(point: Point, tol: float) -> bool:
+def is_feasible(point: Point, tol: float) -> bool:
+    """Whether a point meets the balances and rows, by the final check."""
     functions = point.functions
     prices = np.zeros(functions.network.n_nodes), np.zeros(len(functions.lower))
     return check_kkt(point.unscaled, *prices, tol).primal <= tol
@@ -61,7 +62,7 @@ def _falls_for_ever(origin: Point, ray: Floats, tol: float) -> bool:
     functions = origin.functions
     unit = max(functions.flow_unit, largest_magnitude(origin.x))
     points = [functions.at(origin.x + distance * unit * ray) for distance in DISTANCES]
-    if functions.nonlinear and not all(_is_feasible(point, tol) for point in points):
+    if functions.nonlinear and not all(is_feasible(point, tol) for point in points):
         return False
     if functions.quadratic is not None:
         return _quadratic_falls(origin, ray)

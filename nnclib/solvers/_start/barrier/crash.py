@@ -9,6 +9,7 @@ from nnclib.solvers._qp.program import ActiveSetQP
 from nnclib.solvers._start.barrier.first import start_cold, start_warm
 from nnclib.solvers._start.barrier.infeasibility import RESTORED_BY_PIVOTS, InfeasibilityTest
 from nnclib.solvers._start.barrier.path import CONVERGED, LARGE, CentralPath, Snapshot
+from nnclib.solvers._start.barrier.unboundedness import UnboundednessTest
 from nnclib.solvers._start.crossover import cross_over, proven_optimum
 from nnclib.solvers._start.guess import Guess
 from nnclib.solvers._start.polish import CAUTIONS, polish
@@ -98,12 +99,13 @@ class BarrierCrash:
         return self._path.stepper.is_convex(best.curvature_ratio)
 
     def _converge(self, first: Point) -> Termination | None:
-        """Follow the path to its end, or to a verdict that the rows cannot be met."""
+        """Follow the path to its end, or to a verdict that there is no optimum."""
         test = InfeasibilityTest(self._qp, self._monitor, self.iterate)
+        runaway = UnboundednessTest(self._qp, self._monitor, self.iterate, first)
 
         def watch(point: Point) -> Termination | None:
             self._log(point)
-            return test.after_step()
+            return test.after_step() or runaway.after_step(point)
 
         return self._path.follow(first, watch) or (test.at_end() if self._path.best else None)
 

@@ -3,28 +3,22 @@
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.sparse as sp
 
-from nnclib._checks import Flags, Floats
-from nnclib.linalg import SparseLDL, SparseRows
+from nnclib._checks import Floats
 from nnclib.solvers._kkt.certificates import prove_infeasibility
 from nnclib.solvers._qp.program import FORGIVEN, ActiveSetQP
+from nnclib.solvers._start.barrier.cones import constraint_matrix, project
 from nnclib.solvers._start.barrier.iterate import BarrierIterate
 from nnclib.solvers._termination import Termination
 
 # Weights below these shares of the largest are dropped, in turn, so that the proof names little.
 CUTOFFS = 0.5, 0.1, 1e-2, 1e-3, 0.0
-# A projection may expose further unbounded variables. It is repeated at most this often.
-PROJECTIONS = 4
-# What keeps the projection's matrix quasi-definite, and the activity that counts as none.
-REGULARIZATION, NO_ACTIVITY = 1e-9, 1e-12
 
 
 def farkas_proof(qp: ActiveSetQP, iterate: BarrierIterate, prices: Floats) -> Termination | None:
     """The verdict ``infeasible``, if these prices lead to weights that prove it."""
     workspace, basis, n_variables = qp.workspace, qp.workspace.basis, len(iterate.x)
-    blocks = [each.to_scipy()[:, :n_variables] for each in (basis.tree.incidence, basis.rows)]
-    columns = sp.csr_array(sp.vstack([blocks[0][: basis.n_nodes], blocks[1]]).T)
+    columns = constraint_matrix(basis).T.tocsr()
     lower, upper = workspace.lower[:n_variables], workspace.upper[:n_variables]
     floor = np.where(lower > -np.inf, lower, iterate.x - iterate.size)
     ceiling = np.where(upper < np.inf, upper, iterate.x + iterate.size)
@@ -47,7 +41,7 @@ def farkas_proof(qp: ActiveSetQP, iterate: BarrierIterate, prices: Floats) -> Te
         for cutoff in CUTOFFS:
             weights = prices * (np.abs(prices) > cutoff)
             if weights[basis.n_nodes :].any() and is_convincing(weights):
-                yield _project(columns, weights, is_linear, lower == -np.inf, upper == np.inf)
+                yield project(columns, weights, is_linear, lower == -np.inf, upper == np.inf)
 
     for weights in candidates():
         nodes, rows = np.split(weights, [basis.n_nodes])
@@ -58,30 +52,3 @@ def farkas_proof(qp: ActiveSetQP, iterate: BarrierIterate, prices: Floats) -> Te
         if proof := prove_infeasibility(qp.functions, qp.linearized_at.jacobian, nodes, rows):
             return proof
     return None
-
-
-def _project(
-    columns: sp.csr_array, weights: Floats, may_count: Flags, can_fall: Flags, can_rise: Flags
-) -> Floats:
-    """The nearest weights under which no variable gains by moving without limit."""
-    is_pinned = np.zeros(len(can_fall), bool)
-    for _ in range(PROJECTIONS):
-        activity = columns @ weights
-        escapes = (can_rise & (activity > NO_ACTIVITY)) | (can_fall & (activity < -NO_ACTIVITY))
-        if not escapes.any():
-            break
-        is_pinned |= escapes | (can_fall & can_rise)
-        pinned = columns[np.flatnonzero(is_pinned)] @ sp.diags_array(may_count.astype(float))
-        n_pinned, n_rows = pinned.shape
-        shape = n_rows + n_pinned, n_rows + n_pinned
-        entries = sp.coo_array(pinned)
-        matrix = SparseRows(
-            sp.coo_array((entries.data, (entries.row + n_rows, entries.col)), shape)
-        )
-        ldl, shift = SparseLDL(matrix), np.repeat([1.0, -REGULARIZATION], [n_rows, n_pinned])
-        if ldl.factorize(matrix.value[: matrix.nonzeros], shift) < 0:
-            break
-        for _ in range(3):  # iterative refinement takes out the regularisation
-            ldl.solve(change := np.append(np.zeros(n_rows), pinned @ weights))
-            weights = weights - change[:n_rows]
-    return weights * (np.abs(weights) > 1e-3 * NO_ACTIVITY)

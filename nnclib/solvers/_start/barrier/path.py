@@ -40,13 +40,16 @@ class Snapshot(NamedTuple):
 
 
 class CentralPath:
-    """Moves an ``iterate``, and keeps as ``best`` the one of least error. None without a factor."""
+    """Moves an ``iterate``, and keeps as ``best`` the one of least error. None without a factor.
 
-    def __init__(self, qp: ActiveSetQP, monitor: Monitor) -> None:
+    The ``aim`` is the mean product at which it stops, and by default follows from the size.
+    """
+
+    def __init__(self, qp: ActiveSetQP, monitor: Monitor, aim: float = 0.0) -> None:
         self._monitor, self.stepper = monitor, Stepper(qp, monitor.poll)
         self.iterate, self._elimination = self.stepper.iterate, Elimination(self.stepper, monitor)
         self._inflation = InflationTest(self.stepper)
-        self._aim = max(CONVERGED / max(len(self.iterate.x) / LARGE, 1.0) ** 2, DEEPEST)
+        self._aim = aim or max(CONVERGED / max(len(self.iterate.x) / LARGE, 1.0) ** 2, DEEPEST)
         self._point, self._is_deeper = qp.functions.start, False
         self.best: Snapshot | None = None
 
