@@ -189,6 +189,20 @@ def water_network(side, spread=1.0, power=1.852, seed=0):
     )
 
 
+def entropic_transport(size, weight):
+    """Transport along a line at the squared distance, plus ``weight * x log x`` on each arc."""
+    masses = np.random.default_rng(0).uniform(0.1, 1.1, (2, size))
+    supply = (masses / masses.sum(axis=1, keepdims=True) * [[1], [-1]]).ravel()
+    source, sink = np.divmod(np.arange(size**2), size)
+    cost = ((source - sink) / size) ** 2
+    objective = nnclib.Objective(
+        lambda x: x @ (cost + weight * np.log(x)),
+        lambda x: cost + weight * (np.log(x) + 1),
+        lambda x: weight / x,
+    )
+    return nnclib.Problem(nnclib.Network(source, size + sink, supply), objective)
+
+
 def traffic_case(folder, name):
     return read_tntp(folder / f"{name}_net.tntp", folder / f"{name}_trips.tntp")
 

@@ -7,6 +7,7 @@ from benchmarks.instances import (
     NETWORKS,
     VARIANT_CASES,
     VARIANTS,
+    entropic_transport,
     gas_network,
     hydrothermal,
     meshed_grid,
@@ -64,6 +65,10 @@ def test_asa(benchmark, cost):
 
 def test_asa_water_network(benchmark):
     timed(benchmark, water_network(100))
+
+
+def test_asa_entropic_transport(benchmark):
+    timed(benchmark, entropic_transport(160, 1e-3))
 
 
 def test_asa_min_cost_flow(benchmark):

@@ -14,8 +14,13 @@ MARGINS = 0.1, 1e-3, 1e-6
 RADII = 0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0
 
 
-def feasible_point(qp: ActiveSetQP, monitor: Monitor) -> Point | Termination:
-    """Run phase 1 under the bounds in force, or end with the reason why it cannot succeed."""
+def feasible_point(
+    qp: ActiveSetQP, monitor: Monitor, *, is_near_solution: bool = False
+) -> Point | Termination:
+    """Run phase 1 under the bounds in force, or end with the reason why it cannot succeed.
+
+    The point moves off bounds where a slope is infinite, unless it ``is_near_solution``.
+    """
     if not qp.restore_feasibility():
         monitor.best = best = qp.assess_unpriced(qp.point())
         with qp.temporary_bounds():
@@ -27,7 +32,7 @@ def feasible_point(qp: ActiveSetQP, monitor: Monitor) -> Point | Termination:
             return conclude(best, qp.tol, obstacle)
         qp.forgive_infeasibility()  # what is lacking is the rounding of the data
     point = qp.point()
-    if point.is_finite and not qp.functions.domain.singular.any():
+    if point.is_finite and (is_near_solution or not qp.functions.domain.singular.any()):
         return point
     for margin in MARGINS:
         move_inside(qp, margin)

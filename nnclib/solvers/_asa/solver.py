@@ -61,7 +61,8 @@ class ActiveSetSolver:
         monitor.stage = "ASA"
 
         # Step 1: a feasible point, the basis that the start has left, and their prices.
-        if isinstance(first := feasible_point(qp, monitor), Termination):
+        first = feasible_point(qp, monitor, is_near_solution=start.is_near_solution)
+        if isinstance(first, Termination):
             return first
         loop.begin(objective, first, target)
 

@@ -13,6 +13,7 @@ from nnclib._checks import Floats
 from nnclib.solvers._evaluation.functions import Point
 from nnclib.solvers._qp.program import ActiveSetQP
 from nnclib.solvers._start.polish_steps import LEAST_STIFFNESS, MARGIN, ActiveSetSteps, Polished
+from nnclib.solvers._start.walls import clear_of, find_walls
 
 # An attempt ends after so many steps unless each halves the error, or after so many in a row
 # without progress. A step makes progress if it halves the least error, or the changes of side.
@@ -52,21 +53,25 @@ def polish(
     """
     workspace, first, origin = qp.workspace, qp.point(), qp.workspace.x.copy()
     workspace.update_scales()
-    best = None
-    for attempt, caution in enumerate(cautions):
+    best, waiting, singular = None, list(cautions), qp.functions.domain.singular
+    while waiting:
         qp.move_to(origin)
         _linearize(qp, first)
-        steps = ActiveSetSteps(qp, prices, curvature_ratio, natural, caution, leaves_saddles)
-        if attempt:
+        if best:
             _load_hessian(qp, first, prices)
-        steps.snap()
-        aim, floor = _aim(qp), qp.floors.cost_scales(first).attainable
-        first_error = steps.measure(aim, floor)
-        best = best or steps.snapshot(np.inf, first)
-        progress = _Progress(steps, first_error, best)
-        _newton(qp, poll, steps, progress, floor)
+        caution, was_singular, wall = waiting.pop(0), singular.any(), find_walls(qp)
+        steps = ActiveSetSteps(qp, prices, curvature_ratio, natural, caution, leaves_saddles, wall)
+        with clear_of(qp, wall):
+            steps.snap()
+            aim, floor = _aim(qp), qp.floors.cost_scales(first).attainable
+            first_error = steps.measure(aim, floor)
+            best = best or steps.snapshot(np.inf, first)
+            progress = _Progress(steps, first_error, best)
+            _newton(qp, poll, steps, progress, floor)
         best = progress.best
-        if best.error <= max(FAILED * first_error, 1.0):
+        if best.error > 1.0 and singular.any() != was_singular:  # it has run into a wall
+            waiting.insert(0, caution)
+        elif best.error <= max(FAILED * first_error, 1.0):
             break
     assert best is not None
     return best
@@ -123,8 +128,9 @@ def _newton(
     progress: _Progress,
     floor: Floats,
 ) -> None:
-    """Step until the attempt is over, a function has no value, or a model is not convex."""
+    """Step until the attempt is over, a model is not convex, or a singularity shows."""
     error, is_stale, is_creeping = progress.error, True, False
+    was_singular = (singular := qp.functions.domain.singular).any()
     while True:
         poll()
         if is_stale:
@@ -138,7 +144,7 @@ def _newton(
         _linearize(qp, point)
         earlier, error = error, steps.measure(_aim(qp), floor)
         progress.record(error, point)
-        if progress.is_over:
+        if progress.is_over or singular.any() != was_singular:
             return
         is_slow, is_short = error > FAST * earlier, qp.functions.has_callbacks and FAST * error > 1
         is_creeping = is_slow and not steps.changes and steps.primal_error < error

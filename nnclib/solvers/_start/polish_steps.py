@@ -68,6 +68,7 @@ class ActiveSetSteps(Block):
     _row_aim: float
     _drift: float
     _is_held: Flags
+    _wall: Floats  # the singular bound that repels each variable, or NaN
     _stiffness: Floats
     natural: Floats
     _step: Floats
@@ -80,12 +81,15 @@ class ActiveSetSteps(Block):
         natural: Floats,
         caution: float,
         leaves_saddles: bool,
+        wall: Floats,
     ) -> None:
+        ratio = np.where(np.isnan(wall), ratio, 0.0)
         self._bind(
             workspace=qp.workspace,
             prices=prices.copy(),
             diagonal=np.full(len(ratio), np.inf),
             _is_held=ratio > 1.0,
+            _wall=wall,
             _is_nonlinear=qp.functions.is_nonlinear,
             _row_aim=ROW_MARGIN * POLISH * qp.tol,
             _stiffness=np.where(ratio > 1.0, ratio, SHARPENING * caution * ratio),
@@ -186,7 +190,10 @@ class ActiveSetSteps(Block):
             self.prices[row] -= length * step[count + row]
         for j in range(count):
             if not self._is_held[j]:
-                x[j] = min(max(x[j] + length * step[j], lower[j]), upper[j])
+                move, gap = length * step[j], x[j] - self._wall[j]
+                if move * gap < 0.0:  # in the gap's logarithm, where entropy's slope is straight
+                    move = gap * np.expm1(move / gap)
+                x[j] = min(max(x[j] + move, lower[j]), upper[j])
                 if x[j] == lower[j] or x[j] == upper[j]:
                     self._change(j)
 
