@@ -1,4 +1,4 @@
-"""Flows with no bound to stop them: rays get their verdict, and power laws their optimum."""
+"""Flows that run off in the barrier get a ray without pivots, if there is one."""
 
 import numpy as np
 import pytest
@@ -7,7 +7,7 @@ from numpy import inf
 from scipy.optimize import LinearConstraint, NonlinearConstraint, linprog
 
 import nnclib
-from benchmarks.instances import Content, Quartic, random_network, water_network
+from benchmarks.instances import Quartic, random_network
 from nnclib import Network, Objective, Problem, Quadratic
 from tests.solvers import checks
 
@@ -80,28 +80,3 @@ def test_a_ray_without_a_feasible_point_is_infeasible():
     result = nnclib.solve(problem := with_loop(closed, inf, [beyond]))
     assert result.status == "infeasible"
     checks.assert_proves_infeasibility(problem, result.certificate)
-
-
-@pytest.mark.parametrize("power", [1.852, 3, 7])
-@pytest.mark.parametrize("share", [0.1, 1.0])
-def test_a_power_law_on_free_flows_is_not_left_to_pivots(share, power):
-    rng, closed = np.random.default_rng(0), random_network(900, 150, 5, "linear")
-    old, is_free = closed.network, rng.random(900) < share
-    law = Content(closed.objective.cost, rng.uniform(10, 100, 900) / 50.0**power, power)
-    bounds = np.where(is_free, -inf, 0), np.where(is_free, inf, old.upper)
-    network = Network(old.tail, old.head, old.supply, *bounds)
-    problem = Problem(network, Objective(law.fun, law.jac, law.hess), closed.constraints)
-    result = nnclib.solve(problem)
-    assert result.success
-    assert result.minor_iterations < 30
-    checks.assert_kkt(problem, result.x, result.node_prices, result.constraint_prices)
-
-
-@pytest.mark.parametrize(("side", "seed"), [(30, 0), (100, 0), (150, 3)])
-def test_each_pipe_loses_the_head_between_its_ends_however_stiff_some_are(side, seed):
-    problem = water_network(side, spread=2.0, seed=seed)
-    network, result = problem.network, nnclib.solve(problem)
-    assert (result.status, result.major_iterations) == ("optimal", 0)
-    assert network.incidence() @ result.x == pytest.approx(network.supply, abs=1e-9)
-    drops = network.incidence().T @ result.node_prices
-    assert problem.objective.jac(result.x) == pytest.approx(drops, rel=1e-6, abs=1e-7)

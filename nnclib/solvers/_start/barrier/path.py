@@ -56,7 +56,7 @@ class CentralPath:
     def follow(self, point: Point, watch: Callable[[Point], Outcome | None]) -> Outcome | None:
         """Step from ``point``. ``watch`` sees each iterate as measured, and may end the steps."""
         iterate, stepper, idle, self.best = self.iterate, self.stepper, 0, None
-        error, violation = stepper.measure(point), iterate.violation
+        error, violation, fall = stepper.measure(point), iterate.violation, 0.0
         for iteration in range(MOST_ITERATIONS):
             if self.best is None or error < self.best.error:
                 ratio = iterate.diagonal / iterate.curvature_scale
@@ -73,8 +73,9 @@ class CentralPath:
             if (trial := self._step(point)) is None:
                 break
             point, error = trial, stepper.measure(trial)
-            has_progressed = self._has_progressed(error, least, violation)
-            idle, violation = (0, iterate.violation) if has_progressed else (idle + 1, violation)
+            idle, fall = idle + 1, fall + stepper.search.decrease
+            if self._has_progressed(error, least, violation, fall):
+                idle, violation, fall = 0, iterate.violation, 0.0
         return None
 
     def go_deeper(self, watch: Callable[[Point], None]) -> Snapshot | None:
@@ -95,14 +96,19 @@ class CentralPath:
             or not error < DIVERGED * max(least_error, 1)
         )
 
-    def _has_progressed(self, error: float, least_error: float, violation: float) -> bool:
-        """Whether the last step gained on the least error, or on the last gain's violation."""
+    def _has_progressed(
+        self, error: float, least_error: float, violation: float, fall: float
+    ) -> bool:
+        """Whether the last step gained on the least error, or on the last gain's violation.
+
+        The barrier objective's ``fall`` is counted from that gain too, so a cycle makes none.
+        """
         iterate = self.iterate
         if least_error <= CONVERGED:
             return error < 0.5 * least_error
         return (
             error < (1 - PROGRESS) * least_error
-            or self.stepper.search.decrease > PROGRESS * iterate.target * iterate.objective_scale
+            or fall > PROGRESS * iterate.target * iterate.objective_scale
             or (iterate.violation < (1 - PROGRESS) * violation and iterate.primal_error > self._aim)
         )
 

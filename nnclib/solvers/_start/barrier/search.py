@@ -10,11 +10,14 @@ from nnclib.solvers._evaluation.functions import Functions, Point, lazy
 from nnclib.solvers._start.barrier.correctors import LONG_STEP, Correctors
 from nnclib.solvers._start.barrier.lengths import LocalLengths
 from nnclib.solvers._start.barrier.regularization import Regularization
+from nnclib.solvers._start.barrier.secants import Secants
 
 # A trial must lower the violation by this share, unless it lowers the barrier objective.
 SUFFICIENT_DECREASE = 1e-5
 # Even so, the objective may rise by at most this many times its terms.
 STEEPEST_RISE = 1e3
+# With no row's error above the first, it must fall by this share of what its slope predicts.
+NEARLY_FEASIBLE, ARMIJO = 1e-4, 0.1
 # The objective is taken to be uncertain by this share of its terms.
 OBJECTIVE_NOISE = 1e-14
 # One step may add to a row's residual this many times its size, times the root of the error.
@@ -51,7 +54,8 @@ class FilterSearch:
         self._correctors, self._functions, self._poll = correctors, functions, poll
         self._entries: list[tuple[float, float]] = []
         self._target = self._funnel = self._terms = self._noise = self._rise = 0.0
-        self.has_backtracked, self.length = False, 1.0
+        self.has_backtracked, self._is_in_doubt, self.length = False, False, 1.0
+        self.secants = Secants(self._iterate) if functions.objective else None
         self.blocked_speed: Floats | None = None  # each variable's, if bounds shortened the step
 
     def restart(self, length: float) -> None:
@@ -78,7 +82,7 @@ class FilterSearch:
         if iterate.target != self._target:
             self._entries, self._target = [], iterate.target
         self._entries.append((iterate.violation, 0.0))
-        self._funnel = FUNNEL * np.sqrt(error)
+        self._funnel, self._is_in_doubt = FUNNEL * np.sqrt(error), False
         self._terms = abs(point.fun) + iterate.objective_scale * len(point.x)
         self._noise = OBJECTIVE_NOISE * self._terms
         trial = self._backtrack(ldl, point, HALVINGS)
@@ -92,6 +96,8 @@ class FilterSearch:
             lagging = max(LAGGING_SHARE * iterate.primal_error, iterate.mu / RESIDUAL_WEIGHT)
             allowed = min(ROW_TRUST * np.sqrt(error), lagging)
             self._regularization.follow_rows(self.length, allowed)
+            if self.secants:
+                self.secants.after_step(self.length)
             iterate.accept_trial(iterate.dual_step)
             iterate.keep_central(LEAST_PRODUCT, np.inf)
             self.length *= share
@@ -138,7 +144,11 @@ class FilterSearch:
         if iterate.trial_growth > self._funnel:
             return False
         self._rise = trial.fun - point.fun + iterate.barrier_change()
-        if self._rise > STEEPEST_RISE * self._terms:
+        is_too_high = self._rise > self._highest_rise(point, trial)
+        self._is_in_doubt |= is_too_high or abs(self._rise) <= self._noise
+        if self.secants and self._is_in_doubt and trial.is_finite:
+            self.secants.note(trial.gradient)
+        if is_too_high:
             return False
         improves = all(
             iterate.trial_violation < (1 - SUFFICIENT_DECREASE) * violation
@@ -146,3 +156,11 @@ class FilterSearch:
             for violation, value in self._entries
         )
         return improves and trial.is_finite
+
+    def _highest_rise(self, point: Point, trial: Point) -> float:
+        """Where the rows all but hold, Armijo's rule: their rounding must not excuse a rise."""
+        iterate = self._iterate
+        if not self._functions.objective or iterate.primal_error > NEARLY_FEASIBLE:
+            return STEEPEST_RISE * self._terms
+        predicted = float(point.gradient @ (trial.x - point.x)) + iterate.barrier_change()
+        return max(ARMIJO * predicted, (2.0 - ARMIJO) * predicted) + self._noise

@@ -2,8 +2,6 @@
 
 from collections.abc import Callable
 
-import numpy as np
-
 from nnclib._checks import Floats
 from nnclib.solvers._evaluation.functions import Point
 from nnclib.solvers._qp.kkt_matrix import FULLY_CONVEX
@@ -89,9 +87,10 @@ class Stepper:
         if self.is_regularized:
             self.regularization.stiffen()
             diagonal = self.regularization.diagonal
-        elif is_first and qp.functions.objective:
-            # A power law is flat at 0. So a free flow starts as stiff as a bound would make it.
-            diagonal = np.where(diagonal, diagonal, iterate.target * iterate.curvature_scale)
+        if secants := self.search.secants:
+            if is_first:
+                secants.begin()
+            diagonal = diagonal + secants.stiffness
         correction = self.inertia_correction
         if self.search.length < SHORT_STEP:
             correction = min(correction * SHORT_STEP_GROWTH, FULLY_CONVEX)
@@ -104,8 +103,9 @@ class Stepper:
     def is_convex(self, curvature_ratio: Floats) -> bool:
         """Whether the last model is, with only these multiples of the natural curvature added."""
         scale = self.iterate.curvature_scale
-        diagonal = (curvature_ratio + FLAT) * scale
-        return not self.is_regularized or self.qp.kkt.factorize(diagonal, scale, 0.0)
+        diagonal, secants = (curvature_ratio + FLAT) * scale, self.search.secants
+        is_stiffened = self.is_regularized or (secants and (secants.stiffness > FLAT * scale).any())
+        return not is_stiffened or self.qp.kkt.factorize(diagonal, scale, 0.0)
 
     def safe_target(self, lowest: float) -> float:
         """The least target, from ``lowest`` up, that the residuals can keep up with."""
@@ -123,7 +123,10 @@ class Stepper:
         is_unsound = self.is_regularized or self.inertia_correction > 0.0
         if self._is_jammed:
             least_target = max(least_target, min(UNJAMMING * iterate.mu, FIRST_MU))
-        self._correctors.predict_and_correct(ldl, least_target, not is_unsound)
+        if self.qp.functions.objective and not is_unsound and self._has_reached(least_target):
+            iterate.solve_newton(ldl, least_target, False)
+        else:
+            self._correctors.predict_and_correct(ldl, least_target, not is_unsound)
         self._adapt_regularization()
         if not (self.qp.functions.has_callbacks or self.inertia_correction):
             is_short = iterate.primal_step * iterate.dual_step < JAMMED**2
@@ -136,6 +139,10 @@ class Stepper:
             self.is_regularized = True
             self.regularization.begin()
         return trial
+
+    def _has_reached(self, target: float) -> bool:
+        """Corrected steps would then circle the centre, which a cost like ``x log x`` feels."""
+        return self.iterate.mu < NEAR_TARGET * target
 
     def _adapt_regularization(self) -> None:
         """Set it for the next factor, by what the step from the last leaves in the rows."""
