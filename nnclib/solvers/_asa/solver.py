@@ -94,5 +94,5 @@ class ActiveSetSolver:
         is_refused = iterate.kkt_error <= qp.tol and not iterate.is_optimal
         if (is_off or is_refused) and qp.tighten(is_needed=not iterate.is_optimal):
             qp.workspace.reset_bounds(qp.functions)
-            return feasible_point(qp, monitor)
+            return feasible_point(qp, monitor, is_near_solution=True)
         return saddles.escape(iterate) if iterate.is_acceptable else None

@@ -40,6 +40,7 @@ Value = TypeVar("Value", Floats, SparseRows)
 # Where x log x or sqrt(x) has no value or slope on a bound, its limit is read this far inside.
 VALUE_INSET = 1e-18
 SLOPE_INSET = 1e-10
+CURVATURE_INSET = 1e-12
 # Differences that have taken this many seconds, and half of the solve, are worth a remark.
 LONG_DIFFERENCING = 2.0
 # With rows up to this long, a Jacobian's pattern leads to the Hessian's faster than a search does.
@@ -251,7 +252,7 @@ class SmoothFunction:
     def hessian(self, x: Floats, weights: Floats) -> SparseRows:
         """The Hessian of ``weights @ c``. An entry with no finite value counts as 0."""
         if np.count_nonzero(self.domain.singular):
-            x = self.domain.inset(x, SLOPE_INSET)
+            x = self.domain.inset(x, CURVATURE_INSET if self.has_hessian else SLOPE_INSET)
         hessian = self.raw_hessian(x, weights)
         if not largest_magnitude(hessian.value) < np.inf:
             hessian = self.raw_hessian(self.domain.inset(x, SLOPE_INSET), weights)

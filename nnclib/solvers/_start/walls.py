@@ -10,8 +10,9 @@ from nnclib.solvers._evaluation.differences import EPSILON
 from nnclib.solvers._kkt.residuals import NONLINEAR_FLOOR
 from nnclib.solvers._qp.program import ActiveSetQP
 
-# A variable stays off its wall by this share of the room that the test of optimality ignores.
-CLEARANCE = 0.3
+# A variable stays off its wall by this share of the room that the test of optimality ignores. Rows
+# may force many there, so it is small, unless the curvature must come from differences.
+CLEARANCE, CLEARANCE_FOR_DIFFERENCES = 0.01, 0.3
 
 
 def find_walls(qp: ActiveSetQP) -> Floats:
@@ -21,7 +22,7 @@ def find_walls(qp: ActiveSetQP) -> Floats:
     """
     workspace, domain = qp.workspace, qp.functions.domain
     wall, arcs = np.full(qp.kkt.n_variables, np.nan), slice(len(domain.lower))
-    if not (qp.functions.objective and domain.singular.any()):
+    if not domain.singular.any():
         return wall
     x, known = workspace.x[arcs], domain.singular.copy()
     nearer = np.where(x - domain.lower < domain.upper - x, domain.lower, domain.upper)
@@ -29,7 +30,8 @@ def find_walls(qp: ActiveSetQP) -> Floats:
     is_tried &= domain.lower < domain.upper
     domain.singular[:] = False  # it does not say on which side
     try:
-        _ = qp.functions.at(np.where(is_tried, nearer, x)).gradient
+        tried = qp.functions.at(np.where(is_tried, nearer, x))
+        _ = tried.gradient, tried.jacobian
         wall[arcs] = np.where(is_tried & domain.singular, nearer, np.nan)
     finally:
         domain.singular |= known
@@ -45,7 +47,8 @@ def clear_of(qp: ActiveSetQP, wall: Floats) -> Iterator[None]:
         return
     functions, workspace = qp.functions, qp.workspace
     size = np.minimum(functions.domain.width[j], NONLINEAR_FLOOR * workspace.flow_size)
-    gap = CLEARANCE * qp.tol * np.minimum(size, 1.0 / functions.unit[j])
+    share = CLEARANCE if functions.has_hessians else CLEARANCE_FOR_DIFFERENCES
+    gap = share * qp.tol * np.minimum(size, 1.0 / functions.unit[j])
     gap = np.maximum(gap, 2 * EPSILON * np.abs(wall[j]))
     with qp.temporary_bounds() as (lower, upper):
         lower[j] += gap * (lower[j] == wall[j])
