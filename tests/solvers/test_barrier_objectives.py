@@ -5,12 +5,12 @@ import math
 import numpy as np
 import pytest
 from numpy import inf
-from scipy.optimize import LinearConstraint, linprog
+from scipy.optimize import LinearConstraint, NonlinearConstraint, linprog
 from scipy.special import logsumexp
 
 import nnclib
 from benchmarks.instances import Content, entropic_transport, lattice, random_network, water_network
-from nnclib import Network, Objective, Problem
+from nnclib import Network, Objective, Problem, Quadratic
 from tests.solvers import checks
 
 
@@ -121,6 +121,49 @@ def test_an_entropy_meets_its_plain_bound_exactly_and_keeps_off_the_singular_one
     assert (result.status, result.major_iterations) == ("optimal", 0)
     assert result.x == pytest.approx(np.exp(-1 - cost).clip(max=upper), rel=1e-5, abs=2e-9)
     assert (result.x[cost < -1 - np.log(2)] == 2).all()
+
+
+def test_a_matrix_with_empty_margins_is_balanced_as_by_scaling_rows_and_columns():
+    rng, (row, column) = np.random.default_rng(0), np.divmod(np.arange(1600), 40)
+    given = 10 ** rng.normal(0, 1, (40, 40))
+    wanted = given * rng.uniform(0.5, 2, (40, 1)) * rng.uniform(0.5, 2, 40)
+    wanted[:3] = 0.0
+    network = Network(row, 40 + column, np.r_[wanted.sum(axis=1), -wanted.sum(axis=0)])
+    objective = Objective(lambda x: x @ (np.log(x / given.ravel()) - 1), jac="auto")
+    result = nnclib.solve(Problem(network, objective))
+    assert result.success
+    assert result.minor_iterations < 200
+    assert result.x == pytest.approx(wanted.ravel(), rel=1e-5, abs=1e-6)
+
+
+def test_a_limit_on_the_entropy_has_its_weight_as_its_price():
+    plain = entropic_transport(30, 1e-2)
+    plan, cost = sinkhorn(plain, 1e-2), plain.objective.jac(np.full(900, np.exp(-1)))
+    row = NonlinearConstraint(lambda x: x @ np.log(x), -inf, plan @ np.log(plan), jac="auto")
+    result = nnclib.solve(Problem(plain.network, Quadratic(cost), [row]))
+    assert (result.status, result.major_iterations) == ("optimal", 0)
+    assert result.fun == pytest.approx(cost @ plan, rel=1e-6)
+    assert result.constraint_prices[0] == pytest.approx(-1e-2, rel=1e-4)
+
+
+@pytest.mark.parametrize("crash", ["auto", "network"])
+def test_a_delay_that_has_a_value_only_within_the_rows_needs_no_x0(crash):
+    """Each of 20 pairs has 8 shared links, whose delays are least at a root of their capacity."""
+    capacity, pair, link = np.linspace(0.2, 9, 8) ** 2, *np.divmod(np.arange(160), 8)
+    shares = np.eye(8)[link].T
+    load = 0.99 * capacity.sum()
+
+    def delay(x):
+        spare = capacity - shares @ x
+        return (capacity / spare).sum() if (spare > 0).all() else inf
+
+    objective = Objective(delay, lambda x: shares.T @ (capacity / (capacity - shares @ x) ** 2))
+    network = Network(pair, np.full(160, -1), np.full(20, load / 20))
+    rows = LinearConstraint(shares, -inf, capacity)
+    result = nnclib.solve(Problem(network, objective, [rows]), crash=crash)
+    assert result.success
+    assert result.fun == pytest.approx(np.sqrt(capacity).sum() ** 2 / (0.01 * capacity.sum()))
+    assert (result.barrier_iterations > 0) == (crash == "auto")
 
 
 def test_a_logarithm_that_raises_on_its_bound_is_not_called_there_from_a_start_inside():

@@ -10,13 +10,13 @@ MOST_MOVES = 1000
 
 
 def move_inside(qp: ActiveSetQP, margin: float) -> None:
-    """Move off the bounds, as far as the constraints allow, by ``margin`` of each arc's size."""
-    workspace, n_arcs = qp.workspace, qp.workspace.basis.n_arcs
+    """Move arcs and rows off their bounds, as far as may be, by ``margin`` of each one's size."""
+    workspace, own = qp.workspace, slice(qp.kkt.n_variables)
     origin = workspace.x.copy()
     with qp.temporary_bounds() as (lower, upper):
-        inset = margin * np.minimum((upper - lower)[:n_arcs] / 2, workspace.flow_size)
-        lower[:n_arcs] += inset
-        upper[:n_arcs] -= inset
+        inset = margin * np.minimum((upper - lower)[own] / 2, workspace.flow_size)
+        lower[own] += inset
+        upper[own] -= inset
         qp.restore_feasibility()
     qp.restore_feasibility()
     qp.move_to((workspace.x + origin) / 2)  # inside wherever either point is

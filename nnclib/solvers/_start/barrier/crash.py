@@ -8,6 +8,7 @@ from nnclib.solvers._monitor import Monitor
 from nnclib.solvers._qp.program import ActiveSetQP
 from nnclib.solvers._start.barrier.first import start_cold, start_warm
 from nnclib.solvers._start.barrier.infeasibility import RESTORED_BY_PIVOTS, InfeasibilityTest
+from nnclib.solvers._start.barrier.interior import interior_point
 from nnclib.solvers._start.barrier.path import CONVERGED, LARGE, CentralPath, Snapshot
 from nnclib.solvers._start.barrier.unboundedness import UnboundednessTest
 from nnclib.solvers._start.crossover import cross_over, proven_optimum
@@ -34,7 +35,8 @@ def cold_barrier(qp: ActiveSetQP, monitor: Monitor, guess: Guess) -> Start | Ter
     has found or, failing those, without the guess.
     """
     with _attempt(qp, monitor) as crash:
-        start = crash.run(start_cold(qp, crash.iterate, guess.x), USABLE)
+        first = start_cold(qp, crash.iterate, guess.x) or _start_feasible(qp, monitor, crash)
+        start = crash.run(first, USABLE)
     restored, is_large = monitor.restored_flows, qp.kkt.n_variables > RESTORED_BY_PIVOTS
     if not (crash.is_lost and is_large) or (restored is None and guess.x is None):
         return start
@@ -46,6 +48,12 @@ def warm_barrier(qp: ActiveSetQP, monitor: Monitor, guess: Guess) -> Start | Ter
     """The barrier from near an earlier solution. None if it got nowhere."""
     with _attempt(qp, monitor) as crash:
         return crash.run(start_warm(qp, crash.iterate, guess), USABLE_IF_WARM)
+
+
+def _start_feasible(qp: ActiveSetQP, monitor: Monitor, crash: "BarrierCrash") -> Point | None:
+    """For an objective that has a value only where the rows hold, as a shared link's delay does."""
+    inside = interior_point(qp, monitor) if qp.functions.objective else None
+    return inside and start_cold(qp, crash.iterate, inside.x, margin=0.0)
 
 
 @contextmanager

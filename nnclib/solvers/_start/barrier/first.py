@@ -39,9 +39,11 @@ TOKEN_PRICE = 1e-12
 LEAST_SCALE = 1e-6
 
 
-def start_cold(qp: ActiveSetQP, iterate: BarrierIterate, guess: Floats | None) -> Point | None:
+def start_cold(
+    qp: ActiveSetQP, iterate: BarrierIterate, guess: Floats | None, margin: float = MARGIN_OF_GUESS
+) -> Point | None:
     """Start well inside the bounds, near a guess or 0. None if a function has no value there."""
-    point = _place(qp, iterate, *((0.0, MARGIN) if guess is None else (guess, MARGIN_OF_GUESS)))
+    point = _place(qp, iterate, *((0.0, MARGIN) if guess is None else (guess, margin)))
     if point is None:
         return None
     workspace, scale = qp.workspace, _objective_scale(iterate, point)

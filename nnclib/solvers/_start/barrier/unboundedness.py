@@ -7,24 +7,19 @@ import numpy as np
 from nnclib._checks import Floats
 from nnclib.linalg import largest_magnitude
 from nnclib.solvers._evaluation.functions import Point
-from nnclib.solvers._evaluation.scaled import without_objective
-from nnclib.solvers._kkt.rays import SUSTAINED, is_feasible
+from nnclib.solvers._kkt.rays import SUSTAINED
 from nnclib.solvers._monitor import Monitor
-from nnclib.solvers._options import Options
 from nnclib.solvers._qp.program import ActiveSetQP
 from nnclib.solvers._qp.runaway import follow_ray, growth
 from nnclib.solvers._start.barrier.cones import constraint_matrix, project
-from nnclib.solvers._start.barrier.first import start_cold
+from nnclib.solvers._start.barrier.interior import interior_point
 from nnclib.solvers._start.barrier.iterate import BarrierIterate
-from nnclib.solvers._start.barrier.path import CentralPath
 from nnclib.solvers._termination import Termination
 
 # A ray is sought once the flows have grown this much, and again at each further such factor.
 RUNAWAY, FURTHER = 100.0, 3.0
 # The user's own functions are called far along a ray, so they wait for this much growth.
 RUNAWAY_OF_CALLBACKS = 1e4
-# The search for a feasible point has no polish, so it may have to go on to products this small.
-FEASIBILITY_AIM = 1e-14
 
 
 class UnboundednessTest:
@@ -60,10 +55,5 @@ class UnboundednessTest:
 
     @cached_property
     def _origins(self) -> tuple[Point, ...]:
-        """The first feasible point, if any, of a barrier that has nothing to minimise."""
-        monitor, functions, tol = self._monitor, self._qp.functions, self._qp.tol
-        bare = ActiveSetQP(without_objective(functions), Options(), monitor, self._qp.kkt.order)
-        bare.kkt.budget, path = np.inf, CentralPath(bare, monitor, FEASIBILITY_AIM)
-        first = start_cold(bare, path.iterate, None)
-        found = first and path.follow(first, lambda each: each if is_feasible(each, tol) else None)
-        return (functions.at(found.x),) if found else ()
+        found = interior_point(self._qp, self._monitor)
+        return (found,) if found else ()
