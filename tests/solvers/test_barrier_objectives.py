@@ -9,7 +9,14 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint, linprog
 from scipy.special import logsumexp
 
 import nnclib
-from benchmarks.instances import Content, entropic_transport, lattice, random_network, water_network
+from benchmarks.instances import (
+    Content,
+    entropic_transport,
+    gas_network,
+    lattice,
+    random_network,
+    water_network,
+)
 from nnclib import Network, Objective, Problem, Quadratic
 from tests.solvers import checks
 
@@ -37,6 +44,16 @@ def test_each_pipe_loses_the_head_between_its_ends_however_stiff_some_are(side, 
     assert network.incidence() @ result.x == pytest.approx(network.supply, abs=1e-9)
     drops = network.incidence().T @ result.node_prices
     assert problem.objective.jac(result.x) == pytest.approx(drops, rel=1e-6, abs=1e-7)
+
+
+def test_a_quadratic_cost_takes_the_same_steps_as_a_function():
+    problem = gas_network(20)
+    cost = Objective(problem.objective.fun, problem.objective.jac, np.zeros_like)
+    plain, called = map(
+        nnclib.solve, (problem, Problem(problem.network, cost, problem.constraints))
+    )
+    assert called.fun == pytest.approx(plain.fun, rel=1e-8)
+    assert called.barrier_iterations <= plain.barrier_iterations + 1
 
 
 def mesh(side, lower=-inf):

@@ -14,10 +14,9 @@ from nnclib.solvers._start.barrier.secants import Secants
 
 # A trial must lower the violation by this share, unless it lowers the barrier objective.
 SUFFICIENT_DECREASE = 1e-5
-# Even so, the objective may rise by at most this many times its terms.
-STEEPEST_RISE = 1e3
-# With no row's error above the first, it must fall by this share of what its slope predicts.
-NEARLY_FEASIBLE, ARMIJO = 1e-4, 0.1
+# The user's objective must fall by this share of what its slope predicts, or else rise by no more
+# than this many times the price of the rows' errors.
+ARMIJO, OVERPRICED = 0.1, 10.0
 # The objective is taken to be uncertain by this share of its terms.
 OBJECTIVE_NOISE = 1e-14
 # One step may add to a row's residual this many times its size, times the root of the error.
@@ -53,7 +52,7 @@ class FilterSearch:
         self._iterate, self._regularization = regularization.iterate, regularization
         self._correctors, self._functions, self._poll = correctors, functions, poll
         self._entries: list[tuple[float, float]] = []
-        self._target = self._funnel = self._terms = self._noise = self._rise = 0.0
+        self._target = self._funnel = self._noise = self._rise = 0.0
         self.has_backtracked, self._is_in_doubt, self.length = False, False, 1.0
         self.secants = Secants(self._iterate) if functions.objective else None
         self.blocked_speed: Floats | None = None  # each variable's, if bounds shortened the step
@@ -72,9 +71,11 @@ class FilterSearch:
         """Move the iterate from ``point`` along its step. None if no trial is acceptable.
 
         If it ``is_local``, a bound shortens only part of the step, whose ``length`` then counts as
-        the geometric mean of its shortest part's and its longest's.
+        the geometric mean of its shortest part's and its longest's. It may stay once where it is,
+        if the trials have taught the ``secants`` something.
         """
         iterate, share, self.blocked_speed = self._iterate, 1.0, None
+        has_moved = self.length > 0.0
         if is_local and iterate.primal_step < LONG_STEP:
             share = np.sqrt(iterate.primal_step)
             self._lengths.shorten()
@@ -83,8 +84,7 @@ class FilterSearch:
             self._entries, self._target = [], iterate.target
         self._entries.append((iterate.violation, 0.0))
         self._funnel, self._is_in_doubt = FUNNEL * np.sqrt(error), False
-        self._terms = abs(point.fun) + iterate.objective_scale * len(point.x)
-        self._noise = OBJECTIVE_NOISE * self._terms
+        self._noise = OBJECTIVE_NOISE * (abs(point.fun) + iterate.objective_scale * len(point.x))
         trial = self._backtrack(ldl, point, HALVINGS)
         if trial is None:
             iterate.drift[:] = 0.0
@@ -101,6 +101,9 @@ class FilterSearch:
             iterate.accept_trial(iterate.dual_step)
             iterate.keep_central(LEAST_PRODUCT, np.inf)
             self.length *= share
+        elif self.secants and self._is_in_doubt and has_moved:  # a null step, as in bundle methods
+            self.secants.after_step(0.0)
+            self.length, self._rise, trial = 0.0, 0.0, point
         return trial
 
     @lazy
@@ -158,9 +161,10 @@ class FilterSearch:
         return improves and trial.is_finite
 
     def _highest_rise(self, point: Point, trial: Point) -> float:
-        """Where the rows all but hold, Armijo's rule: their rounding must not excuse a rise."""
+        """Armijo's rule. The filter alone would take any rise for the least gain in the rows."""
         iterate = self._iterate
-        if not self._functions.objective or iterate.primal_error > NEARLY_FEASIBLE:
-            return STEEPEST_RISE * self._terms
+        if not self._functions.objective:
+            return np.inf
         predicted = float(point.gradient @ (trial.x - point.x)) + iterate.barrier_change()
-        return max(ARMIJO * predicted, (2.0 - ARMIJO) * predicted) + self._noise
+        price = np.abs(iterate.prices - iterate.step[len(iterate.x) :]) @ np.abs(iterate.residual)
+        return max(ARMIJO * predicted, predicted) + OVERPRICED * float(price) + self._noise

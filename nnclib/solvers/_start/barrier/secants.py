@@ -27,14 +27,6 @@ class Secants(Block):
         self._bind(iterate=iterate, stiffness=stiffness, _seen=seen)
 
     @kernel
-    def begin(self) -> None:
-        """A power law is flat at 0. So a free flow starts as stiff as a bound would make it."""
-        iterate = self.iterate
-        for j in range(len(self.stiffness)):
-            bounded = iterate.target * iterate.curvature_scale[j]
-            self.stiffness[j] = 0.0 if iterate.diagonal[j] else bounded
-
-    @kernel
     def note(self, gradient: Floats) -> None:
         """Learn from the objective's gradient at the iterate's trial, on arcs not coupled by it.
 

@@ -88,8 +88,6 @@ class Stepper:
             self.regularization.stiffen()
             diagonal = self.regularization.diagonal
         if secants := self.search.secants:
-            if is_first:
-                secants.begin()
             diagonal = diagonal + secants.stiffness
         correction = self.inertia_correction
         if self.search.length < SHORT_STEP:
