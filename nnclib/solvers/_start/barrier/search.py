@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from nnclib._checks import Floats
-from nnclib.linalg import SparseLDL
+from nnclib.linalg import SparseLDL, largest_magnitude
 from nnclib.solvers._evaluation.functions import Functions, Point, lazy
 from nnclib.solvers._start.barrier.correctors import LONG_STEP, Correctors
 from nnclib.solvers._start.barrier.lengths import LocalLengths
@@ -33,6 +33,8 @@ LEAST_PRODUCT = 1e-2
 CORRECTABLE = 0.5
 # After so many halvings the corrected step gives way to Newton's own, which is sure to descend.
 HALVINGS, NEWTON_HALVINGS = 4, 30
+# Null steps follow one another only while the last trial moves a variable by this share of a size.
+SHORT_MOVE = 1e-6
 
 
 class FilterSearch:
@@ -71,8 +73,8 @@ class FilterSearch:
         """Move the iterate from ``point`` along its step. None if no trial is acceptable.
 
         If it ``is_local``, a bound shortens only part of the step, whose ``length`` then counts as
-        the geometric mean of its shortest part's and its longest's. It may stay once where it is,
-        if the trials have taught the ``secants`` something.
+        the geometric mean of its shortest part's and its longest's. If the objective refuses every
+        trial, the iterate may stay where it is while the ``secants`` learn from them.
         """
         iterate, share, self.blocked_speed = self._iterate, 1.0, None
         has_moved = self.length > 0.0
@@ -101,8 +103,8 @@ class FilterSearch:
             iterate.accept_trial(iterate.dual_step)
             iterate.keep_central(LEAST_PRODUCT, np.inf)
             self.length *= share
-        elif self.secants and self._is_in_doubt and has_moved:  # a null step, as in bundle methods
-            self.secants.after_step(0.0)
+        elif self.secants and self._is_in_doubt and (has_moved or self._is_still_long()):
+            self.secants.after_step(0.0)  # a null step, as in bundle methods
             self.length, self._rise, trial = 0.0, 0.0, point
         return trial
 
@@ -114,6 +116,10 @@ class FilterSearch:
     def decrease(self) -> float:
         """How far the last step lowered the barrier objective, beyond its noise."""
         return -self._rise - self._noise
+
+    def _is_still_long(self) -> bool:
+        step, size = self._iterate.step, self._iterate.size
+        return self.length * largest_magnitude(step[: len(size)] / size) > SHORT_MOVE
 
     def _backtrack(self, ldl: SparseLDL, point: Point, halvings: int) -> Point | None:
         iterate, length = self._iterate, self._iterate.primal_step
