@@ -104,6 +104,17 @@ def test_newtons_step_does_not_just_reverse_the_flows_of_a_square_root_law(side)
     assert problem.objective.jac(result.x) == pytest.approx(drops, rel=1e-5, abs=1e-5)
 
 
+@pytest.mark.parametrize("power", [0.3, 0.852, 3])
+def test_a_pure_power_law_leaves_a_start_where_it_has_no_slope_at_all(power):
+    network, weight = mesh(40)
+    law = Content(0 * weight, weight, power)
+    result = nnclib.solve(Problem(network, Objective(law.fun, law.jac, law.hess)))
+    assert result.success
+    assert result.barrier_iterations + result.major_iterations < 100
+    drops = network.incidence().T @ result.node_prices
+    assert law.jac(result.x) == pytest.approx(drops, rel=1e-5, abs=1e-5)
+
+
 def sinkhorn(problem, weight):
     """The entropic plan, by scaling its rows and columns in turn, in logarithms."""
     sources, sinks = np.log(np.abs(np.split(problem.network.supply, 2)))

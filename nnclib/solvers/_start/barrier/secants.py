@@ -30,7 +30,8 @@ class Secants(Block):
     def note(self, gradient: Floats) -> None:
         """Learn from the objective's gradient at the iterate's trial, on arcs not coupled by it.
 
-        A slope that has shot up counts only as far as would have reversed the arc's move.
+        A slope that has shot up counts only as far as would have reversed the arc's move or, where
+        there was none at all, as far as is typical.
         """
         iterate, hessian = self.iterate, self.iterate.workspace.hessian
         for j in range(len(gradient)):
@@ -40,7 +41,9 @@ class Secants(Block):
                 coupling += abs(hessian.value[at]) * (hessian.index[at] != j)
             move, slope = iterate.trial[j] - iterate.x[j], iterate.workspace.gradient[j]
             if (gradient[j] - slope) * move > 0.0 and not coupling:
-                change = min(abs(gradient[j] - slope), 2 * abs(slope) + abs(iterate.reduced[j]))
+                reversal = 2 * abs(slope) + abs(iterate.reduced[j])
+                typical = iterate.curvature_scale[j] * iterate.size[j]
+                change = min(abs(gradient[j] - slope), reversal or typical)
                 self._seen[j] = max(self._seen[j], change / abs(move) - max(own, 0.0))
 
     @kernel
