@@ -257,3 +257,11 @@ def test_a_high_power_that_starts_at_zero_says_nothing_about_units(is_defined_by
     rows = [LinearConstraint(np.c_[np.eye(3), -np.eye(3)], 0, 0)] if is_defined_by_a_row else []
     result = optimum(Problem(plain(6, 0, [inf] * 3 + [900] * 3), objective, rows))
     assert result.x[:3] == approx(scale, rel=1e-5)
+
+
+@pytest.mark.parametrize("gain", [50, 60, 100])
+def test_an_entropy_with_a_very_far_optimum_is_not_unbounded(gain):
+    cost = nnclib.Objective(lambda x: x @ (np.log(x) - gain), jac="auto")
+    result = nnclib.solve(nnclib.Problem(nnclib.Network([-1], [-1], []), cost))
+    assert result.status != "unbounded"
+    assert not result.success or np.log(result.x[0]) == approx(gain - 1, abs=1e-3)

@@ -23,6 +23,8 @@ CURVATURE_NOISE = 1e-13
 DISTANCES = 1e3, 1e6, 1e9, 1e12, 1e15
 # Each fall must be this share of the last, as a logarithm's are and no bounded function's can be.
 SUSTAINED = 0.99
+# A slope that is flattening may yet turn, as that of x log x does. It is followed to these too.
+FURTHEST = 1e30, 1e60
 
 
 def prove_unboundedness(origin: Point, direction: Floats, tol: float) -> Termination | None:
@@ -70,7 +72,11 @@ def _falls_for_ever(origin: Point, ray: Floats, tol: float) -> bool:
     if -np.inf in values:
         return all(value < origin.fun for value in values[: values.index(-np.inf)])
     falls = -np.diff(values)
-    return all(later >= SUSTAINED * fall > 0 for fall, later in itertools.pairwise(falls))
+    if not all(later >= SUSTAINED * fall > 0 for fall, later in itertools.pairwise(falls)):
+        return False
+    slopes = falls / np.diff(DISTANCES)
+    further = FURTHEST if slopes[-1] < SUSTAINED * slopes[-2] else ()
+    return not any(functions.at(origin.x + each * unit * ray).fun > values[-1] for each in further)
 
 
 def _quadratic_falls(origin: Point, ray: Floats) -> bool:
