@@ -62,7 +62,7 @@ def _attempt(qp: ActiveSetQP, monitor: Monitor) -> Iterator["BarrierCrash"]:
         with monitor.during("barrier"):
             yield BarrierCrash(qp, monitor)
     finally:  # the test for a saddle must see the slightest curvature
-        qp.kkt.row_emphasis = qp.kkt.stability = 1.0
+        qp.kkt.row_emphasis, qp.kkt.stability, qp.kkt.cost_scale = 1.0, 1.0, 0.0
 
 
 class BarrierCrash:

@@ -6,6 +6,7 @@ from nnclib._checks import Flags, Floats, Ints
 from nnclib._jit.kernel import FloatsOut, kernel
 from nnclib.linalg import SparseRows, largest_magnitude, typical_magnitude
 from nnclib.solvers._evaluation.functions import Point
+from nnclib.solvers._evaluation.units import NO_BOUND
 from nnclib.solvers._qp.kkt_matrix import FULLY_CONVEX
 from nnclib.solvers._qp.program import ActiveSetQP
 from nnclib.solvers._start.barrier.iterate import BarrierIterate
@@ -215,7 +216,10 @@ def _limit_by_rows(rows: SparseRows, forced: Floats, ranges: Floats, carried: Fl
 
 @kernel
 def _size_rows(iterate: BarrierIterate, is_nonlinear: Flags) -> None:
-    """Give each row, and its slack, the size of its largest term, or more if many are curved."""
+    """Give each row, and its slack, the size of its largest term, or more if many are curved.
+
+    A curved row may be flat at the start, as a circle's is at 0. Its room then shows its size.
+    """
     workspace, basis = iterate.workspace, iterate.workspace.basis
     for row in range(len(iterate.row_weight)):
         is_node = row < basis.n_nodes
@@ -227,7 +231,9 @@ def _size_rows(iterate: BarrierIterate, is_nonlinear: Flags) -> None:
                 term = abs(rows.value[at]) * iterate.size[j]
                 largest, total = max(largest, term), total + term
         if not is_node and is_nonlinear[own]:
-            largest = max(largest, total / LONG_ROW)
+            j = basis.n_arcs + own
+            room = min(iterate.x[j] - workspace.lower[j], workspace.upper[j] - iterate.x[j])
+            largest = max(largest, total / LONG_ROW, room if room < NO_BOUND else 0.0)
         largest = largest if largest > 0.0 else workspace.flow_size
         iterate.row_weight[row] = 1.0 / largest
         if not is_node:

@@ -95,6 +95,7 @@ class Stepper:
         elif self.search.length > DECAYING_STEP:
             correction = correction / CORRECTION_DECAY if correction > LEAST_CORRECTION else 0.0
         scale = iterate.curvature_scale
+        qp.kkt.cost_scale = iterate.objective_scale if qp.functions.nonlinear else 0.0
         self.inertia_correction = qp.kkt.convexify(diagonal, scale, correction, LEAST_CORRECTION)
         return qp.kkt.ldl is not None and qp.kkt.ldl.is_factored
 
