@@ -51,7 +51,7 @@ class KKTSystem:
         poll: Callable[[], None],
         order: Ints | None = None,
     ) -> None:
-        basis, self._is_nonlinear, self._poll = workspace.basis, is_nonlinear, poll
+        basis, self._is_nonlinear, self.poll = workspace.basis, is_nonlinear, poll
         self.workspace, self.n_variables = workspace, basis.tree.n_arcs
         self.size = self.n_variables + basis.n_nodes + basis.n_rows
         self.order = order if order is not None and len(order) == self.size else None
@@ -79,9 +79,9 @@ class KKTSystem:
             merged = add_matrices([pattern, self._pattern], self.size).to_scipy()
             merged.sum_duplicates()
             pattern, self.order = SparseRows(merged), None
-        self.ldl = take_spare(pattern, self.order, self._poll) or self._analyse(pattern, self.order)
+        self.ldl = take_spare(pattern, self.order, self.poll) or self._analyse(pattern, self.order)
         if self.ldl is None or not self._affords(self.ldl.operations):
-            self.ldl = self._analyse(pattern, minimum_degree(pattern, self.budget, poll=self._poll))
+            self.ldl = self._analyse(pattern, minimum_degree(pattern, self.budget, poll=self.poll))
         self.order = None if self.ldl is None else self.ldl.order
         self._pattern, self._is_too_costly = pattern, self.ldl is None
         return not self._is_too_costly
@@ -103,7 +103,7 @@ class KKTSystem:
 
     def _analyse(self, pattern: SparseRows, order: Ints | None) -> SparseLDL | None:
         try:
-            return None if order is None else SparseLDL(pattern, order, poll=self._poll)
+            return None if order is None else SparseLDL(pattern, order, poll=self.poll)
         except MemoryError as error:
             raise MemoryError(
                 f"there is not enough memory to factor the KKT matrix of {self.size} rows: {error}"
@@ -143,7 +143,7 @@ class KKTSystem:
         """Factor with this ``convexity``, or else with more, from ``least`` up. Return the last."""
         is_convex = self.factorize(diagonal, natural, convexity)
         while not is_convex and convexity < FULLY_CONVEX:
-            self._poll()
+            self.poll()
             if not convexity:
                 self._dominance.find_lack(self.workspace.hessian, diagonal, natural, self.lack)
             convexity = min(max(CORRECTION_GROWTH * convexity, least), FULLY_CONVEX)

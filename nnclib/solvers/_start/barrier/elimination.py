@@ -15,7 +15,8 @@ from nnclib.solvers._monitor import Monitor
 from nnclib.solvers._options import Options
 from nnclib.solvers._qp.program import ActiveSetQP
 from nnclib.solvers._start.barrier.clusters import Clusters
-from nnclib.solvers._start.barrier.stepper import LEAST_CORRECTION, Stepper
+from nnclib.solvers._start.barrier.inertia import LEAST_CORRECTION
+from nnclib.solvers._start.barrier.stepper import Stepper
 
 # With fewer variables, a part's steps cost nearly as much as the whole's.
 LEAST_VARIABLES = 30_000
@@ -50,7 +51,7 @@ class Elimination:
         """The iterate's point after any such steps. The last whole step ended at ``point``."""
         whole = self._whole
         is_midway = whole.iterate.mu < self._next_mu and whole.iterate.target >= FINAL_TARGET
-        is_due = is_midway and whole.search.length < HELD_BACK
+        is_due = is_midway and whole.search.length < HELD_BACK and not whole.uniform
         # On a convex model, Newton's whole steps do better than a part with a guess at the rest.
         if not (self._may_pay and is_due and whole.inertia_correction > LEAST_CORRECTION):
             return point

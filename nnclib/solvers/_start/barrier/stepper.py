@@ -4,10 +4,14 @@ from collections.abc import Callable
 
 from nnclib._checks import Floats
 from nnclib.solvers._evaluation.functions import Point
-from nnclib.solvers._qp.kkt_matrix import FULLY_CONVEX
 from nnclib.solvers._qp.program import ActiveSetQP
 from nnclib.solvers._start.barrier.correctors import Correctors
 from nnclib.solvers._start.barrier.first import FIRST_MU
+from nnclib.solvers._start.barrier.inertia import (
+    UniformCorrection,
+    correct_dominance,
+    couples_potentials,
+)
 from nnclib.solvers._start.barrier.iterate import BarrierIterate
 from nnclib.solvers._start.barrier.regularization import Regularization
 from nnclib.solvers._start.barrier.search import RESIDUAL_WEIGHT, FilterSearch
@@ -20,12 +24,6 @@ NEAR_TARGET = 2.0
 # Steps jam all the same if the prices have far to go. So on a convex quadratic program, after one
 # whose two lengths have a geometric mean below this, the target is so many mean products.
 JAMMED, UNJAMMING = 0.1, 10.0
-# The inertia correction's least value, and its decay.
-LEAST_CORRECTION, CORRECTION_DECAY = 0.1, 4.0
-# A correction that barely suffices gives a huge step, which the bounds cut short. As in Levenberg
-# and Marquardt's method, it grows after a short step. It decays only after one that is nearly
-# whole, since each decay risks a factorisation in vain.
-SHORT_STEP, SHORT_STEP_GROWTH, DECAYING_STEP = 0.15, 1.5, 0.9
 # Regularisation holds the prices back, as in the proximal method of multipliers, and rows that
 # barely hold together need large ones. So the rows get more emphasis, by this factor and up to this
 # limit, whenever a whole step would leave this share of their error, unless that is negligible.
@@ -43,6 +41,7 @@ class Stepper:
     filter line search judges each step. The target stays fixed, as in Fiacco and McCormick's
     method, while the residuals lag behind it (Nocedal, Wächter and Waltz, 2009). Once a step has
     been corrected, or cut back among nonlinear rows, each variable gets its own ``Regularization``.
+    That misjudges a web of potentials, which gets a ``uniform`` correction and plain dual steps.
     """
 
     def __init__(self, qp: ActiveSetQP, poll: Callable[[], None]) -> None:
@@ -53,6 +52,7 @@ class Stepper:
         self._correctors = Correctors(self.iterate)
         self.search = FilterSearch(self.regularization, self._correctors, qp.functions, poll)
         self.inertia_correction, self.is_regularized, self._is_jammed = 0.0, False, False
+        self.uniform: UniformCorrection | None = None
 
     @property
     def state(self) -> tuple[Floats, ...]:
@@ -83,27 +83,30 @@ class Stepper:
             qp.load_hessian(point, iterate.prices)
             if not qp.kkt.load():
                 return False
+        is_undecided = is_first and qp.functions.nonlinear and not self.is_regularized
+        if is_undecided and couples_potentials(qp.workspace):
+            self.uniform = UniformCorrection()
+            iterate._bind(projects_duals=False)
         self._poll()
         if self.is_regularized:
             self.regularization.stiffen()
             diagonal = self.regularization.diagonal
         if secants := self.search.secants:
             diagonal = diagonal + secants.stiffness
-        correction = self.inertia_correction
-        if self.search.length < SHORT_STEP:
-            correction = min(correction * SHORT_STEP_GROWTH, FULLY_CONVEX)
-        elif self.search.length > DECAYING_STEP:
-            correction = correction / CORRECTION_DECAY if correction > LEAST_CORRECTION else 0.0
-        scale = iterate.curvature_scale
+        scale, last, length = iterate.curvature_scale, self.inertia_correction, self.search.length
         qp.kkt.cost_scale = iterate.objective_scale if qp.functions.nonlinear else 0.0
-        self.inertia_correction = qp.kkt.convexify(diagonal, scale, correction, LEAST_CORRECTION)
+        if self.uniform:
+            self.inertia_correction = self.uniform.factorize(qp.kkt, diagonal, scale)
+        else:
+            self.inertia_correction = correct_dominance(qp.kkt, diagonal, scale, last, length)
         return qp.kkt.ldl is not None and qp.kkt.ldl.is_factored
 
     def is_convex(self, curvature_ratio: Floats) -> bool:
         """Whether the last model is, with only these multiples of the natural curvature added."""
         scale = self.iterate.curvature_scale
         diagonal, secants = (curvature_ratio + FLAT) * scale, self.search.secants
-        is_stiffened = self.is_regularized or (secants and (secants.stiffness > FLAT * scale).any())
+        is_stiffened = self.is_regularized or self.inertia_correction > 0.0
+        is_stiffened |= bool(secants and (secants.stiffness > FLAT * scale).any())
         return not is_stiffened or self.qp.kkt.factorize(diagonal, scale, 0.0)
 
     def safe_target(self, lowest: float) -> float:
@@ -134,7 +137,7 @@ class Stepper:
         self._is_jammed = False
         trial = search.step(ldl, point, max(iterate.mu, self._lag()), is_local=is_unsound)
         has_strayed = search.has_backtracked and bool(self.qp.functions.nonlinear)
-        if not self.is_regularized and (self.inertia_correction or has_strayed):
+        if not (self.is_regularized or self.uniform) and (self.inertia_correction or has_strayed):
             self.is_regularized = True
             self.regularization.begin()
         return trial
