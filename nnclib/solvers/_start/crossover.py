@@ -9,7 +9,6 @@ from nnclib.linalg import largest_magnitude
 from nnclib.solvers._kkt.residuals import POLISH, Iterate
 from nnclib.solvers._qp.conditioning import recondition
 from nnclib.solvers._qp.program import ActiveSetQP
-from nnclib.solvers._qp.workspace import Workspace
 from nnclib.solvers._start.polish_steps import Polished
 
 # A variable is wanted in the basis in proportion to its room, in typical flows, between these.
@@ -19,6 +18,9 @@ FEW_DEGENERATE = 50
 # Where prices are unbounded the barrier's drift off, and their rounding would hide real errors. So
 # no reduced cost is kept that is over this many times the largest slope of the objective.
 LARGEST_KEPT = 1e4
+# A nonlinear row whose largest terms cancel has a large price only as scaled. So its price counts
+# as in the user's units, down to this share.
+LEAST_PRICE_SHARE = 1e-4
 
 
 def cross_over(
@@ -50,7 +52,7 @@ def cross_over(
         workspace.basis.install(basic, np.ones(len(basic)), 0.0)
     if found.error > 1.0:  # steps are still to be taken
         recondition(workspace, poll)
-    keep_prices(workspace, found.reduced)
+    keep_prices(qp, found.reduced)
 
 
 def proven_optimum(qp: ActiveSetQP, found: Polished) -> Iterate | None:
@@ -59,18 +61,21 @@ def proven_optimum(qp: ActiveSetQP, found: Polished) -> Iterate | None:
     ASA or PLA would evaluate every function once more, only to move the point by its rounding.
     And a basis passes the rounding of its stiffest arcs on to the prices of all.
     """
-    if not (qp.functions.has_callbacks and _is_modest(qp.workspace, found.reduced).all()):
+    if not (qp.functions.has_callbacks and _is_modest(qp, found.reduced).all()):
         return None
     optimum = qp.assess(found.point, found.prices)
     return optimum if optimum.primal_residual <= POLISH * qp.tol and optimum.is_optimal else None
 
 
-def keep_prices(workspace: Workspace, reduced: Floats) -> None:
+def keep_prices(qp: ActiveSetQP, reduced: Floats) -> None:
     """Let the basic variables that are on bounds keep their reduced costs, if there are many."""
-    workspace.keep_bound_prices(np.where(_is_modest(workspace, reduced), reduced, 0.0))
+    workspace = qp.workspace
+    workspace.keep_bound_prices(np.where(_is_modest(qp, reduced), reduced, 0.0))
     if 0 < np.count_nonzero(workspace.bound_prices) <= FEW_DEGENERATE:
         workspace.keep_bound_prices(np.zeros(len(reduced)))
 
 
-def _is_modest(workspace: Workspace, reduced: Floats) -> Flags:
-    return np.abs(reduced) <= LARGEST_KEPT * largest_magnitude(workspace.gradient)
+def _is_modest(qp: ActiveSetQP, reduced: Floats) -> Flags:
+    workspace, size, is_curved = qp.workspace, np.abs(reduced), qp.functions.is_nonlinear
+    size[workspace.slacks][is_curved] *= workspace.row_scale[is_curved].clip(LEAST_PRICE_SHARE, 1.0)
+    return size <= LARGEST_KEPT * largest_magnitude(workspace.gradient)

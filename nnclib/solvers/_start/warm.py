@@ -105,7 +105,7 @@ def adopt_prices(qp: ActiveSetQP, guess: Guess) -> None:
         return
     workspace.set_gradient(qp.linearized_at.gradient)
     workspace.basis.reduce_costs(workspace.gradient, prices, workspace.reduced)
-    keep_prices(workspace, workspace.reduced)
+    keep_prices(qp, workspace.reduced)
 
 
 def needs_many_pivots(qp: ActiveSetQP) -> bool:

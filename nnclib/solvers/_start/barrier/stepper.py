@@ -24,6 +24,8 @@ NEAR_TARGET = 2.0
 # Steps jam all the same if the prices have far to go. So on a convex quadratic program, after one
 # whose two lengths have a geometric mean below this, the target is so many mean products.
 JAMMED, UNJAMMING = 0.1, 10.0
+# A potential cannot move by its whole size alone, so among them dual errors count for this share.
+POTENTIAL_SHARE = 1e-3
 # Regularisation holds the prices back, as in the proximal method of multipliers, and rows that
 # barely hold together need large ones. So the rows get more emphasis, by this factor and up to this
 # limit, whenever a whole step would leave this share of their error, unless that is negligible.
@@ -61,6 +63,10 @@ class Stepper:
         duals = iterate.lower_dual, iterate.upper_dual
         return iterate.x, *duals, iterate.damping, *self.regularization.state
 
+    @property
+    def _dual_share(self) -> float:
+        return POTENTIAL_SHARE if self.uniform else 1.0
+
     def rescale(self, factor: float) -> None:
         """Multiply the objective's scale, in which errors and products are measured."""
         self.iterate.rescale(factor)
@@ -74,7 +80,8 @@ class Stepper:
             qp.load_rows(point, rescale=False)
         qp.workspace.set_gradient(point.gradient)
         iterate.measure()
-        return max(iterate.mu, RESIDUAL_WEIGHT * max(iterate.primal_error, iterate.dual_error))
+        dual = self._dual_share * iterate.dual_error
+        return max(iterate.mu, RESIDUAL_WEIGHT * max(iterate.primal_error, dual))
 
     def factorize(self, point: Point, *, is_first: bool) -> bool:
         """Factor the KKT matrix with the right inertia. False if there is no factor to be had."""
@@ -161,4 +168,4 @@ class Stepper:
 
     def _lag(self) -> float:
         primal, dual = self.iterate.mean_primal_error, self.iterate.mean_dual_error
-        return MU_PER_RESIDUAL * max(primal, RESIDUAL_WEIGHT * dual)
+        return MU_PER_RESIDUAL * max(primal, RESIDUAL_WEIGHT * self._dual_share * dual)
