@@ -126,17 +126,22 @@ class KKTSystem:
         rate = OPERATIONS_PER_ROW_IF_PIVOTS_ARE_CHEAP if is_cheap else OPERATIONS_PER_ROW
         return max(rate, self.size / FACTORIZATIONS) * self.size + FREE_OPERATIONS
 
-    def factorize(self, diagonal: Floats, natural: Floats, convexity: float) -> bool:
+    def factorize(
+        self, diagonal: Floats, natural: Floats, convexity: float, give: Floats | None = None
+    ) -> bool:
         """Factor with this D. True if the model is convex on the null space of M.
 
         ``natural`` is each variable's scale of curvature. ``convexity`` is the share to add of
         ``lack``, which is what H lacks of diagonal dominance, so with 1 any model is convex.
+        ``give`` is added to the side rows' regularisation.
         """
         if convexity:
             self._dominance.find_lack(self.workspace.hessian, diagonal, natural, self.lack)
         share = REGULARIZATION * self.stability / self.row_emphasis
         _limit_natural(self.workspace, natural, self.cost_scale, self._natural)
         _regularize_rows(self._pattern, self._natural, self._is_nonlinear, share, self._shift)
+        if give is not None:
+            self.row_shift[self.workspace.basis.n_nodes :] -= give
         return self._factorize(diagonal, convexity)
 
     def convexify(self, diagonal: Floats, natural: Floats, convexity: float, least: float) -> float:

@@ -1,11 +1,7 @@
 """Two ways to correct the inertia: where a flow's own curvature lacks, or everywhere alike."""
 
-import numpy as np
-from scipy.sparse.csgraph import connected_components
-
 from nnclib._checks import Floats
 from nnclib.solvers._qp.kkt_matrix import FULLY_CONVEX, KKTSystem
-from nnclib.solvers._qp.workspace import Workspace
 
 # The least share of what the Hessian lacks of dominance that is added, and that share's decay.
 LEAST_CORRECTION, CORRECTION_DECAY = 0.1, 4.0
@@ -17,24 +13,6 @@ SHORT_STEP, SHORT_STEP_GROWTH, DECAYING_STEP = 0.15, 1.5, 0.9
 FIRST_UNIFORM, MOST_UNIFORM = 1e-4, 1e20
 # It grows by the first factor until one has sufficed. Later ones begin at that over the second.
 FIRST_GROWTH, UNIFORM_DECAY, UNIFORM_GROWTH = 30.0, 3.0, 8.0
-
-
-def couples_potentials(workspace: Workspace) -> bool:
-    """Whether most of the Hessian's couplings lie in one web of variables that meet no node.
-
-    Such are a grid's voltages. Their rows feel only differences, so the Hessian's diagonal is huge
-    beside the curvature of any move that they really make, and says nothing of what it lacks.
-    """
-    tree, hessian = workspace.basis.tree, workspace.hessian
-    is_plain, count = tree.tail == tree.head, hessian.nonzeros
-    if not is_plain[hessian.index[:count]].any():
-        return False
-    entries = hessian.to_scipy().tocoo()
-    is_coupling = entries.row != entries.col
-    entries.data = 1.0 * (is_coupling & is_plain[entries.row] & is_plain[entries.col])
-    entries.eliminate_zeros()
-    web = connected_components(entries, directed=False)[1][entries.row]
-    return bool(2 * np.bincount(web).max(initial=0) > np.count_nonzero(is_coupling))
 
 
 def correct_dominance(
@@ -54,10 +32,10 @@ class UniformCorrection:
     def __init__(self) -> None:
         self._last = 0.0
 
-    def factorize(self, kkt: KKTSystem, diagonal: Floats, natural: Floats) -> float:
+    def factorize(self, kkt: KKTSystem, diagonal: Floats, natural: Floats, give: Floats) -> float:
         """Factor with the first multiple, from 0 up, that gives the right inertia. Return it."""
         correction, growth = 0.0, UNIFORM_GROWTH if self._last else FIRST_GROWTH
-        while not kkt.factorize(diagonal + correction * natural, natural, 0.0):
+        while not kkt.factorize(diagonal + correction * natural, natural, 0.0, give):
             if correction > MOST_UNIFORM:
                 break
             kkt.poll()

@@ -7,12 +7,9 @@ from nnclib.solvers._evaluation.functions import Point
 from nnclib.solvers._qp.program import ActiveSetQP
 from nnclib.solvers._start.barrier.correctors import Correctors
 from nnclib.solvers._start.barrier.first import FIRST_MU
-from nnclib.solvers._start.barrier.inertia import (
-    UniformCorrection,
-    correct_dominance,
-    couples_potentials,
-)
+from nnclib.solvers._start.barrier.inertia import UniformCorrection, correct_dominance
 from nnclib.solvers._start.barrier.iterate import BarrierIterate
+from nnclib.solvers._start.barrier.potentials import DUAL_SHARE, couples_potentials, row_give
 from nnclib.solvers._start.barrier.regularization import Regularization
 from nnclib.solvers._start.barrier.search import RESIDUAL_WEIGHT, FilterSearch
 from nnclib.solvers._start.start import FLAT
@@ -24,8 +21,6 @@ NEAR_TARGET = 2.0
 # Steps jam all the same if the prices have far to go. So on a convex quadratic program, after one
 # whose two lengths have a geometric mean below this, the target is so many mean products.
 JAMMED, UNJAMMING = 0.1, 10.0
-# A potential cannot move by its whole size alone, so among them dual errors count for this share.
-POTENTIAL_SHARE = 1e-3
 # Regularisation holds the prices back, as in the proximal method of multipliers, and rows that
 # barely hold together need large ones. So the rows get more emphasis, by this factor and up to this
 # limit, whenever a whole step would leave this share of their error, unless that is negligible.
@@ -65,7 +60,7 @@ class Stepper:
 
     @property
     def _dual_share(self) -> float:
-        return POTENTIAL_SHARE if self.uniform else 1.0
+        return DUAL_SHARE if self.uniform else 1.0
 
     def rescale(self, factor: float) -> None:
         """Multiply the objective's scale, in which errors and products are measured."""
@@ -103,7 +98,8 @@ class Stepper:
         scale, last, length = iterate.curvature_scale, self.inertia_correction, self.search.length
         qp.kkt.cost_scale = iterate.objective_scale if qp.functions.nonlinear else 0.0
         if self.uniform:
-            self.inertia_correction = self.uniform.factorize(qp.kkt, diagonal, scale)
+            give = row_give(iterate, qp.functions.is_nonlinear)
+            self.inertia_correction = self.uniform.factorize(qp.kkt, diagonal, scale, give)
         else:
             self.inertia_correction = correct_dominance(qp.kkt, diagonal, scale, last, length)
         return qp.kkt.ldl is not None and qp.kkt.ldl.is_factored

@@ -1,0 +1,44 @@
+"""Webs of potentials, such as a grid's voltages, whose stiff rows need a barrier of their own."""
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from nnclib._checks import Flags, Floats
+from nnclib.solvers._qp.workspace import Workspace
+from nnclib.solvers._start.barrier.iterate import BarrierIterate
+
+# A potential cannot move by its whole size alone, so dual errors count for this share.
+DUAL_SHARE = 1e-3
+# A row gives way by its whole residual sooner than raise its price by this factor.
+PRICE_GROWTH = 100.0
+
+
+def couples_potentials(workspace: Workspace) -> bool:
+    """Whether most of the Hessian's couplings lie in one web of variables that meet no node.
+
+    Such are a grid's voltages. Their rows feel only differences, so the Hessian's diagonal is huge
+    beside the curvature of any move that they really make, and says nothing of what it lacks.
+    """
+    tree, hessian = workspace.basis.tree, workspace.hessian
+    is_plain, count = tree.tail == tree.head, hessian.nonzeros
+    if not is_plain[hessian.index[:count]].any():
+        return False
+    entries = hessian.to_scipy().tocoo()
+    is_coupling = entries.row != entries.col
+    entries.data = 1.0 * (is_coupling & is_plain[entries.row] & is_plain[entries.col])
+    entries.eliminate_zeros()
+    web = connected_components(entries, directed=False)[1][entries.row]
+    return bool(2 * np.bincount(web).max(initial=0) > np.count_nonzero(is_coupling))
+
+
+def row_give(iterate: BarrierIterate, is_nonlinear: Flags) -> Floats:
+    """How far each side row may be missed for each unit by which a step changes its price.
+
+    Far from a solution, stiff rows may have no common point within the bounds as linearised, and
+    their prices would explode. This is the dual regularisation of stabilised SQP (Wright, 1998),
+    which vanishes with the residual.
+    """
+    side = slice(iterate.workspace.basis.n_nodes, None)
+    natural = iterate.objective_scale * max(iterate.mu, 1.0) * iterate.row_weight[side]
+    most = PRICE_GROWTH * np.maximum(np.abs(iterate.prices[side]), natural)
+    return np.abs(iterate.residual[side]) / most * is_nonlinear
