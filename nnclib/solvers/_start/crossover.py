@@ -15,6 +15,8 @@ from nnclib.solvers._start.polish_steps import Polished
 LEAST_ROOM, AMPLE_ROOM = 1e-5, 1e-3
 # With so few basic variables on bounds, pivots soon find a basis whose own prices serve.
 FEW_DEGENERATE = 50
+# Up to so many variables, another iteration takes an optimum's rows well within tol.
+CHEAP_TO_POLISH = 10_000
 # Where prices are unbounded the barrier's drift off, and their rounding would hide real errors. So
 # no reduced cost is kept that is over this many times the largest slope of the objective.
 LARGEST_KEPT = 1e4
@@ -64,7 +66,8 @@ def proven_optimum(qp: ActiveSetQP, found: Polished) -> Iterate | None:
     if not (qp.functions.has_callbacks and _is_modest(qp, found.reduced).all()):
         return None
     optimum = qp.assess(found.point, found.prices)
-    return optimum if optimum.primal_residual <= POLISH * qp.tol and optimum.is_optimal else None
+    is_polished = optimum.primal_residual <= POLISH * qp.tol or len(found.x) > CHEAP_TO_POLISH
+    return optimum if is_polished and optimum.is_optimal else None
 
 
 def keep_prices(qp: ActiveSetQP, reduced: Floats) -> None:

@@ -85,7 +85,7 @@ class BarrierCrash:
         is_minimum = self._is_minimum(best)
         found = self._polish(best, CAUTIONS[:-1] if rounds else CAUTIONS)
         for _ in range(rounds):
-            if found.error <= NEARLY_POLISHED or not (deeper := self._path.go_deeper(self._log)):
+            if self._is_near_enough(found) or not (deeper := self._path.go_deeper(self._log)):
                 break
             best, is_minimum = deeper, self._is_minimum(deeper)
             found = self._polish(best, CAUTIONS)
@@ -99,6 +99,12 @@ class BarrierCrash:
         qp.move_to(best.x)
         qp.point(best.point)
         return polish(qp, self._monitor.poll, best.prices, ratio, scale, cautions)
+
+    def _is_near_enough(self, found: Polished) -> bool:
+        """Pivots are slow among potentials, which are nearly all basic or superbasic."""
+        if not self._path.stepper.uniform:
+            return found.error <= NEARLY_POLISHED
+        return found.error <= 1.0 or proven_optimum(self._qp, found) is not None
 
     def _is_minimum(self, best: Snapshot) -> bool:
         """Whether the barrier's own inertia may stand for the test of a saddle point."""

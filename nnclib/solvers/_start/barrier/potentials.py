@@ -7,6 +7,8 @@ from nnclib._checks import Flags, Floats
 from nnclib.solvers._qp.workspace import Workspace
 from nnclib.solvers._start.barrier.iterate import BarrierIterate
 
+# A web has at least so many variables.
+SMALLEST_WEB = 20
 # A potential cannot move by its whole size alone, so dual errors count for this share.
 DUAL_SHARE = 1e-3
 # A row gives way by its whole residual sooner than raise its price by this factor.
@@ -27,8 +29,10 @@ def couples_potentials(workspace: Workspace) -> bool:
     is_coupling = entries.row != entries.col
     entries.data = 1.0 * (is_coupling & is_plain[entries.row] & is_plain[entries.col])
     entries.eliminate_zeros()
-    web = connected_components(entries, directed=False)[1][entries.row]
-    return bool(2 * np.bincount(web).max(initial=0) > np.count_nonzero(is_coupling))
+    web = connected_components(entries, directed=False)[1]
+    couplings = np.bincount(web[entries.row], minlength=len(web))
+    size = np.count_nonzero(web == couplings.argmax())
+    return bool(size >= SMALLEST_WEB and 2 * couplings.max() > np.count_nonzero(is_coupling))
 
 
 def row_give(iterate: BarrierIterate, is_nonlinear: Flags) -> Floats:
