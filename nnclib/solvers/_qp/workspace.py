@@ -14,6 +14,7 @@ from nnclib.linalg import (
 )
 from nnclib.network import BasicSolution, NullSpace, PartitionedBasis
 from nnclib.solvers._evaluation.functions import Functions, Point
+from nnclib.solvers._evaluation.units import NO_BOUND
 from nnclib.solvers._kkt.cost_scales import SLOPE_NOISE, CostScales
 
 # How far past a bound a variable may be, in typical flows. The ratio test spends this on pivots.
@@ -26,6 +27,8 @@ WIDEST_FLOW = 100.0
 POOR_PIVOT = 1e-6
 # A row keeps its scale while its largest entry stays between these.
 LOW_ROW, HIGH_ROW = 0.7, 1.5
+# A nonlinear row may be all but flat by accident. Its room is scaled to at most so many flows.
+WIDEST_ROOM = 1e3
 # A variable's value is uncertain by this share of itself.
 VALUE_NOISE = 4e-15
 # A kept price of this many typical slopes of its own block would drown those slopes in rounding.
@@ -76,20 +79,23 @@ class Workspace(BasicSolution):
     def linearize(self, functions: Functions, point: Point, *, rescale: bool = True) -> None:
         """Make the side rows those of eq. 18-19 at ``point``. The basis is left to refactor."""
         if rescale:
-            self._choose_scales(point.jacobian, point.activity, functions.lower, functions.upper)
+            limits = functions.lower, functions.upper, functions.is_nonlinear
+            self._choose_scales(point.jacobian, point.activity, *limits)
             self.reset_bounds(functions)
         self.basis.set_side(point.jacobian, row_scale=self.row_scale, refactor=False)
         self._set_offsets(point.jacobian, point.x, point.activity, functions.is_nonlinear)
 
     @kernel
     def _choose_scales(
-        self, side: SparseRows, activity: Floats, lower: Floats, upper: Floats
+        self, side: SparseRows, activity: Floats, lower: Floats, upper: Floats, is_nonlinear: Flags
     ) -> None:
         """Make each row's largest entry near 1 or, if it has none, its violation a typical flow."""
         row_maxima(side, self.scratch)
         for row in range(side.n_rows):
             excess = max(lower[row] - activity[row], activity[row] - upper[row])
             size = self.scratch[row] or excess / self.flow_size
+            if is_nonlinear[row] and size > 0.0 and -excess < NO_BOUND:
+                size = max(size, -excess / (WIDEST_ROOM * self.flow_size))
             if 1e-150 < size < 1e150 and not LOW_ROW < size * self.row_scale[row] < HIGH_ROW:
                 scale = 2.0 ** -math.floor(math.log2(size) + 0.5)
                 self.x[side.n_columns + row] *= scale / self.row_scale[row]
