@@ -8,6 +8,7 @@ from nnclib.solvers._kkt.residuals import Iterate
 from nnclib.solvers._monitor import Monitor
 from nnclib.solvers._qp.program import ActiveSetQP
 from nnclib.solvers._qp.workspace import Workspace
+from nnclib.solvers._start.barrier.potentials import couples_potentials
 from nnclib.solvers._start.crossover import cross_over, keep_prices, proven_optimum
 from nnclib.solvers._start.guess import Guess
 from nnclib.solvers._start.polish import CAUTIONS, polish
@@ -48,6 +49,8 @@ def resume(qp: ActiveSetQP, monitor: Monitor, guess: Guess) -> Start | None:
     is_unheld &= workspace.lower < workspace.upper
     ratio = np.where(was_inside | is_unheld, FREE_RATIO, HELD_RATIO)[:count]
     qp.load_hessian(point, prices)
+    if couples_potentials(qp):  # flat directions abound, and a warm barrier takes fewer steps
+        return None
     natural = slope / workspace.flow_size
     found = polish(qp, monitor.poll, prices, ratio, natural, CAUTIONS[:1], leaves_saddles=True)
     if not found.error <= 1.0:

@@ -10,6 +10,7 @@ from nnclib.solvers._evaluation.units import NO_BOUND
 from nnclib.solvers._qp.kkt_matrix import FULLY_CONVEX
 from nnclib.solvers._qp.program import ActiveSetQP
 from nnclib.solvers._start.barrier.iterate import BarrierIterate
+from nnclib.solvers._start.barrier.potentials import couples_potentials, may_have_potentials
 from nnclib.solvers._start.guess import Guess
 
 # The first products, in units of the objective's scale. Large ones keep an infeasible start off
@@ -83,7 +84,9 @@ def start_warm(qp: ActiveSetQP, iterate: BarrierIterate, guess: Guess) -> Point 
     iterate.begin(scale, 0.0, point.activity)
     mean_violation = iterate.violation / max(len(iterate.prices), 1)
     error = max(mean_gap, VIOLATION_WEIGHT * mean_violation)
-    error *= 1.0 if iterate.projects_duals else UNPROJECTED_WEIGHT
+    if may_have_potentials(qp):
+        qp.load_hessian(point, iterate.prices)
+    error *= 1.0 if iterate.projects_duals and not couples_potentials(qp) else UNPROJECTED_WEIGHT
     mu = min(max(error, LEAST_WARM_MU), FIRST_MU)
     margins = mu / (np.abs(reduced) * iterate.size * (room <= np.minimum(below, above)))
     widest = MARGIN_OF_GUESS if guess.prices is None else MARGIN

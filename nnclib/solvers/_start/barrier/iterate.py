@@ -113,6 +113,10 @@ class BarrierIterate(Block):
         """The ``farkas_margin`` if it has outgrown the gap, and otherwise 0."""
         return self.farkas_margin if self.farkas_margin > self.gap else 0.0
 
+    def stop_projecting(self) -> None:
+        """From now on, let the first dual to near 0 end the dual step."""
+        self._bind(projects_duals=False)
+
     @kernel
     def begin(self, objective_scale: float, mu: float, activity: Floats) -> None:
         """Start from ``x``, where the rows have this ``activity``, with every product ``mu``."""

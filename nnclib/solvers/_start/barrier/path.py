@@ -23,7 +23,8 @@ LARGE, DEEPEST = 3000, 1e-9
 DEEPER = 0.01
 # An iteration is idle unless it lowers the error or the violation by this share, or the barrier
 # objective by this share of one product. So many in a row are a stall. Once converged, an
-# iteration must halve the error. Fewer are allowed within this factor of the aim, or deeper.
+# iteration toward the usual aim must halve the error. Fewer are allowed within this factor of the
+# aim, or deeper.
 PROGRESS, IDLE_ITERATIONS, IDLE_NEAR_AIM, NEAR_AIM = 0.05, 10, 2, 3.0
 # An error that grows by this factor has diverged.
 DIVERGED = 1e8
@@ -104,7 +105,7 @@ class CentralPath:
         The barrier objective's ``fall`` is counted from that gain too, so a cycle makes none.
         """
         iterate = self.iterate
-        if least_error <= CONVERGED:
+        if least_error <= CONVERGED and self._aim >= DEEPEST:
             return error < 0.5 * least_error
         return (
             error < (1 - PROGRESS) * least_error

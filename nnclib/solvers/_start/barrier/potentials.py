@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from nnclib._checks import Flags, Floats
-from nnclib.solvers._qp.workspace import Workspace
+from nnclib.solvers._qp.program import ActiveSetQP
 from nnclib.solvers._start.barrier.iterate import BarrierIterate
 
 # A web has at least so many variables.
@@ -15,15 +15,24 @@ DUAL_SHARE = 1e-3
 PRICE_GROWTH = 100.0
 
 
-def couples_potentials(workspace: Workspace) -> bool:
-    """Whether most of the Hessian's couplings lie in one web of variables that meet no node.
+def may_have_potentials(qp: ActiveSetQP) -> bool:
+    """Whether it is worth loading a Hessian to ask ``couples_potentials``."""
+    network = qp.functions.network
+    n_plain = np.count_nonzero(network.tail == network.head)
+    return bool(qp.functions.nonlinear and n_plain >= SMALLEST_WEB)
+
+
+def couples_potentials(qp: ActiveSetQP) -> bool:
+    """Whether most of the loaded Hessian's couplings lie in one web of variables with no node.
 
     Such are a grid's voltages. Their rows feel only differences, so the Hessian's diagonal is huge
     beside the curvature of any move that they really make, and says nothing of what it lacks.
     """
-    tree, hessian = workspace.basis.tree, workspace.hessian
-    is_plain, count = tree.tail == tree.head, hessian.nonzeros
-    if not is_plain[hessian.index[:count]].any():
+    if not may_have_potentials(qp):
+        return False
+    tree, hessian = qp.workspace.basis.tree, qp.workspace.hessian
+    is_plain = tree.tail == tree.head
+    if not is_plain[hessian.index[: hessian.nonzeros]].any():
         return False
     entries = hessian.to_scipy().tocoo()
     is_coupling = entries.row != entries.col

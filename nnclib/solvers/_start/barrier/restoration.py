@@ -21,6 +21,8 @@ from nnclib.solvers._termination import Termination
 # A violation is least once neither the gap nor an error could account for over this share of it
 # or, if the barrier gets no further, over the second.
 DOUBT, MOST_DOUBT = 1e-3, 0.1
+# The least violation may be slight beside the first, so products may have to get this small.
+AIM = 1e-13
 
 Proof = Callable[[float, Floats], Termination | None]
 """The verdict ``infeasible``, if prices with this Farkas margin lead to one."""
@@ -40,7 +42,7 @@ class ElasticBarrier:
         self._qp, self._monitor, self._prove = qp, monitor, prove
         self._elastic = ElasticFunctions(qp.functions, qp.workspace.row_scale, start)
         self._own = ActiveSetQP(self._elastic, Options(), monitor, None)
-        self._own.kkt.budget, self._path = np.inf, CentralPath(self._own, monitor)
+        self._own.kkt.budget, self._path = np.inf, CentralPath(self._own, monitor, AIM)
         self._least: Minimum | None = None
         self._least_doubt = MOST_DOUBT
 

@@ -85,10 +85,9 @@ class Stepper:
             qp.load_hessian(point, iterate.prices)
             if not qp.kkt.load():
                 return False
-        is_undecided = is_first and qp.functions.nonlinear and not self.is_regularized
-        if is_undecided and couples_potentials(qp.workspace):
+        if is_first and not self.is_regularized and couples_potentials(qp):
             self.uniform = UniformCorrection()
-            iterate._bind(projects_duals=False)
+            iterate.stop_projecting()
         self._poll()
         if self.is_regularized:
             self.regularization.stiffen()
