@@ -34,7 +34,7 @@ FEW_VARIABLES = 150
 CHOSEN = 1e-4
 # A warm one may end above such a point by this share of its cost, as neighbouring optima differ.
 UPHILL = 1e-4
-# With this many variables, or with nonlinear rows, pivots mend no warm start as fast as a barrier.
+# With this many variables, or the user's functions, pivots mend no warm start as fast as a barrier.
 MANY_VARIABLES = 4000
 # A warm start this infeasible is too far off for pivots, or for Newton's method.
 STALE = 0.2
@@ -147,7 +147,7 @@ def _quick_ways(qp: ActiveSetQP, options: Options, guess: Guess) -> list[Way]:
             return [_few_pivots, _descending_barrier]
         if qp.assess(functions.start, prices).dual_residual <= CHOSEN:
             return []
-    shuns_pivots = size >= MANY_VARIABLES or bool(functions.nonlinear)
+    shuns_pivots = size >= MANY_VARIABLES or functions.has_callbacks
     is_near = violation <= STALE and prices is not None and functions.start.is_finite
     ways: list[Way] = [resume] if is_near and (shuns_pivots or not _is_linear(qp)) else []
     if violation <= STALE and not shuns_pivots:
