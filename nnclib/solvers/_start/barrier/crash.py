@@ -19,7 +19,8 @@ from nnclib.solvers._start.start import CHEAP_TO_TEST, WIDEST_RADIUS, Start
 from nnclib.solvers._termination import Termination
 
 # With errors above this, its point is no better a start than the network crash's. A warm one
-# begins with small errors, so it must come further to be better than a cold one.
+# begins with small errors, so it must come further to be better than a cold one. So must one that
+# could begin again from flows that restoration has found.
 USABLE, USABLE_IF_WARM = 1.0, 1e-5
 # While the polish ends this many times above its aim, a large barrier goes deeper, so often at
 # most. That tells the held variables from the free far sooner than pivots.
@@ -74,11 +75,11 @@ class BarrierCrash:
 
     def run(self, first: Point | None, usable: float) -> Start | Termination | None:
         """Leave a point and a basis in the QP. None if the error never falls below ``usable``."""
-        qp, workspace = self._qp, self._qp.workspace
+        qp, workspace, restored = self._qp, self._qp.workspace, self._monitor.restored_flows
         if first and (end := self._converge(first)):
             return end
-        best = self._path.best
-        if best is None or not best.error < usable:
+        best, has_restored = self._path.best, self._monitor.restored_flows is not restored
+        if best is None or not best.error < (USABLE_IF_WARM if has_restored else usable):
             self.is_lost = best is not None
             return None
         rounds = DEEPER_ROUNDS if best.error <= CONVERGED and len(best.x) > LARGE else 0
