@@ -3,6 +3,7 @@
 import pytest
 
 import nnclib
+from benchmarks.ac_grids import ACGrid
 from benchmarks.instances import (
     NETWORKS,
     VARIANT_CASES,
@@ -15,6 +16,7 @@ from benchmarks.instances import (
     revised,
     water_network,
 )
+from nnclib.io import read_matpower
 from nnclib.models import TrafficEquilibrium
 from nnclib.solvers._start.barrier import crash
 from tests.models.traffic_cases import city
@@ -56,6 +58,11 @@ def test_crossover(benchmark, name, monkeypatch):
 @pytest.mark.parametrize("name", ["B48", "M48"])
 def test_pla_warm(benchmark, name):
     timed(benchmark, revised(name), warm_start=nnclib.solve(hydrothermal(name)))
+
+
+def test_pla_ac_grid(benchmark, data):
+    case = read_matpower(data / "matpower" / "pglib_opf_case1354_pegase.m")
+    timed(benchmark, ACGrid(case).problem)
 
 
 @pytest.mark.parametrize("cost", ["linear", "quadratic", "quartic"])

@@ -36,6 +36,7 @@ SECTIONS = (
     comparisons.linear,
     comparisons.quadratic,
     comparisons.power_flow,
+    comparisons.ac_power_flow,
     comparisons.min_cost_flow,
     comparisons.traffic,
     alone.basis_solves,

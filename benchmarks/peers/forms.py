@@ -146,18 +146,22 @@ def _pipe_rows(law, x):
     return _times(law.drop, x) - law.resistance * flow * casadi.fabs(flow)
 
 
+def _cost(objective, x):
+    import casadi
+
+    if not isinstance(objective, nnclib.Quadratic):
+        quartic = objective.fun.__self__
+        return casadi.dot(quartic.cost, x) + casadi.dot(quartic.weight, x**4)
+    if objective.hessian is None:
+        return casadi.dot(objective.cost, x)
+    return casadi.dot(objective.cost + _times(objective.hessian, x) / 2, x)
+
+
 def symbolic(problem):
     """The same model for CasADi, which gives its solvers exact sparse derivatives."""
     import casadi
 
-    x, objective = casadi.SX.sym("x", problem.network.n_arcs), problem.objective
-    if not isinstance(objective, nnclib.Quadratic):
-        quartic = objective.fun.__self__
-        fun = casadi.dot(quartic.cost, x) + casadi.dot(quartic.weight, x**4)
-    elif objective.hessian is None:
-        fun = casadi.dot(objective.cost, x)
-    else:
-        fun = casadi.dot(objective.cost + _times(objective.hessian, x) / 2, x)
+    x = casadi.SX.sym("x", problem.network.n_arcs)
     matrix, lower, upper = linear_rows(problem)
     rows = [_times(matrix, x)]
     for each in problem.constraints:
@@ -168,4 +172,26 @@ def symbolic(problem):
             upper = np.append(upper, np.broadcast_to(each.ub, rows[-1].numel()))
     network = problem.network
     bounds = {"lbx": network.lower, "ubx": network.upper, "lbg": lower, "ubg": upper}
-    return {"x": x, "f": fun, "g": casadi.densify(casadi.vertcat(*rows))}, bounds
+    return {
+        "x": x,
+        "f": _cost(problem.objective, x),
+        "g": casadi.densify(casadi.vertcat(*rows)),
+    }, bounds
+
+
+def symbolic_grid(grid, keep_flows):
+    """An AC grid for CasADi with its flows kept or substituted, and all the arcs in those terms."""
+    import casadi
+
+    problem, first = grid.problem, 0 if keep_flows else grid.n_flows
+    network = problem.network
+    y = casadi.SX.sym("y", network.n_arcs - first)
+    flows = grid.flows(y, casadi.vcat, casadi.cos, casadi.sin)
+    x = y if keep_flows else casadi.vertcat(flows, y)
+    (matrix, lower, upper), most = linear_rows(problem), problem.constraints[-1].ub
+    rows = [_times(matrix, x), grid.loading(x)] + [flows - x[: grid.n_flows]] * keep_flows
+    met = np.zeros(grid.n_flows - first)
+    bounds = {"lbx": network.lower[first:], "ubx": network.upper[first:]}
+    bounds |= {"lbg": np.r_[lower, most - np.inf, met], "ubg": np.r_[upper, most, met]}
+    model = {"x": y, "f": _cost(problem.objective, x), "g": casadi.densify(casadi.vcat(rows))}
+    return model, bounds, casadi.Function("arcs", [y], [x])

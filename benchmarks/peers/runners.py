@@ -16,6 +16,7 @@ from benchmarks.peers import forms
 from benchmarks.peers.timing import RUNS, Answer
 
 TOLERANCE = 1e-6
+IPOPT = {"print_level": 0, "sb": "yes", "tol": TOLERANCE, "max_iter": 100_000}
 NO_TIME = 1e-9  # AequilibraE refuses a link whose free-flow time is zero
 
 
@@ -78,10 +79,11 @@ def casadi_status(stats):
     return "optimal" if stats["success"] else word
 
 
-def through_casadi(problem, plugin, settings, start):
+def through_casadi(problem, plugin, settings, start, form=None):
+    """``form`` is a model, its bounds, and a function that gives the arcs from its variables."""
     import casadi
 
-    model, bounds = forms.symbolic(problem)
+    model, bounds, arcs = form or (*forms.symbolic(problem), casadi.DM)
     solver = casadi.nlpsol("peer", plugin, model, {plugin: settings, "print_time": False})
     given = {name: casadi.DM(each) for name, each in (bounds | start).items()}
 
@@ -89,7 +91,7 @@ def through_casadi(problem, plugin, settings, start):
         solve.found = found = solver(**given)
         stats = solver.stats()
         return lambda: answer(
-            problem, found["x"].full(), casadi_status(stats), major=stats.get("iter_count", 0)
+            problem, arcs(found["x"]).full(), casadi_status(stats), major=stats.get("iter_count", 0)
         )
 
     return solve
@@ -97,7 +99,7 @@ def through_casadi(problem, plugin, settings, start):
 
 def ipopt(problem, limit, start=mid_range, earlier=None, **settings):
     """``start`` gives the first point from the network. ``earlier`` is solved for a warm start."""
-    settings |= {"print_level": 0, "sb": "yes", "tol": TOLERANCE, "max_iter": 100_000}
+    settings |= IPOPT
     if all(isinstance(each, LinearConstraint) for each in problem.constraints):
         settings |= {"jac_c_constant": "yes", "jac_d_constant": "yes"}
     guess = {"x0": start(problem.network)}
@@ -107,6 +109,13 @@ def ipopt(problem, limit, start=mid_range, earlier=None, **settings):
         settings |= {"warm_start_bound_push": 1e-6, "warm_start_mult_bound_push": 1e-6}
         guess = {f"{name}0": first.found[name] for name in ("x", "lam_x", "lam_g")}
     return through_casadi(problem, "ipopt", settings | {"max_wall_time": float(limit)}, guess)
+
+
+def ipopt_on_grid(grid, limit, keep_flows, **settings):
+    form = forms.symbolic_grid(grid, keep_flows)
+    guess = {"x0": grid.flat_start()[-form[0]["x"].numel() :]}
+    settings |= IPOPT | {"max_wall_time": float(limit)}
+    return through_casadi(grid.problem, "ipopt", settings, guess, form)
 
 
 def uno(problem, limit):

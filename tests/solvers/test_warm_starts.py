@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from scipy.optimize import LinearConstraint, NonlinearConstraint, linprog
 
 import nnclib
+from benchmarks.instances import water_network
 from nnclib import Network, Objective, Problem, Quadratic
 from nnclib.solvers._asa.saddles import SaddleTest
 from nnclib.solvers._start import choose, polish, warm
@@ -130,6 +131,16 @@ def test_an_optimal_vertex_as_x0_takes_no_barrier():
     result = nnclib.solve(problem, x0=nnclib.solve(problem).x)
     assert result.fun == pytest.approx(least_cost(problem), rel=1e-9)
     assert (result.barrier_iterations, result.minor_iterations) == (0, 0)
+
+
+def test_another_objectives_optimum_is_not_left_to_pivots():
+    problem = water_network(25, power=0.5)
+    count = problem.network.n_arcs
+    other = nnclib.solve(Problem(problem.network, Quadratic(np.zeros(count), np.ones(count))))
+    result = nnclib.solve(problem, warm_start=other)
+    assert result.success
+    assert result.fun == pytest.approx(nnclib.solve(problem).fun, rel=1e-9)
+    assert result.minor_iterations <= 20
 
 
 def wells(n):

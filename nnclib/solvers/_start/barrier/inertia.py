@@ -18,7 +18,7 @@ FIRST_GROWTH, UNIFORM_DECAY, UNIFORM_GROWTH = 30.0, 3.0, 8.0
 def correct_dominance(
     kkt: KKTSystem, diagonal: Floats, natural: Floats, correction: float, length: float
 ) -> float:
-    """Factor with a share of the Hessian's lack, given the last share and the last step's length."""
+    """Factor with a share of the Hessian's lack, given the last one and its step's length."""
     if length < SHORT_STEP:
         correction = min(correction * SHORT_STEP_GROWTH, FULLY_CONVEX)
     elif length > DECAYING_STEP:

@@ -18,8 +18,8 @@ from nnclib.solvers._start.start import FLAT
 MU_PER_RESIDUAL = 0.005
 # While they may not be, a target that they have come within this factor of stays as it is.
 NEAR_TARGET = 2.0
-# Steps jam all the same if the prices have far to go. So on a convex quadratic program, after one
-# whose two lengths have a geometric mean below this, the target is so many mean products.
+# Steps jam all the same if the prices have far to go. So on a convex quadratic program, and among
+# potentials, after a step shorter than this the target is so many mean products.
 JAMMED, UNJAMMING = 0.1, 10.0
 # Regularisation holds the prices back, as in the proximal method of multipliers, and rows that
 # barely hold together need large ones. So the rows get more emphasis, by this factor and up to this
@@ -136,8 +136,9 @@ class Stepper:
             is_short = iterate.primal_step * iterate.dual_step < JAMMED**2
             self._is_jammed = is_short and iterate.primal_error > NEGLIGIBLE_RESIDUAL
             return search.take_whole_step()
-        self._is_jammed = False
         trial = search.step(ldl, point, max(iterate.mu, self._lag()), is_local=is_unsound)
+        is_short = search.length < JAMMED and iterate.primal_error > iterate.mu
+        self._is_jammed = is_short and bool(self.uniform)
         has_strayed = search.has_backtracked and bool(self.qp.functions.nonlinear)
         if not (self.is_regularized or self.uniform) and (self.inertia_correction or has_strayed):
             self.is_regularized = True
