@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nnclib._checks import Flags, Floats, Ints
+from nnclib._checks import Floats, Ints
 from nnclib._jit.kernel import FloatsOut, IntsOut, kernel
 from nnclib.linalg import SparseLDL, SparseRows, add_matrices, copy_rows, minimum_degree
 from nnclib.solvers._evaluation.functions import lazy
@@ -22,9 +22,6 @@ FACTORIZATIONS = 30
 FROZEN = 1e30
 # What keeps the matrix quasi-definite, in units of each variable's and row's natural curvature.
 REGULARIZATION = 1e-9
-# The terms of a nonlinear row may cancel to a sliver, as those of two buses' voltages do, and the
-# barrier has no other way to enforce it (see ``row_emphasis``). So it gets only this share.
-NONLINEAR_SHARE = 1e-4
 # A convexity of 1 leaves a model barely convex. This one leaves a margin.
 FULLY_CONVEX = 1.5
 # One that leaves the inertia wrong grows by this factor.
@@ -40,24 +37,22 @@ class KKTSystem:
 
     ``row_emphasis`` divides the rows' regularisation and multiplies the variables'. Steps then meet
     the rows more exactly and the costs less so. ``stability`` multiplies both, against rounding.
-    A loose bound gives its variable too little natural curvature to regularise by. So that is taken
-    to be at least ``cost_scale`` over the square of the variable's value, or of a typical flow.
+    Each side row's is multiplied by ``side_share``. A loose bound gives its variable too little
+    natural curvature to regularise by, so any ``cost_scale`` over the square of its value, or of a
+    typical flow, is a floor under that.
     """
 
     def __init__(
-        self,
-        workspace: Workspace,
-        is_nonlinear: Flags,
-        poll: Callable[[], None],
-        order: Ints | None = None,
+        self, workspace: Workspace, poll: Callable[[], None], order: Ints | None = None
     ) -> None:
-        basis, self._is_nonlinear, self.poll = workspace.basis, is_nonlinear, poll
+        basis, self.poll = workspace.basis, poll
         self.workspace, self.n_variables = workspace, basis.tree.n_arcs
         self.size = self.n_variables + basis.n_nodes + basis.n_rows
         self.order = order if order is not None and len(order) == self.size else None
         self.ldl: SparseLDL | None = None
         self._is_too_costly, self.row_emphasis, self.stability = False, 1.0, 1.0
-        self.cost_scale, self._natural = 0.0, np.empty(self.n_variables)
+        self.side_share: Floats | float = 1.0
+        self.cost_scale, self._natural = 0.0, np.empty(0)
         self._pattern = SparseRows.allocate(self.size, self.size, 0)
         self._place = np.empty(self.size, np.int64)
         self._shift, self.lack = np.empty(self.size), np.zeros(self.n_variables)
@@ -127,7 +122,7 @@ class KKTSystem:
         return max(rate, self.size / FACTORIZATIONS) * self.size + FREE_OPERATIONS
 
     def factorize(
-        self, diagonal: Floats, natural: Floats, convexity: float, give: Floats | None = None
+        self, diagonal: Floats, natural: Floats, convexity: float, give: Floats | float = 0.0
     ) -> bool:
         """Factor with this D. True if the model is convex on the null space of M.
 
@@ -137,11 +132,13 @@ class KKTSystem:
         """
         if convexity:
             self._dominance.find_lack(self.workspace.hessian, diagonal, natural, self.lack)
-        share = REGULARIZATION * self.stability / self.row_emphasis
-        _limit_natural(self.workspace, natural, self.cost_scale, self._natural)
-        _regularize_rows(self._pattern, self._natural, self._is_nonlinear, share, self._shift)
-        if give is not None:
-            self.row_shift[self.workspace.basis.n_nodes :] -= give
+        workspace, share = self.workspace, REGULARIZATION * self.stability / self.row_emphasis
+        self._natural, side = natural, self.row_shift[workspace.basis.n_nodes :]
+        if self.cost_scale:
+            size = np.maximum(np.abs(workspace.x[: len(natural)]), workspace.flow_size)
+            self._natural = np.maximum(natural, self.cost_scale / size**2)
+        _regularize_rows(self._pattern, self._natural, share, self._shift)
+        side[:] = side * self.side_share - give
         return self._factorize(diagonal, convexity)
 
     def convexify(self, diagonal: Floats, natural: Floats, convexity: float, least: float) -> float:
@@ -223,20 +220,9 @@ def _regularize(
 
 
 @kernel
-def _limit_natural(workspace: Workspace, natural: Floats, cost: float, out: FloatsOut) -> None:
-    for j in range(len(out)):
-        out[j] = max(natural[j], cost / max(abs(workspace.x[j]), workspace.flow_size) ** 2)
-
-
-@kernel
-def _regularize_rows(
-    pattern: SparseRows, natural: Floats, is_nonlinear: Flags, share: float, shift: FloatsOut
-) -> None:
+def _regularize_rows(pattern: SparseRows, natural: Floats, share: float, shift: FloatsOut) -> None:
     for row in range(len(natural), pattern.n_rows):
         total = 1e-200
         for at in range(pattern.start[row], pattern.start[row + 1]):
             total += pattern.value[at] ** 2 / natural[pattern.index[at]]
         shift[row] = -share * total
-    side = shift[pattern.n_rows - len(is_nonlinear) :]
-    for row in range(len(side)):
-        side[row] *= NONLINEAR_SHARE if is_nonlinear[row] else 1.0

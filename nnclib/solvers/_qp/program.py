@@ -38,7 +38,7 @@ class ActiveSetQP:
     ) -> None:
         self.functions, self.tol, self._monitor = functions, options.tol, monitor
         self.workspace = Workspace(functions, options.factorization, options.tol)
-        self.kkt = KKTSystem(self.workspace, functions.is_nonlinear, monitor.poll, order)
+        self.kkt = KKTSystem(self.workspace, monitor.poll, order)
         self.loop = ActiveSetLoop(self.workspace, self.kkt, monitor.poll)
         self.tally = self.loop.tally
         self.floors = Floors(functions, options.tol, lambda: monitor.major_iterations)

@@ -11,6 +11,8 @@ from nnclib.solvers._start.barrier.iterate import BarrierIterate
 SMALLEST_WEB = 20
 # A potential cannot move by its whole size alone, so dual errors count for this share.
 DUAL_SHARE = 1e-3
+# The terms of a nonlinear row cancel to a sliver, so it gets this share of a row's regularisation.
+STIFF_SHARE = 1e-4
 # A row gives way by its whole residual sooner than raise its price by this factor.
 PRICE_GROWTH = 100.0
 

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 
+import numpy as np
+
 from nnclib._checks import Floats
 from nnclib.solvers._evaluation.functions import Point
 from nnclib.solvers._qp.program import ActiveSetQP
@@ -9,7 +11,12 @@ from nnclib.solvers._start.barrier.correctors import Correctors
 from nnclib.solvers._start.barrier.first import FIRST_MU
 from nnclib.solvers._start.barrier.inertia import UniformCorrection, correct_dominance
 from nnclib.solvers._start.barrier.iterate import BarrierIterate
-from nnclib.solvers._start.barrier.potentials import DUAL_SHARE, couples_potentials, row_give
+from nnclib.solvers._start.barrier.potentials import (
+    DUAL_SHARE,
+    STIFF_SHARE,
+    couples_potentials,
+    row_give,
+)
 from nnclib.solvers._start.barrier.regularization import Regularization
 from nnclib.solvers._start.barrier.search import RESIDUAL_WEIGHT, FilterSearch
 from nnclib.solvers._start.start import FLAT
@@ -87,6 +94,7 @@ class Stepper:
                 return False
         if is_first and not self.is_regularized and couples_potentials(qp):
             self.uniform = UniformCorrection()
+            qp.kkt.side_share = np.where(qp.functions.is_nonlinear, STIFF_SHARE, 1.0)
             iterate.stop_projecting()
         self._poll()
         if self.is_regularized:
@@ -95,8 +103,8 @@ class Stepper:
         if secants := self.search.secants:
             diagonal = diagonal + secants.stiffness
         scale, last, length = iterate.curvature_scale, self.inertia_correction, self.search.length
-        qp.kkt.cost_scale = iterate.objective_scale if qp.functions.nonlinear else 0.0
         if self.uniform:
+            qp.kkt.cost_scale = iterate.objective_scale
             give = row_give(iterate, qp.functions.is_nonlinear)
             self.inertia_correction = self.uniform.factorize(qp.kkt, diagonal, scale, give)
         else:
