@@ -77,6 +77,12 @@ def test_the_grid_does_not_creep_after_a_start_that_rounding_has_blurred(data):
     assert result.barrier_iterations < 100
 
 
+def test_long_reserve_rows_do_not_slow_the_barrier(data):
+    result = nnclib.solve(real_cases.problem(data, "zones with reserves"))
+    assert result.success
+    assert result.barrier_iterations < 50
+
+
 def test_the_peers_model_has_the_reference_optimum(data):
     stats, answer = brazil_ipopt.prepare(data, "south", 2, time_limit=300)()
     assert stats["success"]

@@ -86,6 +86,22 @@ def test_load_beyond_reach_gets_a_verdict_without_pivots(data):
     assert result.major_iterations == 0
 
 
+def test_limits_on_small_pipes_are_not_left_to_pivots():
+    problem = gas_network(50)
+    network, free = problem.network, nnclib.solve(problem)
+    chosen = np.random.default_rng(3).choice(
+        np.flatnonzero(free.x > network.lower.clip(0) + 1e-6), 10
+    )
+    upper = network.upper.copy()
+    upper[chosen] = 0.7 * free.x[chosen] + 0.3 * network.lower[chosen].clip(0)
+    limited = Network(network.tail, network.head, network.supply, network.lower, upper)
+    result = nnclib.solve(Problem(limited, problem.objective, problem.constraints), time_limit=60)
+    assert result.success
+    assert result.fun >= free.fun * (1 - 1e-6)
+    assert problem.constraints[0].fun(result.x) == approx(0, abs=1e-4)
+    assert result.minor_iterations < 1000
+
+
 def ring(n):
     """Minus the cyclic sum of neighbours' products, on the unit sphere."""
     network = Network(np.full(n, -1), np.full(n, -1), [], -np.inf, np.inf)
@@ -106,7 +122,7 @@ def verdicts_on(problem, monkeypatch, x0=None):
 
 def test_flows_and_small_webs_keep_their_own_barrier(monkeypatch):
     for problem in hydrothermal("A24"), gas_network(10), water_network(10), ring(10):
-        assert verdicts_on(problem, monkeypatch)[0] == {False}
+        assert True not in verdicts_on(problem, monkeypatch)[0]
 
 
 def test_an_indefinite_web_ends_at_its_least_eigenvalue(monkeypatch):

@@ -1,4 +1,4 @@
-"""Webs of potentials, such as a grid's voltages, whose stiff rows need a barrier of their own."""
+"""Potentials, such as a grid's voltages, whose stiff rows need a barrier of their own."""
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -11,7 +11,7 @@ from nnclib.solvers._start.barrier.iterate import BarrierIterate
 SMALLEST_WEB = 20
 # A potential cannot move by its whole size alone, so dual errors count for this share.
 DUAL_SHARE = 1e-3
-# The terms of a nonlinear row cancel to a sliver, so it gets this share of a row's regularisation.
+# A row whose terms cancel to a sliver gets this share of the usual regularisation.
 STIFF_SHARE = 1e-4
 # A row gives way by its whole residual sooner than raise its price by this factor.
 PRICE_GROWTH = 100.0
@@ -44,6 +44,18 @@ def couples_potentials(qp: ActiveSetQP) -> bool:
     couplings = np.bincount(web[entries.row], minlength=len(web))
     size = np.count_nonzero(web == couplings.argmax())
     return bool(size >= SMALLEST_WEB and 2 * couplings.max() > np.count_nonzero(is_coupling))
+
+
+def regularization_shares(qp: ActiveSetQP, is_web: bool) -> Floats:
+    """Each side row's. A nonlinear one is stiff in a web, or if it equates several potentials.
+
+    A pipe's law does that, though its pressures enter linearly and so form no web.
+    """
+    functions, network = qp.functions, qp.functions.network
+    is_plain = 1.0 * (network.tail == network.head)
+    n_plain = (qp.linearized_at.jacobian.to_scipy() != 0) @ is_plain
+    is_law = (functions.lower == functions.upper) & (n_plain > 1)
+    return np.where(functions.is_nonlinear & (is_web | is_law), STIFF_SHARE, 1.0)
 
 
 def row_give(iterate: BarrierIterate, is_nonlinear: Flags) -> Floats:

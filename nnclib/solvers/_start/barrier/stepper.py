@@ -2,8 +2,6 @@
 
 from collections.abc import Callable
 
-import numpy as np
-
 from nnclib._checks import Floats
 from nnclib.solvers._evaluation.functions import Point
 from nnclib.solvers._qp.program import ActiveSetQP
@@ -13,8 +11,9 @@ from nnclib.solvers._start.barrier.inertia import UniformCorrection, correct_dom
 from nnclib.solvers._start.barrier.iterate import BarrierIterate
 from nnclib.solvers._start.barrier.potentials import (
     DUAL_SHARE,
-    STIFF_SHARE,
     couples_potentials,
+    may_have_potentials,
+    regularization_shares,
     row_give,
 )
 from nnclib.solvers._start.barrier.regularization import Regularization
@@ -92,10 +91,8 @@ class Stepper:
             qp.load_hessian(point, iterate.prices)
             if not qp.kkt.load():
                 return False
-        if is_first and not self.is_regularized and couples_potentials(qp):
-            self.uniform = UniformCorrection()
-            qp.kkt.side_share = np.where(qp.functions.is_nonlinear, STIFF_SHARE, 1.0)
-            iterate.stop_projecting()
+        if is_first and not self.is_regularized and may_have_potentials(qp):
+            self._prepare_for_potentials()
         self._poll()
         if self.is_regularized:
             self.regularization.stiffen()
@@ -110,6 +107,12 @@ class Stepper:
         else:
             self.inertia_correction = correct_dominance(qp.kkt, diagonal, scale, last, length)
         return qp.kkt.ldl is not None and qp.kkt.ldl.is_factored
+
+    def _prepare_for_potentials(self) -> None:
+        if is_web := couples_potentials(self.qp):
+            self.uniform = UniformCorrection()
+            self.iterate.stop_projecting()
+        self.qp.kkt.side_share = regularization_shares(self.qp, is_web)
 
     def is_convex(self, curvature_ratio: Floats) -> bool:
         """Whether the last model is, with only these multiples of the natural curvature added."""
