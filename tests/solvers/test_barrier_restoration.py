@@ -111,8 +111,8 @@ def test_a_barrier_that_begins_again_from_feasible_flows_does_not_doubt_them(mon
         starts.append(least := run(barrier, has_guess))
         return least if len(starts) == 1 else least._replace(violation=1.0)
 
-    def is_lost_at_first(crash, first, usable):
-        return follow(crash, first, usable if starts else 0.0)
+    def is_lost_at_first(crash, first, usable, relapse):
+        return follow(crash, first, usable if starts else 0.0, relapse)
 
     monkeypatch.setattr(infeasibility, "DIVERGING_STEPS", 0)
     monkeypatch.setattr(ElasticBarrier, "run", is_trapped_later)

@@ -6,6 +6,7 @@ import numpy as np
 
 from nnclib._checks import Floats
 from nnclib.linalg import SparseRows
+from nnclib.solvers._evaluation.differences import TooDenseError
 from nnclib.solvers._evaluation.functions import Point
 from nnclib.solvers._kkt.cost_scales import CostScales
 from nnclib.solvers._qp.program import ActiveSetQP
@@ -58,19 +59,24 @@ class ModifiedLagrangian(PlainObjective):
         self._last = origin, np.zeros(len(multipliers))
         self._estimate: _Estimate | None = None
 
-    def extrapolate_to(self, point: Point) -> None:
+    def extrapolate_to(self, point: Point) -> bool:
         """Answer for this point, near the origin, from the origin's Taylor series.
 
         The first model of the subproblem is then that of SQP, and costs no new evaluation.
+        False if the Hessian is too dense to be had.
         """
         origin, shift = self._origin, point.x - self._origin.x
-        terms, change = self.hessian(origin), np.zeros(len(shift))
+        try:
+            terms, change = self.hessian(origin), np.zeros(len(shift))
+        except TooDenseError:
+            return False
         for term in terms:
             term.add_transposed(shift, 1.0, change)
         bend = float(shift @ change)
         # A line search starts from this value, so it errs upward, by more than the next term.
         value = origin.fun + float(origin.gradient @ shift) + 0.5 * bend + 0.25 * abs(bend)
         self._estimate = _Estimate(point, value, origin.gradient + change, terms)
+        return True
 
     def _departure(self, point: Point) -> Floats:
         if self._last[0] is not point:

@@ -70,9 +70,8 @@ class Subproblem:
             return None
         qp.workspace.apply_trust_region(point.x, self._size, self._radius)
         shortest = EXTRAPOLATED[0] if error <= qp.tol else 0.0
-        if most == 1 and shortest < self._distance(self._origin, point) < EXTRAPOLATED[1]:
-            self.merit.extrapolate_to(point)
-        elif not point.is_finite:
+        is_near = most == 1 and shortest < self._distance(self._origin, point) < EXTRAPOLATED[1]
+        if not ((is_near and self.merit.extrapolate_to(point)) or point.is_finite):
             return qp.assess(point)
         target = MARGIN * qp.tol
 

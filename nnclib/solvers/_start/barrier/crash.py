@@ -10,6 +10,7 @@ from nnclib.solvers._start.barrier.first import start_cold, start_warm
 from nnclib.solvers._start.barrier.infeasibility import RESTORED_BY_PIVOTS, InfeasibilityTest
 from nnclib.solvers._start.barrier.interior import interior_point
 from nnclib.solvers._start.barrier.path import CONVERGED, LARGE, CentralPath, Snapshot
+from nnclib.solvers._start.barrier.relapse import RelapseTest
 from nnclib.solvers._start.barrier.unboundedness import UnboundednessTest
 from nnclib.solvers._start.crossover import cross_over, proven_optimum
 from nnclib.solvers._start.guess import Guess
@@ -32,17 +33,24 @@ CAUTIOUS_RADIUS = 0.03
 def cold_barrier(qp: ActiveSetQP, monitor: Monitor, guess: Guess) -> Start | Termination | None:
     """The barrier from well inside the bounds. None if it got nowhere.
 
-    If it loses its way where pivots would be slow, it begins once more: from flows that restoration
-    has found or, failing those, without the guess.
+    If its local corrections fail, it begins again with uniform ones. If it loses its way where
+    pivots would be slow, it begins again from flows that restoration has found or, failing those,
+    without the guess.
     """
-    with _attempt(qp, monitor) as crash:
-        first = start_cold(qp, crash.iterate, guess.x) or _start_feasible(qp, monitor, crash)
-        start = crash.run(first, USABLE)
-    restored, is_large = monitor.restored_flows, qp.kkt.n_variables > RESTORED_BY_PIVOTS
-    if not (crash.is_lost and is_large) or (restored is None and guess.x is None):
-        return start
-    with _attempt(qp, monitor) as crash:
-        return crash.run(start_cold(qp, crash.iterate, restored), USABLE)
+    near, has_moved, is_uniform = guess.x, False, False
+    while True:
+        with _attempt(qp, monitor) as crash:
+            if is_uniform:
+                crash.stepper.correct_uniformly()
+            first = start_cold(qp, crash.iterate, near) or _start_feasible(qp, monitor, crash)
+            start = crash.run(first, USABLE, RelapseTest(crash.stepper))
+        restored, is_large = monitor.restored_flows, qp.kkt.n_variables > RESTORED_BY_PIVOTS
+        if crash.has_relapsed:
+            is_uniform = True
+        elif crash.is_lost and is_large and not has_moved and restored is not near:
+            near, has_moved = restored, True
+        else:
+            return start
 
 
 def warm_barrier(qp: ActiveSetQP, monitor: Monitor, guess: Guess) -> Start | Termination | None:
@@ -71,20 +79,31 @@ class BarrierCrash:
 
     def __init__(self, qp: ActiveSetQP, monitor: Monitor) -> None:
         self._qp, self._monitor, self._path = qp, monitor, CentralPath(qp, monitor)
-        self.iterate, self.is_lost = self._path.iterate, False
+        self.stepper, self.iterate = self._path.stepper, self._path.iterate
+        self.is_lost = self.has_relapsed = False
 
-    def run(self, first: Point | None, usable: float) -> Start | Termination | None:
-        """Leave a point and a basis in the QP. None if the error never falls below ``usable``."""
+    def run(
+        self, first: Point | None, usable: float, relapse: RelapseTest | None = None
+    ) -> Start | Termination | None:
+        """Leave a point and a basis in the QP. None if the error never falls below ``usable``.
+
+        With a test for a ``relapse`` it also gives up where uniform corrections may do better.
+        """
         qp, workspace, restored = self._qp, self._qp.workspace, self._monitor.restored_flows
-        if first and (end := self._converge(first)):
+        end = self._converge(first, relapse) if first else None
+        if end or self.has_relapsed:
             return end
         best, has_restored = self._path.best, self._monitor.restored_flows is not restored
+        may_relapse = relapse is not None and relapse.applies
         if best is None or not best.error < (USABLE_IF_WARM if has_restored else usable):
-            self.is_lost = best is not None
+            self.is_lost, self.has_relapsed = best is not None, may_relapse and not has_restored
             return None
         rounds = DEEPER_ROUNDS if best.error <= CONVERGED and len(best.x) > LARGE else 0
         is_minimum = self._is_minimum(best)
         found = self._polish(best, CAUTIONS[:-1] if rounds else CAUTIONS)
+        if may_relapse and best.error > CONVERGED and found.error > NEARLY_POLISHED:
+            self.has_relapsed = True
+            return None
         for _ in range(rounds):
             if self._is_near_enough(found) or not (deeper := self._path.go_deeper(self._log)):
                 break
@@ -103,7 +122,7 @@ class BarrierCrash:
 
     def _is_near_enough(self, found: Polished) -> bool:
         """Pivots are slow among potentials, which are nearly all basic or superbasic."""
-        if not self._path.stepper.uniform:
+        if not self.stepper.uniform:
             return found.error <= NEARLY_POLISHED
         return found.error <= 1.0 or proven_optimum(self._qp, found) is not None
 
@@ -111,18 +130,22 @@ class BarrierCrash:
         """Whether the barrier's own inertia may stand for the test of a saddle point."""
         if best.error > CONVERGED or len(best.x) <= CHEAP_TO_TEST:
             return False
-        return self._path.stepper.is_convex(best.curvature_ratio)
+        return self.stepper.is_convex(best.curvature_ratio)
 
-    def _converge(self, first: Point) -> Termination | None:
+    def _converge(self, first: Point, relapse: RelapseTest | None) -> Termination | None:
         """Follow the path to its end, or to a verdict that there is no optimum."""
         test = InfeasibilityTest(self._qp, self._monitor, self.iterate)
         runaway = UnboundednessTest(self._qp, self._monitor, self.iterate, first)
 
-        def watch(point: Point) -> Termination | None:
+        def watch(point: Point) -> Termination | bool:
             self._log(point)
-            return test.after_step() or runaway.after_step(point)
+            verdict = test.after_step() or runaway.after_step(point)
+            return verdict or (relapse is not None and relapse.after_step())
 
-        return self._path.follow(first, watch) or (test.at_end() if self._path.best else None)
+        if isinstance(end := self._path.follow(first, watch), Termination):
+            return end
+        self.has_relapsed = bool(end)
+        return test.at_end() if self._path.best and not end else None
 
     def _log(self, point: Point) -> None:
         iterate = self.iterate

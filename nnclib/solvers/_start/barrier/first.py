@@ -181,6 +181,8 @@ def _arc_sizes(qp: ActiveSetQP) -> Floats:
     A range that starts from 0 is often loose, and nonlinear rows may be wild in the middle of it,
     as a plant's curves are at half its spill limit. Such an arc takes the size of its neighbours
     in balances. An inequality says nothing: a reserve row sums the least unit with the largest.
+    Nor may a side row alone take an open arc past the reach: a short line's voltage drop allows it
+    any flow.
     """
     workspace, functions, domain = qp.workspace, qp.functions, qp.functions.domain
     basis, flow = workspace.basis, workspace.flow_size
@@ -189,9 +191,11 @@ def _arc_sizes(qp: ActiveSetQP) -> Floats:
     if not ranges.any():  # any arc may have to carry a whole supply
         reach = max(reach, SUPPLY_SHARE * largest_magnitude(functions.network.supply))
     side, lower, upper = functions.linear_rows()
-    carried = np.full(len(ranges), np.inf)
+    carried, allowed = np.full((2, len(ranges)), np.inf)
     _limit_by_rows(basis.tree.incidence, workspace.rhs[: basis.n_nodes], ranges, carried)
-    _limit_by_rows(side, np.where(lower == upper, lower, np.inf), ranges, carried)
+    _limit_by_rows(side, np.where(lower == upper, lower, np.inf), ranges, allowed)
+    is_telling = (allowed <= reach) | (ranges > 0.0) | (carried < np.inf)
+    carried = np.where(is_telling, np.minimum(carried, allowed), carried)
     carried = np.maximum(carried, np.append(functions.network.supply, 0.0)[functions.network.tail])
     local = np.where(carried < np.inf, LOCAL_REACH * carried, reach)
     is_curved = np.zeros(len(ranges), bool)

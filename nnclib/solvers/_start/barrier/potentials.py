@@ -52,10 +52,12 @@ def regularization_shares(qp: ActiveSetQP, is_web: bool) -> Floats:
     A pipe's law does that, though its pressures enter linearly and so form no web.
     """
     functions, network = qp.functions, qp.functions.network
+    if is_web:
+        return np.where(functions.is_nonlinear, STIFF_SHARE, 1.0)
     is_plain = 1.0 * (network.tail == network.head)
     n_plain = (qp.linearized_at.jacobian.to_scipy() != 0) @ is_plain
     is_law = (functions.lower == functions.upper) & (n_plain > 1)
-    return np.where(functions.is_nonlinear & (is_web | is_law), STIFF_SHARE, 1.0)
+    return np.where(functions.is_nonlinear & is_law, STIFF_SHARE, 1.0)
 
 
 def row_give(iterate: BarrierIterate, is_nonlinear: Flags) -> Floats:

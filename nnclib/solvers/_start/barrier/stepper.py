@@ -2,8 +2,10 @@
 
 from collections.abc import Callable
 
-from nnclib._checks import Floats
-from nnclib.solvers._evaluation.functions import Point
+import numpy as np
+
+from nnclib._checks import Floats, Ints
+from nnclib.solvers._evaluation.functions import Point, lazy
 from nnclib.solvers._qp.program import ActiveSetQP
 from nnclib.solvers._start.barrier.correctors import Correctors
 from nnclib.solvers._start.barrier.first import FIRST_MU
@@ -30,6 +32,7 @@ JAMMED, UNJAMMING = 0.1, 10.0
 # Regularisation holds the prices back, as in the proximal method of multipliers, and rows that
 # barely hold together need large ones. So the rows get more emphasis, by this factor and up to this
 # limit, whenever a whole step would leave this share of their error, unless that is negligible.
+# Nonlinear rows show no such error in time, so among them it is at least the prices' level.
 EMPHASIS_GROWTH, MOST_EMPHASIS = 10.0, 1e4
 LEFT_OVER, NEGLIGIBLE_RESIDUAL = 0.01, 1e-8
 # If it is rounding that leaves it, as among many free variables, the factor also gains stability.
@@ -44,7 +47,8 @@ class Stepper:
     filter line search judges each step. The target stays fixed, as in Fiacco and McCormick's
     method, while the residuals lag behind it (Nocedal, Wächter and Waltz, 2009). Once a step has
     been corrected, or cut back among nonlinear rows, each variable gets its own ``Regularization``.
-    That misjudges a web of potentials, which gets a ``uniform`` correction and plain dual steps.
+    That misjudges a web of potentials, which gets a ``uniform`` correction and plain dual steps, as
+    any problem does after ``correct_uniformly``.
     """
 
     def __init__(self, qp: ActiveSetQP, poll: Callable[[], None]) -> None:
@@ -56,6 +60,7 @@ class Stepper:
         self.search = FilterSearch(self.regularization, self._correctors, qp.functions, poll)
         self.inertia_correction, self.is_regularized, self._is_jammed = 0.0, False, False
         self.uniform: UniformCorrection | None = None
+        self._emphasis, self._depth, self._is_web = 1.0, 1.0, False
 
     @property
     def state(self) -> tuple[Floats, ...]:
@@ -64,13 +69,10 @@ class Stepper:
         duals = iterate.lower_dual, iterate.upper_dual
         return iterate.x, *duals, iterate.damping, *self.regularization.state
 
-    @property
-    def _dual_share(self) -> float:
-        return DUAL_SHARE if self.uniform else 1.0
-
     def rescale(self, factor: float) -> None:
         """Multiply the objective's scale, in which errors and products are measured."""
         self.iterate.rescale(factor)
+        self._depth *= factor
         self.regularization.row_caution[:] /= factor
 
     def measure(self, point: Point) -> float:
@@ -81,17 +83,17 @@ class Stepper:
             qp.load_rows(point, rescale=False)
         qp.workspace.set_gradient(point.gradient)
         iterate.measure()
-        dual = self._dual_share * iterate.dual_error
+        dual = (DUAL_SHARE if self._is_web else 1.0) * iterate.dual_error
         return max(iterate.mu, RESIDUAL_WEIGHT * max(iterate.primal_error, dual))
 
     def factorize(self, point: Point, *, is_first: bool) -> bool:
         """Factor the KKT matrix with the right inertia. False if there is no factor to be had."""
         qp, iterate, diagonal = self.qp, self.iterate, self.iterate.diagonal
         if is_first or qp.functions.has_callbacks:
-            qp.load_hessian(point, iterate.prices)
+            qp.load_hessian(point, self._curving_prices())
             if not qp.kkt.load():
                 return False
-        if is_first and not self.is_regularized and may_have_potentials(qp):
+        if is_first and not (self.is_regularized or self.uniform) and may_have_potentials(qp):
             self._prepare_for_potentials()
         self._poll()
         if self.is_regularized:
@@ -108,11 +110,34 @@ class Stepper:
             self.inertia_correction = correct_dominance(qp.kkt, diagonal, scale, last, length)
         return qp.kkt.ldl is not None and qp.kkt.ldl.is_factored
 
+    def _curving_prices(self) -> Floats:
+        """The Hessian's. A one-sided row's is its bound's dual, which never has the wrong sign."""
+        iterate, workspace = self.iterate, self.qp.workspace
+        if not len(rows := self._one_sided):
+            return iterate.prices
+        prices, slacks = iterate.prices.copy(), workspace.basis.n_arcs + rows
+        duals = iterate.lower_dual[slacks] - iterate.upper_dual[slacks]
+        prices[workspace.basis.n_nodes + rows] = duals
+        return prices
+
+    @lazy
+    def _one_sided(self) -> Ints:
+        functions = self.qp.functions
+        is_one_sided = np.isinf(functions.lower) != np.isinf(functions.upper)
+        return np.flatnonzero(is_one_sided & functions.is_nonlinear)
+
+    def correct_uniformly(self) -> None:
+        """Correct no variable on its own. This must come before the first factor."""
+        self.uniform = UniformCorrection()
+        self.iterate.stop_projecting()
+        self.qp.kkt.side_share = regularization_shares(self.qp, True)
+
     def _prepare_for_potentials(self) -> None:
-        if is_web := couples_potentials(self.qp):
-            self.uniform = UniformCorrection()
-            self.iterate.stop_projecting()
-        self.qp.kkt.side_share = regularization_shares(self.qp, is_web)
+        self._is_web = couples_potentials(self.qp)
+        if self._is_web:
+            self.correct_uniformly()
+        else:
+            self.qp.kkt.side_share = regularization_shares(self.qp, False)
 
     def is_convex(self, curvature_ratio: Floats) -> bool:
         """Whether the last model is, with only these multiples of the natural curvature added."""
@@ -166,13 +191,23 @@ class Stepper:
         withheld, curved, rounded = iterate.residuals_left(kkt.row_shift, is_nonlinear)
         felt = max(LEFT_OVER * iterate.primal_error, NEGLIGIBLE_RESIDUAL)
         if withheld + rounded > felt:  # not curved: a nonlinear row may have no price to reach
-            kkt.row_emphasis = min(EMPHASIS_GROWTH * kkt.row_emphasis, MOST_EMPHASIS)
+            self._emphasis = EMPHASIS_GROWTH * kkt.row_emphasis
         elif kkt.stability > 1.0 and EMPHASIS_GROWTH * (max(withheld, curved) + rounded) < felt:
-            kkt.row_emphasis = max(kkt.row_emphasis / EMPHASIS_GROWTH, 1.0)
+            self._emphasis = max(min(self._emphasis, MOST_EMPHASIS) / EMPHASIS_GROWTH, 1.0)
             kkt.stability = max(kkt.stability / STABILITY_GROWTH, 1.0)
         if rounded > max(felt, withheld):
             kkt.stability = min(STABILITY_GROWTH * kkt.stability, MOST_STABILITY)
+        kkt.row_emphasis = min(max(self._emphasis, self._price_level()), MOST_EMPHASIS)
+
+    def _price_level(self) -> float:
+        """The mean price of a row's size, in the first scale. It is high if few arcs have costs."""
+        iterate = self.iterate
+        if self.uniform or not self.qp.functions.nonlinear:
+            return 0.0
+        level = float(np.abs(iterate.prices / iterate.row_weight).mean())
+        return level * self._depth / iterate.objective_scale
 
     def _lag(self) -> float:
         primal, dual = self.iterate.mean_primal_error, self.iterate.mean_dual_error
-        return MU_PER_RESIDUAL * max(primal, RESIDUAL_WEIGHT * self._dual_share * dual)
+        weight = RESIDUAL_WEIGHT * (DUAL_SHARE if self.uniform else 1.0)
+        return MU_PER_RESIDUAL * max(primal, weight * dual)
