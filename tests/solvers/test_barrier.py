@@ -294,3 +294,25 @@ def test_going_deeper_is_soon_given_up_if_it_does_not_help(monkeypatch):
     assert result.fun == pytest.approx(expected.fun, rel=1e-8)
     assert 0 < result.barrier_iterations - expected.barrier_iterations < path.IDLE_ITERATIONS
     assert len(polished) == 1
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_convex_rows_always_give_a_convex_model(seed):
+    """The price of a row that is slack may take the wrong sign on the way."""
+    rng, n, weights = np.random.default_rng(seed), 200, []
+    cost, most = rng.uniform(1, 2, n), rng.lognormal(0, 1, n)
+    flows = np.where(cost < 1.5, most, 0)  # the cheapest are filled, and the rest left slack
+
+    def hessian(x, weight):
+        weights.append(weight.copy())
+        return sp.diags_array(2 * weight)
+
+    network = Network(np.zeros(n, int), np.full(n, -1), [flows.sum()], 0, 3 * most)
+    limits = NonlinearConstraint(
+        np.square, -np.inf, most**2, lambda x: sp.diags_array(2 * x), hessian
+    )
+    result = nnclib.solve(Problem(network, Quadratic(cost), [limits]))
+    assert result.success
+    assert result.x == pytest.approx(flows, abs=1e-5)
+    assert 0 < result.barrier_iterations <= len(weights)
+    assert np.min(weights[: result.barrier_iterations]) >= 0

@@ -13,7 +13,7 @@ import nnclib
 from nnclib import Network, Objective, Problem, Quadratic
 from nnclib.solvers._evaluation import callbacks
 from nnclib.solvers._evaluation.callbacks import Domain, SmoothFunction
-from nnclib.solvers._evaluation.differences import TooDenseError
+from nnclib.solvers._evaluation.differences import TooDenseError, require_sparse
 from tests.water import water_network
 
 
@@ -123,6 +123,19 @@ def test_a_large_dense_hessian_shows_in_a_few_gradients():
     with pytest.raises(TooDenseError):
         function.hessian(np.ones(3000), np.ones(1))
     assert function.n_jacobians < 20
+
+
+def test_a_dense_hessian_among_nonlinear_rows_falls_back_on_quasi_newton(monkeypatch):
+    """The least norm of flows whose mean is 1, and the first of which is at most a half."""
+    monkeypatch.setattr(SmoothFunction, "raw_hessian", lambda *_: require_sparse(10**9))
+    n = 200
+    network = Network(np.zeros(n, int), np.full(n, -1), [n])
+    norm = Objective(lambda x: np.sqrt(x @ x), jac="auto")
+    limit = NonlinearConstraint(lambda x: x[:1] ** 2, -inf, 0.25, jac="auto")
+    start = np.r_[0.51, np.full(n - 1, (n - 0.51) / (n - 1))]
+    result = nnclib.solve(Problem(network, norm, [limit]), x0=start)
+    assert result.success
+    assert_allclose(result.x, np.r_[0.5, np.full(n - 1, (n - 0.5) / (n - 1))], atol=1e-5)
 
 
 def test_a_given_sparsity_saves_the_search():

@@ -33,7 +33,8 @@ class ConvergenceTest:
         self._n_feasible = self._n_feasible + 1 if solution.primal_residual <= solution.tol else 0
         self._n_idle = self._n_idle + 1 if step <= SHORTEST_STEP else 0
         self._monitor.record(solution)
-        if solution.linear_residual > solution.tol:  # a small row, hidden by the QP's tolerances
+        hidden = solution.primal_residual if self._n_idle else solution.linear_residual
+        if hidden > solution.tol:  # a small row, within the QP's tolerances
             self._qp.tighten()
 
     def termination(self, radius: float) -> Termination | None:
