@@ -26,6 +26,8 @@ REGULARIZATION = 1e-9
 FULLY_CONVEX = 1.5
 # One that leaves the inertia wrong grows by this factor.
 CORRECTION_GROWTH = 3.0
+# It grows by the square of that where each factor that is tried takes over so many operations.
+DEAR_OPERATIONS = 1e8
 # Pivots are cheap if this share of the rows define a variable. So many operations always are.
 NEARLY_ALL, FREE_OPERATIONS = 0.9, 1e7
 
@@ -144,11 +146,13 @@ class KKTSystem:
     def convexify(self, diagonal: Floats, natural: Floats, convexity: float, least: float) -> float:
         """Factor with this ``convexity``, or else with more, from ``least`` up. Return the last."""
         is_convex = self.factorize(diagonal, natural, convexity)
+        is_dear = self.ldl is not None and self.ldl.operations > DEAR_OPERATIONS
+        growth = CORRECTION_GROWTH**2 if is_dear else CORRECTION_GROWTH
         while not is_convex and convexity < FULLY_CONVEX:
             self.poll()
             if not convexity:
                 self._dominance.find_lack(self.workspace.hessian, diagonal, natural, self.lack)
-            convexity = min(max(CORRECTION_GROWTH * convexity, least), FULLY_CONVEX)
+            convexity = min(max(growth * convexity, least), FULLY_CONVEX)
             is_convex = self._factorize(diagonal, convexity)
         return convexity
 

@@ -147,6 +147,7 @@ def _newton(
         if progress.is_over or singular.any() != was_singular:
             return
         is_slow, is_short = error > FAST * earlier, qp.functions.has_callbacks and FAST * error > 1
-        is_creeping = is_slow and not steps.changes and steps.primal_error < error
+        is_creeping |= is_slow and steps.primal_error < error
+        is_creeping &= not steps.changes
         if is_stale := bool(steps.changes or is_slow or is_short or steps.correction):
             _load_hessian(qp, point, steps.prices)

@@ -63,6 +63,10 @@ class Elimination:
         self._next_mu = PROGRESS * whole.iterate.mu
         return self._substeps.run(point)
 
+    def release(self) -> None:
+        """Free the part's barrier, which is built again if it is wanted."""
+        self._substeps = None
+
     def _blame(self) -> Floats:
         """Each variable's speed toward its bound or, if no bound was met, each row's error."""
         iterate, speed = self._whole.iterate, self._whole.search.blocked_speed

@@ -77,6 +77,8 @@ class CentralPath:
             idle, fall = idle + 1, fall + stepper.search.decrease
             if self._has_progressed(error, least, violation, fall):
                 idle, violation, fall = 0, iterate.violation, 0.0
+        self._elimination.release()  # the polish and the crossover set the peak of memory
+        stepper.search.release()
         return None
 
     def go_deeper(self, watch: Callable[[Point], None]) -> Snapshot | None:

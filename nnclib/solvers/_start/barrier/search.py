@@ -63,6 +63,11 @@ class FilterSearch:
         """Empty the filter, as the iterate has been moved by a step of this length elsewhere."""
         self._entries, self.length = [], length
 
+    def release(self) -> None:
+        """Free the room for local lengths, which is taken again if it is wanted."""
+        self.blocked_speed = None
+        vars(self).pop("_lengths", None)
+
     def take_whole_step(self) -> Point | None:
         """Step as far as the bounds allow, as suits a convex quadratic program."""
         if trial := self._evaluate(self._iterate.primal_step):
