@@ -15,7 +15,7 @@ COARSEST, STALLED = 400, 0.9
 # No coarse node has more than this share of the weight.
 HEAVIEST = 2.0 / COARSEST
 # The best of so many cuts is taken on the coarsest graph, and on one this many times smaller.
-SEEDS, TRIALS, TRIAL_SHRINKAGE = 4, 2, 10
+SEEDS, TRIALS, TRIAL_SHRINKAGE = 4, 4, 10
 
 
 def dissect(graph: WeightedGraph, poll: Poll) -> Ints:
