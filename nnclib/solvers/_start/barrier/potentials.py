@@ -46,18 +46,13 @@ def couples_potentials(qp: ActiveSetQP) -> bool:
     return bool(size >= SMALLEST_WEB and 2 * couplings.max() > np.count_nonzero(is_coupling))
 
 
-def regularization_shares(qp: ActiveSetQP, is_web: bool) -> Floats:
-    """Each side row's. A nonlinear one is stiff in a web, or if it equates several potentials.
-
-    A pipe's law does that, though its pressures enter linearly and so form no web.
-    """
+def pipe_laws(qp: ActiveSetQP) -> Flags:
+    """The nonlinear rows that equate several potentials, which need not form a web."""
     functions, network = qp.functions, qp.functions.network
-    if is_web:
-        return np.where(functions.is_nonlinear, STIFF_SHARE, 1.0)
     is_plain = 1.0 * (network.tail == network.head)
     n_plain = (qp.linearized_at.jacobian.to_scipy() != 0) @ is_plain
-    is_law = (functions.lower == functions.upper) & (n_plain > 1)
-    return np.where(functions.is_nonlinear & is_law, STIFF_SHARE, 1.0)
+    is_law: Flags = (functions.lower == functions.upper) & (n_plain > 1)
+    return functions.is_nonlinear & is_law
 
 
 def row_give(iterate: BarrierIterate, is_nonlinear: Flags) -> Floats:

@@ -13,9 +13,10 @@ from nnclib.solvers._start.barrier.inertia import UniformCorrection, correct_dom
 from nnclib.solvers._start.barrier.iterate import BarrierIterate
 from nnclib.solvers._start.barrier.potentials import (
     DUAL_SHARE,
+    STIFF_SHARE,
     couples_potentials,
     may_have_potentials,
-    regularization_shares,
+    pipe_laws,
     row_give,
 )
 from nnclib.solvers._start.barrier.regularization import Regularization
@@ -130,14 +131,14 @@ class Stepper:
         """Correct no variable on its own. This must come before the first factor."""
         self.uniform = UniformCorrection()
         self.iterate.stop_projecting()
-        self.qp.kkt.side_share = regularization_shares(self.qp, True)
+        self.qp.kkt.side_share = np.where(self.qp.functions.is_nonlinear, STIFF_SHARE, 1.0)
 
     def _prepare_for_potentials(self) -> None:
         self._is_web = couples_potentials(self.qp)
         if self._is_web:
             self.correct_uniformly()
         else:
-            self.qp.kkt.side_share = regularization_shares(self.qp, False)
+            self.qp.kkt.side_share = np.where(pipe_laws(self.qp), STIFF_SHARE, 1.0)
 
     def is_convex(self, curvature_ratio: Floats) -> bool:
         """Whether the last model is, with only these multiples of the natural curvature added."""
