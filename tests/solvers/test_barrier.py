@@ -72,8 +72,8 @@ def test_the_barrier_goes_deeper_where_its_point_cannot_be_polished(monkeypatch)
     problem, polish, calls = lake(daily(2100)), crash.polish, []
     expected = nnclib.solve(problem)
 
-    def fails_at_first(*arguments):
-        calls.append(found := polish(*arguments))
+    def fails_at_first(*arguments, **keywords):
+        calls.append(found := polish(*arguments, **keywords))
         return found if len(calls) > 1 else found._replace(error=inf, x=0 * found.x)
 
     monkeypatch.setattr(crash, "polish", fails_at_first)
@@ -277,23 +277,24 @@ def test_a_step_cut_back_on_a_convex_objective_leaves_newtons_method_as_it_is(se
     assert result.x == pytest.approx(np.minimum(np.exp(fall - cost - 1), network.upper), abs=1e-4)
 
 
-def test_going_deeper_is_soon_given_up_if_it_does_not_help(monkeypatch):
+@pytest.mark.parametrize(("floor", "polishes"), [(2, 2), (2 / path.DEEPER, 1)])
+def test_going_deeper_is_soon_given_up_and_its_point_used_if_no_worse(floor, polishes, monkeypatch):
     problem, measure, polished = lake(daily(2100)), Stepper.measure, []
     expected, polish = nnclib.solve(problem), crash.polish
 
-    def fails_at_first(*arguments):
-        polished.append(found := polish(*arguments))
+    def fails_at_first(*arguments, **keywords):
+        polished.append(found := polish(*arguments, **keywords))
         return found if len(polished) > 1 else found._replace(error=inf)
 
     def has_a_floor(barrier, point):
-        return max(measure(barrier, point), 2 * path.CONVERGED * bool(polished))
+        return max(measure(barrier, point), floor * path.CONVERGED * bool(polished))
 
     monkeypatch.setattr(crash, "polish", fails_at_first)
     monkeypatch.setattr(Stepper, "measure", has_a_floor)
     result = nnclib.solve(problem)
     assert result.fun == pytest.approx(expected.fun, rel=1e-8)
     assert 0 < result.barrier_iterations - expected.barrier_iterations < path.IDLE_ITERATIONS
-    assert len(polished) == 1
+    assert len(polished) == polishes
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -61,8 +61,8 @@ def test_wrong_prices_from_the_barrier_cost_only_pivots(curvature, monkeypatch):
     problem = Problem(network, Quadratic(cost, curvature and curvature * cost), [rows])
     optimum, polish = nnclib.solve(problem, crash="network").fun, crash.polish
 
-    def misled(*given):
-        found = polish(*given)
+    def misled(*given, **keywords):
+        found = polish(*given, **keywords)
         noise = np.random.default_rng(0).uniform(0, 5, len(found.reduced))
         return found._replace(reduced=noise * found.reduced)
 

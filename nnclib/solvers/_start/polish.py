@@ -9,9 +9,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nnclib._checks import Floats
+from nnclib._checks import Flags, Floats
 from nnclib.solvers._evaluation.functions import Point
 from nnclib.solvers._qp.program import ActiveSetQP
+from nnclib.solvers._start.crossover import proven_optimum
 from nnclib.solvers._start.polish_steps import LEAST_STIFFNESS, MARGIN, ActiveSetSteps, Polished
 from nnclib.solvers._start.walls import clear_of, find_walls
 
@@ -34,6 +35,10 @@ FAST = 1e-2
 EXACT = 1e-10
 # With nonlinear rows its own prices are to prove the optimum, so this share of tol will do.
 PROOF_MARGIN = 0.9
+# A reduced cost within this share of the aim is no reason to put its variable on a bound.
+NEGLIGIBLE = 0.3
+# An error up to this many times the aim is near enough for the final check, or a few pivots.
+NEARLY_POLISHED = 1e4
 
 
 def polish(
@@ -44,12 +49,14 @@ def polish(
     natural: Floats,
     cautions: tuple[float, ...],
     *,
+    held_above: float = 1.0,
     leaves_saddles: bool = False,
 ) -> Polished:
     """The best point found from the QP's own, which has these prices and its Hessian loaded.
 
-    ``curvature_ratio`` is each variable's stiffness over its ``natural`` curvature. Those above 1
-    are held at first. A model that is not convex ends an attempt, unless it ``leaves_saddles``.
+    ``curvature_ratio`` is each variable's stiffness over its ``natural`` curvature. At first
+    it is ``held_above`` a ratio. A model that is not convex ends an attempt, unless it
+    ``leaves_saddles``.
     """
     workspace, first, origin = qp.workspace, qp.point(), qp.workspace.x.copy()
     workspace.update_scales()
@@ -60,10 +67,13 @@ def polish(
         if best:
             _load_hessian(qp, first, prices)
         caution, was_singular, wall = waiting.pop(0), singular.any(), find_walls(qp)
-        steps = ActiveSetSteps(qp, prices, curvature_ratio, natural, caution, leaves_saddles, wall)
+        aim, floor = _aim(qp), qp.floors.cost_scales(first).attainable
+        is_held = (curvature_ratio > held_above) & ~_is_indifferent(qp, prices, floor)
+        steps = ActiveSetSteps(
+            qp, prices, curvature_ratio, is_held, natural, caution, leaves_saddles, wall
+        )
         with clear_of(qp, wall):
             steps.snap()
-            aim, floor = _aim(qp), qp.floors.cost_scales(first).attainable
             first_error = steps.measure(aim, floor)
             best = best or steps.snapshot(np.inf, first)
             progress = _Progress(steps, first_error, best)
@@ -110,6 +120,18 @@ def _aim(qp: ActiveSetQP) -> float:
     return MARGIN * (qp.tol if qp.functions.quadratic is None else min(EXACT, qp.tol))
 
 
+def _is_indifferent(qp: ActiveSetQP, prices: Floats, floor: Floats) -> Flags:
+    """The variables that are optimal where they are, inside their bounds.
+
+    To put them on one would only upset their rows.
+    """
+    workspace, own = qp.workspace, slice(qp.kkt.n_variables)
+    workspace.basis.reduce_costs(workspace.gradient, prices, workspace.reduced)
+    scale = np.maximum(np.abs(workspace.gradient[own]), floor[own])
+    is_negligible = np.abs(workspace.reduced[own]) < NEGLIGIBLE * _aim(qp) * scale
+    return is_negligible & workspace.is_inside()[own]
+
+
 def _linearize(qp: ActiveSetQP, point: Point) -> None:
     if qp.functions.nonlinear and qp.linearized_at is not point:
         qp.load_rows(point, rescale=False)
@@ -117,7 +139,10 @@ def _linearize(qp: ActiveSetQP, point: Point) -> None:
 
 
 def _load_hessian(qp: ActiveSetQP, point: Point, prices: Floats) -> None:
-    if qp.functions.has_callbacks:
+    """A price of the wrong sign is soon to be 0, and would make a convex row concave meanwhile."""
+    if (functions := qp.functions).has_callbacks:
+        rows = (prices := prices.copy())[qp.workspace.basis.n_nodes :]
+        rows[np.isinf(np.where(rows > 0.0, functions.lower, functions.upper))] = 0.0
         qp.load_hessian(point, prices)
 
 
@@ -143,6 +168,9 @@ def _newton(
             return
         _linearize(qp, point)
         earlier, error = error, steps.measure(_aim(qp), floor)
+        if 0.5 * earlier < error <= min(steps.primal_error, NEARLY_POLISHED):
+            # Rows among vanishing flows may never reach the aim, which is stricter than a proof.
+            error = min(error, 1.0) if proven_optimum(qp, steps.snapshot(error, point)) else error
         progress.record(error, point)
         if progress.is_over or singular.any() != was_singular:
             return

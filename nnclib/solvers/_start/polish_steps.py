@@ -78,21 +78,22 @@ class ActiveSetSteps(Block):
         qp: ActiveSetQP,
         prices: Floats,
         ratio: Floats,
+        is_held: Flags,
         natural: Floats,
         caution: float,
         leaves_saddles: bool,
         wall: Floats,
     ) -> None:
-        ratio = np.where(np.isnan(wall), ratio, 0.0)
+        ratio, is_held = np.where(np.isnan(wall), ratio, 0.0), is_held & np.isnan(wall)
         self._bind(
             workspace=qp.workspace,
             prices=prices.copy(),
             diagonal=np.full(len(ratio), np.inf),
-            _is_held=ratio > 1.0,
+            _is_held=is_held,
             _wall=wall,
             _is_nonlinear=qp.functions.is_nonlinear,
             _row_aim=ROW_MARGIN * POLISH * qp.tol,
-            _stiffness=np.where(ratio > 1.0, ratio, SHARPENING * caution * ratio),
+            _stiffness=np.where(is_held, ratio, SHARPENING * caution * ratio),
             natural=natural,
             _leaves_saddles=leaves_saddles,
             _step=np.empty(len(ratio) + len(prices)),

@@ -14,7 +14,7 @@ from nnclib.solvers._start.barrier.relapse import RelapseTest
 from nnclib.solvers._start.barrier.unboundedness import UnboundednessTest
 from nnclib.solvers._start.crossover import cross_over, proven_optimum
 from nnclib.solvers._start.guess import Guess
-from nnclib.solvers._start.polish import CAUTIONS, polish
+from nnclib.solvers._start.polish import CAUTIONS, NEARLY_POLISHED, polish
 from nnclib.solvers._start.polish_steps import Polished
 from nnclib.solvers._start.start import CHEAP_TO_TEST, WIDEST_RADIUS, Start
 from nnclib.solvers._termination import Termination
@@ -23,9 +23,9 @@ from nnclib.solvers._termination import Termination
 # begins with small errors, so it must come further to be better than a cold one. So must one that
 # could begin again from flows that restoration has found.
 USABLE, USABLE_IF_WARM = 1.0, 1e-5
-# While the polish ends this many times above its aim, a large barrier goes deeper, so often at
-# most. That tells the held variables from the free far sooner than pivots.
-NEARLY_POLISHED, DEEPER_ROUNDS = 1e4, 3
+# While the polish ends far above its aim, a large barrier goes deeper, so often at most. That tells
+# the held variables from the free far sooner than pivots.
+DEEPER_ROUNDS = 3
 # The first trust radius after a barrier that did not converge, and so is not in Newton's basin.
 CAUTIOUS_RADIUS = 0.03
 
@@ -118,7 +118,9 @@ class BarrierCrash:
         qp, ratio, scale = self._qp, best.curvature_ratio, self.iterate.curvature_scale
         qp.move_to(best.x)
         qp.point(best.point)
-        return polish(qp, self._monitor.poll, best.prices, ratio, scale, cautions)
+        # Going deeper leaves a free variable's ratio as it was, so the test must grow stricter.
+        poll, least = self._monitor.poll, self.stepper.depth**-0.5
+        return polish(qp, poll, best.prices, ratio, scale, cautions, held_above=least)
 
     def _is_near_enough(self, found: Polished) -> bool:
         """Pivots are slow among potentials, which are nearly all basic or superbasic."""

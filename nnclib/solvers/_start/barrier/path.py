@@ -82,14 +82,15 @@ class CentralPath:
         return None
 
     def go_deeper(self, watch: Callable[[Point], None]) -> Snapshot | None:
-        """Converge once more, for costs that are far smaller. None if that is out of reach.
+        """Converge once more, for costs that are far smaller. None if it has lost ground.
 
-        The first scale may be that of costs which are never paid, such as a deficit's.
+        The first scale may be that of costs which are never paid, such as a deficit's. The rows'
+        regularisation may keep it from converging, yet any depth gained helps the polish.
         """
         self.stepper.rescale(DEEPER)
         self._is_deeper = True
         self.follow(self._point, watch)
-        return self.best if self.best and self.best.error <= CONVERGED else None
+        return self.best if self.best and DEEPER * self.best.error <= CONVERGED else None
 
     def _is_over(self, error: float, least_error: float, idle: int) -> bool:
         is_near = self._is_deeper or least_error <= min(CONVERGED, NEAR_AIM * self._aim)

@@ -4,10 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nnclib._checks import Floats
+from nnclib._checks import Floats, Ints
+from nnclib._jit.kernel import kernel
 from nnclib.linalg import SparseLDL, largest_magnitude
 from nnclib.solvers._evaluation.functions import Functions, Point, lazy
 from nnclib.solvers._start.barrier.correctors import LONG_STEP, Correctors
+from nnclib.solvers._start.barrier.iterate import BarrierIterate
 from nnclib.solvers._start.barrier.lengths import LocalLengths
 from nnclib.solvers._start.barrier.regularization import Regularization
 from nnclib.solvers._start.barrier.secants import Secants
@@ -35,6 +37,8 @@ CORRECTABLE = 0.5
 HALVINGS, NEWTON_HALVINGS = 4, 30
 # Null steps follow one another only while the last trial moves a variable by this share of a size.
 SHORT_MOVE = 1e-6
+# A slack is reset to its row's value if that takes at most this share of its way to a bound.
+RESET_SHARE = 0.5
 
 
 class FilterSearch:
@@ -42,6 +46,9 @@ class FilterSearch:
 
     The filter holds the points visited since the target last changed, and so the same barrier
     problem. Objectives are kept as differences from the current one, where rounding is least.
+
+    If every nonlinear row is ``one_sided``, their slacks take up what curvature adds. Among
+    equations they cannot, and a step that is cut back ``has_strayed``.
     """
 
     def __init__(
@@ -55,7 +62,11 @@ class FilterSearch:
         self._correctors, self._functions, self._poll = correctors, functions, poll
         self._entries: list[tuple[float, float]] = []
         self._target = self._funnel = self._noise = self._rise = 0.0
-        self.has_backtracked, self._is_in_doubt, self.length = False, False, 1.0
+        self.has_strayed = self._is_in_doubt = self._resets_slacks = False
+        self.length = 1.0
+        is_one_sided = np.isinf(functions.lower) != np.isinf(functions.upper)
+        self.one_sided = np.flatnonzero(is_one_sided & functions.is_nonlinear)
+        self._has_equations = bool((functions.is_nonlinear & ~is_one_sided).any())
         self.secants = Secants(self._iterate) if functions.objective else None
         self.blocked_speed: Floats | None = None  # each variable's, if bounds shortened the step
 
@@ -83,6 +94,7 @@ class FilterSearch:
         """
         iterate, share, self.blocked_speed = self._iterate, 1.0, None
         has_moved = self.length > 0.0
+        self._resets_slacks = len(self.one_sided) > 0 and not (is_local or self._has_equations)
         if is_local and iterate.primal_step < LONG_STEP:
             share = np.sqrt(iterate.primal_step)
             self._lengths.shorten()
@@ -132,7 +144,7 @@ class FilterSearch:
             trial = self._evaluate(length)
             if trial and self._is_acceptable(point, trial):
                 return trial
-            self.has_backtracked = True
+            self.has_strayed = self._has_equations
             is_curved = trial and iterate.trial_violation > iterate.violation
             if is_curved and halving == 0 and length >= CORRECTABLE:
                 self._correctors.correct_rows(ldl, length)
@@ -150,6 +162,8 @@ class FilterSearch:
         if not self._iterate.place_trial(length):
             return None
         trial = self._functions.at(self._iterate.trial)
+        if self._resets_slacks:
+            _reset_slacks(self._iterate, trial.activity, self.one_sided)
         self._iterate.measure_trial(trial.activity)
         return trial if np.isfinite(self._iterate.trial_violation) else None
 
@@ -179,3 +193,15 @@ class FilterSearch:
         predicted = float(point.gradient @ (trial.x - point.x)) + iterate.barrier_change()
         price = np.abs(iterate.prices - iterate.step[len(iterate.x) :]) @ np.abs(iterate.residual)
         return max(ARMIJO * predicted, predicted) + OVERPRICED * float(price) + self._noise
+
+
+@kernel
+def _reset_slacks(iterate: BarrierIterate, activity: Floats, rows: Ints) -> None:
+    """A row that has room to spare leaves no residual (Byrd, Hribar and Nocedal, 1999)."""
+    workspace = iterate.workspace
+    for row in rows:
+        j = workspace.basis.n_arcs + row
+        value, slack = activity[row] * workspace.row_scale[row], iterate.trial[j]
+        room = workspace.upper[j] - slack if value > slack else slack - workspace.lower[j]
+        if abs(value - slack) < RESET_SHARE * room:
+            iterate.trial[j] = value

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nnclib._checks import Floats, Ints
-from nnclib.solvers._evaluation.functions import Point, lazy
+from nnclib._checks import Floats
+from nnclib.solvers._evaluation.functions import Point
 from nnclib.solvers._qp.program import ActiveSetQP
 from nnclib.solvers._start.barrier.correctors import Correctors
 from nnclib.solvers._start.barrier.first import FIRST_MU
@@ -47,9 +47,9 @@ class Stepper:
     On nonconvex problems the inertia is corrected, only where the Hessian lacks dominance, and a
     filter line search judges each step. The target stays fixed, as in Fiacco and McCormick's
     method, while the residuals lag behind it (Nocedal, Wächter and Waltz, 2009). Once a step has
-    been corrected, or cut back among nonlinear rows, each variable gets its own ``Regularization``.
-    That misjudges a web of potentials, which gets a ``uniform`` correction and plain dual steps, as
-    any problem does after ``correct_uniformly``.
+    been corrected, or cut back among nonlinear equations, each variable gets its own
+    ``Regularization``. That misjudges a web of potentials, which gets a ``uniform`` correction and
+    plain dual steps, as any problem does after ``correct_uniformly``.
     """
 
     def __init__(self, qp: ActiveSetQP, poll: Callable[[], None]) -> None:
@@ -61,7 +61,7 @@ class Stepper:
         self.search = FilterSearch(self.regularization, self._correctors, qp.functions, poll)
         self.inertia_correction, self.is_regularized, self._is_jammed = 0.0, False, False
         self.uniform: UniformCorrection | None = None
-        self._emphasis, self._depth, self._is_web = 1.0, 1.0, False
+        self._emphasis, self.depth, self._is_web = 1.0, 1.0, False
 
     @property
     def state(self) -> tuple[Floats, ...]:
@@ -73,7 +73,7 @@ class Stepper:
     def rescale(self, factor: float) -> None:
         """Multiply the objective's scale, in which errors and products are measured."""
         self.iterate.rescale(factor)
-        self._depth *= factor
+        self.depth *= factor
         self.regularization.row_caution[:] /= factor
 
     def measure(self, point: Point) -> float:
@@ -114,18 +114,12 @@ class Stepper:
     def _curving_prices(self) -> Floats:
         """The Hessian's. A one-sided row's is its bound's dual, which never has the wrong sign."""
         iterate, workspace = self.iterate, self.qp.workspace
-        if not len(rows := self._one_sided):
+        if not len(rows := self.search.one_sided):
             return iterate.prices
         prices, slacks = iterate.prices.copy(), workspace.basis.n_arcs + rows
         duals = iterate.lower_dual[slacks] - iterate.upper_dual[slacks]
         prices[workspace.basis.n_nodes + rows] = duals
         return prices
-
-    @lazy
-    def _one_sided(self) -> Ints:
-        functions = self.qp.functions
-        is_one_sided = np.isinf(functions.lower) != np.isinf(functions.upper)
-        return np.flatnonzero(is_one_sided & functions.is_nonlinear)
 
     def correct_uniformly(self) -> None:
         """Correct no variable on its own. This must come before the first factor."""
@@ -176,8 +170,8 @@ class Stepper:
         trial = search.step(ldl, point, max(iterate.mu, self._lag()), is_local=is_unsound)
         is_short = search.length < JAMMED and iterate.primal_error > iterate.mu
         self._is_jammed = is_short and bool(self.uniform)
-        has_strayed = search.has_backtracked and bool(self.qp.functions.nonlinear)
-        if not (self.is_regularized or self.uniform) and (self.inertia_correction or has_strayed):
+        is_misled = self.inertia_correction > 0.0 or search.has_strayed
+        if is_misled and not (self.is_regularized or self.uniform):
             self.is_regularized = True
             self.regularization.begin()
         return trial
@@ -201,12 +195,12 @@ class Stepper:
         kkt.row_emphasis = min(max(self._emphasis, self._price_level()), MOST_EMPHASIS)
 
     def _price_level(self) -> float:
-        """The mean price of a row's size, in the first scale. It is high if few arcs have costs."""
+        """The mean price of a row's size, in the objective's scale. It is high if few arcs have costs."""
         iterate = self.iterate
         if self.uniform or not self.qp.functions.nonlinear:
             return 0.0
         level = float(np.abs(iterate.prices / iterate.row_weight).mean())
-        return level * self._depth / iterate.objective_scale
+        return level / iterate.objective_scale
 
     def _lag(self) -> float:
         primal, dual = self.iterate.mean_primal_error, self.iterate.mean_dual_error
