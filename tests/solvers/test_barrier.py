@@ -9,7 +9,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint, linprog
 import nnclib
 from benchmarks.instances import gas_network, lattice
 from nnclib import Network, Objective, Problem, Quadratic, WarmStart
-from nnclib.solvers._start.barrier import crash, path
+from nnclib.solvers._start.barrier import finish, path
 from nnclib.solvers._start.barrier.stepper import Stepper
 from tests.solvers import checks
 
@@ -69,14 +69,14 @@ def test_an_idle_inequality_that_holds_a_tiny_unit_does_not_slow_the_barrier():
 
 
 def test_the_barrier_goes_deeper_where_its_point_cannot_be_polished(monkeypatch):
-    problem, polish, calls = lake(daily(2100)), crash.polish, []
+    problem, polish, calls = lake(daily(2100)), finish.polish, []
     expected = nnclib.solve(problem)
 
     def fails_at_first(*arguments, **keywords):
         calls.append(found := polish(*arguments, **keywords))
         return found if len(calls) > 1 else found._replace(error=inf, x=0 * found.x)
 
-    monkeypatch.setattr(crash, "polish", fails_at_first)
+    monkeypatch.setattr(finish, "polish", fails_at_first)
     result = nnclib.solve(problem)
     assert result.success
     assert result.fun == pytest.approx(expected.fun, rel=1e-8)
@@ -280,7 +280,7 @@ def test_a_step_cut_back_on_a_convex_objective_leaves_newtons_method_as_it_is(se
 @pytest.mark.parametrize(("floor", "polishes"), [(2, 2), (2 / path.DEEPER, 1)])
 def test_going_deeper_is_soon_given_up_and_its_point_used_if_no_worse(floor, polishes, monkeypatch):
     problem, measure, polished = lake(daily(2100)), Stepper.measure, []
-    expected, polish = nnclib.solve(problem), crash.polish
+    expected, polish = nnclib.solve(problem), finish.polish
 
     def fails_at_first(*arguments, **keywords):
         polished.append(found := polish(*arguments, **keywords))
@@ -289,7 +289,7 @@ def test_going_deeper_is_soon_given_up_and_its_point_used_if_no_worse(floor, pol
     def has_a_floor(barrier, point):
         return max(measure(barrier, point), floor * path.CONVERGED * bool(polished))
 
-    monkeypatch.setattr(crash, "polish", fails_at_first)
+    monkeypatch.setattr(finish, "polish", fails_at_first)
     monkeypatch.setattr(Stepper, "measure", has_a_floor)
     result = nnclib.solve(problem)
     assert result.fun == pytest.approx(expected.fun, rel=1e-8)

@@ -64,3 +64,17 @@ def test_the_relaxation_gives_the_power_flow(n, seed):
     assert result.fun == approx(50 * power.real, rel=1e-6)
     assert result.x[-n:] == approx(voltage**2, abs=1e-5)
     assert result.barrier_iterations <= 30
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_losses_below_the_bound_tolerance_need_no_pivots(seed):
+    """A twig loses 1e-12 of the load, and its cone must hold all the same."""
+    feeder = Feeder(3000, seed)
+    result, (power, voltage) = nnclib.solve(feeder.problem), feeder.power_flow()
+    assert result.success
+    assert result.fun == approx(50 * power.real, rel=1e-8)
+    assert result.x[-3000:] == approx(voltage**2, abs=1e-7)
+    assert result.minor_iterations == 0
+    again = nnclib.solve(feeder.problem, warm_start=result)
+    assert again.success
+    assert again.barrier_iterations == again.minor_iterations == 0

@@ -11,7 +11,7 @@ from nnclib import Network, Problem, Quadratic
 from nnclib._jit.block import reserve
 from nnclib.network import BasicSolution, PartitionedBasis, SimplexSteps
 from nnclib.solvers._qp.reduced_product import ReducedProduct
-from nnclib.solvers._start.barrier import crash
+from nnclib.solvers._start.barrier import finish
 from tests.solvers import checks
 
 
@@ -59,14 +59,14 @@ def test_a_point_that_is_barely_degenerate_gets_the_prices_of_its_basis():
 def test_wrong_prices_from_the_barrier_cost_only_pivots(curvature, monkeypatch):
     network, cost, rows = few_shippers()
     problem = Problem(network, Quadratic(cost, curvature and curvature * cost), [rows])
-    optimum, polish = nnclib.solve(problem, crash="network").fun, crash.polish
+    optimum, polish = nnclib.solve(problem, crash="network").fun, finish.polish
 
     def misled(*given, **keywords):
         found = polish(*given, **keywords)
         noise = np.random.default_rng(0).uniform(0, 5, len(found.reduced))
         return found._replace(reduced=noise * found.reduced)
 
-    monkeypatch.setattr(crash, "polish", misled)
+    monkeypatch.setattr(finish, "polish", misled)
     result = nnclib.solve(problem, crash="barrier")
     assert result.minor_iterations > 5
     assert result.fun == pytest.approx(optimum, rel=1e-9)

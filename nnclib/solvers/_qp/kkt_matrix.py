@@ -41,7 +41,8 @@ class KKTSystem:
     the rows more exactly and the costs less so. ``stability`` multiplies both, against rounding.
     Each side row's is multiplied by ``side_share``. A loose bound gives its variable too little
     natural curvature to regularise by, so any ``cost_scale`` over the square of its value, or of a
-    typical flow, is a floor under that.
+    typical flow, is a floor under that. A row of variables near their bounds needs less. So each
+    counts with its own entry of D, up to ``counted_stiffness`` natural curvatures.
     """
 
     def __init__(
@@ -54,7 +55,7 @@ class KKTSystem:
         self.ldl: SparseLDL | None = None
         self._is_too_costly, self.row_emphasis, self.stability = False, 1.0, 1.0
         self.side_share: Floats | float = 1.0
-        self.cost_scale, self._natural = 0.0, np.empty(0)
+        self.cost_scale, self.counted_stiffness, self._natural = 0.0, 1.0, np.empty(0)
         self._pattern = SparseRows.allocate(self.size, self.size, 0)
         self._place = np.empty(self.size, np.int64)
         self._shift, self.lack = np.empty(self.size), np.zeros(self.n_variables)
@@ -92,6 +93,11 @@ class KKTSystem:
     def row_shift(self) -> Floats:
         """The diagonal of the last factorisation in the nodes and side rows."""
         return self._shift[self.n_variables :]
+
+    def restore_regularization(self) -> None:
+        """Undo a barrier's changes, but for ``side_share``."""
+        self.row_emphasis = self.stability = self.counted_stiffness = 1.0
+        self.cost_scale = 0.0
 
     def release(self) -> None:
         """Leave the factor to a later solve."""
@@ -139,7 +145,10 @@ class KKTSystem:
         if self.cost_scale:
             size = np.maximum(np.abs(workspace.x[: len(natural)]), workspace.flow_size)
             self._natural = np.maximum(natural, self.cost_scale / size**2)
-        _regularize_rows(self._pattern, self._natural, share, self._shift)
+        counted = self._natural
+        if self.counted_stiffness > 1.0:
+            counted = diagonal.clip(counted, self.counted_stiffness * counted)
+        _regularize_rows(self._pattern, counted, share, self._shift)
         side[:] = side * self.side_share - give
         return self._factorize(diagonal, convexity)
 

@@ -6,26 +6,23 @@ from contextlib import contextmanager
 from nnclib.solvers._evaluation.functions import Point
 from nnclib.solvers._monitor import Monitor
 from nnclib.solvers._qp.program import ActiveSetQP
+from nnclib.solvers._start.barrier.finish import Finish
 from nnclib.solvers._start.barrier.first import start_cold, start_warm
 from nnclib.solvers._start.barrier.infeasibility import RESTORED_BY_PIVOTS, InfeasibilityTest
 from nnclib.solvers._start.barrier.interior import interior_point
-from nnclib.solvers._start.barrier.path import CONVERGED, LARGE, CentralPath, Snapshot
+from nnclib.solvers._start.barrier.path import CONVERGED, CentralPath
 from nnclib.solvers._start.barrier.relapse import RelapseTest
 from nnclib.solvers._start.barrier.unboundedness import UnboundednessTest
 from nnclib.solvers._start.crossover import cross_over, proven_optimum
 from nnclib.solvers._start.guess import Guess
-from nnclib.solvers._start.polish import CAUTIONS, NEARLY_POLISHED, polish
-from nnclib.solvers._start.polish_steps import Polished
-from nnclib.solvers._start.start import CHEAP_TO_TEST, WIDEST_RADIUS, Start
+from nnclib.solvers._start.polish import NEARLY_POLISHED
+from nnclib.solvers._start.start import WIDEST_RADIUS, Start
 from nnclib.solvers._termination import Termination
 
 # With errors above this, its point is no better a start than the network crash's. A warm one
 # begins with small errors, so it must come further to be better than a cold one. So must one that
 # could begin again from flows that restoration has found.
 USABLE, USABLE_IF_WARM = 1.0, 1e-5
-# While the polish ends far above its aim, a large barrier goes deeper, so often at most. That tells
-# the held variables from the free far sooner than pivots.
-DEEPER_ROUNDS = 3
 # The first trust radius after a barrier that did not converge, and so is not in Newton's basin.
 CAUTIOUS_RADIUS = 0.03
 
@@ -71,7 +68,7 @@ def _attempt(qp: ActiveSetQP, monitor: Monitor) -> Iterator["BarrierCrash"]:
         with monitor.during("barrier"):
             yield BarrierCrash(qp, monitor)
     finally:  # the test for a saddle must see the slightest curvature
-        qp.kkt.row_emphasis, qp.kkt.stability, qp.kkt.cost_scale = 1.0, 1.0, 0.0
+        qp.kkt.restore_regularization()
 
 
 class BarrierCrash:
@@ -98,41 +95,15 @@ class BarrierCrash:
         if best is None or not best.error < (USABLE_IF_WARM if has_restored else usable):
             self.is_lost, self.has_relapsed = best is not None, may_relapse and not has_restored
             return None
-        rounds = DEEPER_ROUNDS if best.error <= CONVERGED and len(best.x) > LARGE else 0
-        is_minimum = self._is_minimum(best)
-        found = self._polish(best, CAUTIONS[:-1] if rounds else CAUTIONS)
-        if may_relapse and best.error > CONVERGED and found.error > NEARLY_POLISHED:
+        has_converged = best.error <= CONVERGED
+        found, best, is_minimum = Finish(qp, self._path, self._monitor.poll, self._log).run(best)
+        if may_relapse and not has_converged and found.error > NEARLY_POLISHED:
             self.has_relapsed = True
             return None
-        for _ in range(rounds):
-            if self._is_near_enough(found) or not (deeper := self._path.go_deeper(self._log)):
-                break
-            best, is_minimum = deeper, self._is_minimum(deeper)
-            found = self._polish(best, CAUTIONS)
         multipliers = best.prices[workspace.basis.n_nodes :] * workspace.row_scale
         cross_over(qp, self._monitor.poll, found, best.curvature_ratio)
-        radius = CAUTIOUS_RADIUS if best.error > CONVERGED else WIDEST_RADIUS
+        radius = WIDEST_RADIUS if has_converged else CAUTIOUS_RADIUS
         return Start(multipliers, radius, True, is_minimum, proven_optimum(qp, found))
-
-    def _polish(self, best: Snapshot, cautions: tuple[float, ...]) -> Polished:
-        qp, ratio, scale = self._qp, best.curvature_ratio, self.iterate.curvature_scale
-        qp.move_to(best.x)
-        qp.point(best.point)
-        # Going deeper leaves a free variable's ratio as it was, so the test must grow stricter.
-        poll, least = self._monitor.poll, self.stepper.depth**-0.5
-        return polish(qp, poll, best.prices, ratio, scale, cautions, held_above=least)
-
-    def _is_near_enough(self, found: Polished) -> bool:
-        """Pivots are slow among potentials, which are nearly all basic or superbasic."""
-        if not self.stepper.uniform:
-            return found.error <= NEARLY_POLISHED
-        return found.error <= 1.0 or proven_optimum(self._qp, found) is not None
-
-    def _is_minimum(self, best: Snapshot) -> bool:
-        """Whether the barrier's own inertia may stand for the test of a saddle point."""
-        if best.error > CONVERGED or len(best.x) <= CHEAP_TO_TEST:
-            return False
-        return self.stepper.is_convex(best.curvature_ratio)
 
     def _converge(self, first: Point, relapse: RelapseTest | None) -> Termination | None:
         """Follow the path to its end, or to a verdict that there is no optimum."""

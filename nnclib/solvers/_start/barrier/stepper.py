@@ -8,6 +8,7 @@ from nnclib._checks import Floats
 from nnclib.solvers._evaluation.functions import Point
 from nnclib.solvers._qp.program import ActiveSetQP
 from nnclib.solvers._start.barrier.correctors import Correctors
+from nnclib.solvers._start.barrier.emphasis import NEGLIGIBLE_RESIDUAL, RowEmphasis
 from nnclib.solvers._start.barrier.first import FIRST_MU
 from nnclib.solvers._start.barrier.inertia import UniformCorrection, correct_dominance
 from nnclib.solvers._start.barrier.iterate import BarrierIterate
@@ -30,15 +31,6 @@ NEAR_TARGET = 2.0
 # Steps jam all the same if the prices have far to go. So on a convex quadratic program, and among
 # potentials, after a step shorter than this the target is so many mean products.
 JAMMED, UNJAMMING = 0.1, 10.0
-# Regularisation holds the prices back, as in the proximal method of multipliers, and rows that
-# barely hold together need large ones. So the rows get more emphasis, by this factor and up to this
-# limit, whenever a whole step would leave this share of their error, unless that is negligible.
-# Nonlinear rows show no such error in time, so among them it is at least the prices' level.
-EMPHASIS_GROWTH, MOST_EMPHASIS = 10.0, 1e4
-LEFT_OVER, NEGLIGIBLE_RESIDUAL = 0.01, 1e-8
-# If it is rounding that leaves it, as among many free variables, the factor also gains stability.
-# Rounding may pass, and both slow the flat variables, so they are then taken back together.
-STABILITY_GROWTH, MOST_STABILITY = 3.2, 100.0
 
 
 class Stepper:
@@ -61,7 +53,8 @@ class Stepper:
         self.search = FilterSearch(self.regularization, self._correctors, qp.functions, poll)
         self.inertia_correction, self.is_regularized, self._is_jammed = 0.0, False, False
         self.uniform: UniformCorrection | None = None
-        self._emphasis, self.depth, self._is_web = 1.0, 1.0, False
+        self._emphasis, self._is_web = RowEmphasis(qp, self.iterate), False
+        self.depth = 1.0  # the objective's scale over its first
 
     @property
     def state(self) -> tuple[Floats, ...]:
@@ -73,6 +66,7 @@ class Stepper:
     def rescale(self, factor: float) -> None:
         """Multiply the objective's scale, in which errors and products are measured."""
         self.iterate.rescale(factor)
+        self._emphasis.rescale(factor)
         self.depth *= factor
         self.regularization.row_caution[:] /= factor
 
@@ -162,7 +156,7 @@ class Stepper:
             iterate.solve_newton(ldl, least_target, False)
         else:
             self._correctors.predict_and_correct(ldl, least_target, not is_unsound)
-        self._adapt_regularization()
+        self._emphasis.adapt(point, is_uniform=bool(self.uniform), is_convex=not is_unsound)
         if not (self.qp.functions.has_callbacks or self.inertia_correction):
             is_short = iterate.primal_step * iterate.dual_step < JAMMED**2
             self._is_jammed = is_short and iterate.primal_error > NEGLIGIBLE_RESIDUAL
@@ -179,28 +173,6 @@ class Stepper:
     def _has_reached(self, target: float) -> bool:
         """Corrected steps would then circle the centre, which a cost like ``x log x`` feels."""
         return self.iterate.mu < NEAR_TARGET * target
-
-    def _adapt_regularization(self) -> None:
-        """Set it for the next factor, by what the step from the last leaves in the rows."""
-        iterate, kkt, is_nonlinear = self.iterate, self.qp.kkt, self.qp.functions.is_nonlinear
-        withheld, curved, rounded = iterate.residuals_left(kkt.row_shift, is_nonlinear)
-        felt = max(LEFT_OVER * iterate.primal_error, NEGLIGIBLE_RESIDUAL)
-        if withheld + rounded > felt:  # not curved: a nonlinear row may have no price to reach
-            self._emphasis = EMPHASIS_GROWTH * kkt.row_emphasis
-        elif kkt.stability > 1.0 and EMPHASIS_GROWTH * (max(withheld, curved) + rounded) < felt:
-            self._emphasis = max(min(self._emphasis, MOST_EMPHASIS) / EMPHASIS_GROWTH, 1.0)
-            kkt.stability = max(kkt.stability / STABILITY_GROWTH, 1.0)
-        if rounded > max(felt, withheld):
-            kkt.stability = min(STABILITY_GROWTH * kkt.stability, MOST_STABILITY)
-        kkt.row_emphasis = min(max(self._emphasis, self._price_level()), MOST_EMPHASIS)
-
-    def _price_level(self) -> float:
-        """The mean price of a row's size, in the objective's scale. It is high if few arcs have costs."""
-        iterate = self.iterate
-        if self.uniform or not self.qp.functions.nonlinear:
-            return 0.0
-        level = float(np.abs(iterate.prices / iterate.row_weight).mean())
-        return level / iterate.objective_scale
 
     def _lag(self) -> float:
         primal, dual = self.iterate.mean_primal_error, self.iterate.mean_dual_error

@@ -1,0 +1,84 @@
+"""From the end of the central path to a polished point, by going deeper where the polish fails."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from nnclib.solvers._evaluation.functions import Point
+from nnclib.solvers._qp.program import ActiveSetQP
+from nnclib.solvers._start.barrier.path import CONVERGED, LARGE, CentralPath, Snapshot
+from nnclib.solvers._start.crossover import proven_optimum
+from nnclib.solvers._start.polish import CAUTIONS, NEARLY_POLISHED, polish
+from nnclib.solvers._start.polish_steps import Polished
+from nnclib.solvers._start.start import CHEAP_TO_TEST
+
+# While the polish falls short, a large barrier goes deeper, so often at most. That tells the held
+# variables from the free far sooner than pivots.
+DEEPER_ROUNDS = 6
+
+
+class Landing(NamedTuple):
+    """A polished point, and the barrier's iterate from which it was found."""
+
+    found: Polished
+    origin: Snapshot
+    is_minimum: bool  # the barrier's own inertia may stand for the test of a saddle point
+
+
+class Finish:
+    """Polishes the iterates of a ``path`` that has been followed to its end."""
+
+    def __init__(
+        self,
+        qp: ActiveSetQP,
+        path: CentralPath,
+        poll: Callable[[], None],
+        watch: Callable[[Point], None],
+    ) -> None:
+        self._qp, self._path, self._poll, self._watch = qp, path, poll, watch
+        # Degenerate nonlinear rows take thousands of pivots, however near the polish has come. A
+        # barrier that has had to stiffen single variables is slow to go deeper, though.
+        self._shuns_pivots = bool(qp.functions.nonlinear) and not path.stepper.is_regularized
+
+    def run(self, end: Snapshot) -> Landing:
+        """The landing of least error, from the path's ``end`` or from deeper."""
+        rounds = DEEPER_ROUNDS if end.error <= CONVERGED and len(end.x) > LARGE else 0
+        best = self._land(end, CAUTIONS[:-1] if rounds else CAUTIONS)
+        for _ in range(rounds):
+            if self._will_do(best.found) or not (deeper := self._path.go_deeper(self._watch)):
+                break
+            landing = self._land(deeper, CAUTIONS)
+            if landing.found.error > 1.0 and (own := self._unpolished(deeper)):
+                return landing._replace(found=own)
+            best = landing if landing.found.error <= best.found.error else best
+        return best
+
+    def _land(self, origin: Snapshot, cautions: tuple[float, ...]) -> Landing:
+        qp, stepper, ratio = self._qp, self._path.stepper, origin.curvature_ratio
+        is_telling = origin.error <= CONVERGED and len(origin.x) > CHEAP_TO_TEST
+        is_minimum = is_telling and stepper.is_convex(ratio)
+        qp.move_to(origin.x)
+        qp.point(origin.point)
+        # Going deeper leaves a free variable's ratio as it was, so the test must grow stricter.
+        natural, least = stepper.iterate.curvature_scale, stepper.depth**-0.5
+        found = polish(qp, self._poll, origin.prices, ratio, natural, cautions, held_above=least)
+        return Landing(found, origin, is_minimum)
+
+    def _unpolished(self, origin: Snapshot) -> Polished | None:
+        """The barrier's own point, if it has come so near its bounds as to pass for an optimum."""
+        qp, workspace, point = self._qp, self._qp.workspace, origin.point
+        if not qp.functions.nonlinear:
+            return None
+        qp.move_to(origin.x)
+        qp.load_rows(point, rescale=False)
+        workspace.set_gradient(point.gradient)
+        x, reduced = workspace.x.copy(), np.empty(len(workspace.x))
+        workspace.basis.reduce_costs(workspace.gradient, origin.prices, reduced)
+        own = Polished(1.0, x, point, origin.prices, reduced, origin.curvature_ratio, np.inf)
+        return own if proven_optimum(qp, own) else None
+
+    def _will_do(self, found: Polished) -> bool:
+        if not self._shuns_pivots:
+            return found.error <= NEARLY_POLISHED
+        return found.error <= 1.0 or proven_optimum(self._qp, found) is not None
