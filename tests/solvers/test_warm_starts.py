@@ -288,3 +288,25 @@ def test_a_warm_barrier_leaves_a_flat_variable_where_it_was():
     assert result.fun == pytest.approx(nnclib.solve(problem).fun, rel=1e-4)
     assert result.barrier_iterations > 0
     assert result.x[-1] == pytest.approx(3.0, abs=0.01)
+
+
+@pytest.mark.parametrize("way", ["warm_start", "x0"])
+def test_a_saturated_curve_does_not_set_the_units(way):
+    """Sales level off with a route's fleet, so their slope at the last optimum is down to 1e-28."""
+    n = 200
+    demand, cost = np.geomspace(0.015, 1, n), np.repeat([0.0, -1.0], n)
+    sales = NonlinearConstraint(
+        lambda x: x[n:] - demand * (1 - np.exp(-x[:n] / demand)), -np.inf, 0, jac="auto"
+    )
+
+    def routes(fleet):
+        network = Network(
+            np.r_[np.arange(n), np.full(n, -1)], np.full(2 * n, -1), np.full(n, fleet)
+        )
+        return Problem(network, Quadratic(cost), [sales])
+
+    first = nnclib.solve(routes(1.0))
+    result = nnclib.solve(routes(0.9), **{way: first if way == "warm_start" else first.x})
+    assert result.success
+    assert result.x[n:] == pytest.approx(demand * (1 - np.exp(-0.9 / demand)), abs=1e-7)
+    assert result.minor_iterations < n

@@ -9,12 +9,14 @@ from nnclib._checks import Flags, Floats
 from nnclib.linalg import SparseRows
 from nnclib.network import Network
 from nnclib.solvers._evaluation.blocks import find_blocks
-from nnclib.solvers._evaluation.differences import TooDenseError, survey
+from nnclib.solvers._evaluation.differences import SURVEY_STEP, TooDenseError, survey
 from nnclib.solvers._evaluation.functions import Functions, Point
 from nnclib.solvers._evaluation.units import DUST
 
 # A slope that changes by more than this share, a short way off, is small only by accident.
 STEADY = 0.5
+# So is one that changes faster than this power of its variable, as where an exponential saturates.
+HIGHEST_POWER = 6.0
 
 
 def coefficients(functions: Functions, is_anchored: Flags) -> tuple[SparseRows, Floats, Floats]:
@@ -52,8 +54,12 @@ def _side_rows(start: Point, near: Point, is_unsized: Flags) -> sp.csr_array:
     """The steady slopes of the rows, and then the rates at which the others change."""
     here = start.jacobian.to_scipy()
     change = abs(near.jacobian.to_scipy() - here)
-    excess = change - STEADY * abs(here)
-    rates = change.multiply(excess > 0).multiply(is_unsized / (near.x - start.x))
+    step, allowed = near.x - start.x, abs(here)
+    relative_step = SURVEY_STEP * start.functions.domain.size(start.x) / np.abs(start.x)
+    share = np.where(is_unsized, STEADY, np.fmin(HIGHEST_POWER * relative_step, STEADY))
+    allowed.data *= share[allowed.indices]
+    excess = change - allowed
+    rates = change.multiply(excess > 0).multiply(is_unsized / step)
     return sp.hstack([here.multiply(excess < 0), rates], format="csr")
 
 
