@@ -171,3 +171,14 @@ def test_the_bursts_of_a_week_take_more_steps_without(
     assert all(result.success for result in usual)
     steps = [sum(result.barrier_iterations for result in each) for each in (usual, without)]
     assert steps[0] < share * steps[1]
+
+
+@pytest.mark.parametrize("cut", [3, 9, 14])
+def test_a_few_wayward_plants_do_not_make_the_barrier_begin_again(data, cut):
+    """Costs that jump from hour to hour lift the mean product thirtyfold for a while."""
+    problem = HydrothermalModel(brazil.case(data, "country", cut)).problem
+    noise = np.random.default_rng(0).lognormal(0, 0.4, problem.network.n_arcs)
+    costs = nnclib.Quadratic(problem.objective.cost * noise, problem.objective.hessian)
+    result = nnclib.solve(nnclib.Problem(problem.network, costs, problem.constraints))
+    assert result.success
+    assert result.barrier_iterations < 120

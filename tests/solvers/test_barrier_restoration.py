@@ -10,7 +10,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 import nnclib
 from benchmarks.instances import meshed_grid
 from nnclib import Network, Problem, Quadratic
-from nnclib.solvers._start.barrier import infeasibility
+from nnclib.solvers._start.barrier import crash, infeasibility
 from nnclib.solvers._start.barrier.crash import BarrierCrash
 from nnclib.solvers._start.barrier.restoration import ElasticBarrier
 
@@ -111,8 +111,10 @@ def test_a_barrier_that_begins_again_from_feasible_flows_does_not_doubt_them(mon
         starts.append(least := run(barrier, has_guess))
         return least if len(starts) == 1 else least._replace(violation=1.0)
 
-    def is_lost_at_first(crash, first, usable, relapse):
-        return follow(crash, first, usable if starts else 0.0, relapse)
+    def is_lost_at_first(barrier, first, is_warm):
+        with monkeypatch.context() as patch:
+            patch.setattr(crash, "USABLE", crash.USABLE if starts else 0.0)
+            return follow(barrier, first, is_warm=is_warm)
 
     monkeypatch.setattr(infeasibility, "DIVERGING_STEPS", 0)
     monkeypatch.setattr(ElasticBarrier, "run", is_trapped_later)

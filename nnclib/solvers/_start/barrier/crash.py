@@ -40,7 +40,7 @@ def cold_barrier(qp: ActiveSetQP, monitor: Monitor, guess: Guess) -> Start | Ter
             if is_uniform:
                 crash.stepper.correct_uniformly()
             first = start_cold(qp, crash.iterate, near) or _start_feasible(qp, monitor, crash)
-            start = crash.run(first, USABLE, RelapseTest(crash.stepper))
+            start = crash.run(first, is_warm=False)
         restored, is_large = monitor.restored_flows, qp.kkt.n_variables > RESTORED_BY_PIVOTS
         if crash.has_relapsed:
             is_uniform = True
@@ -53,7 +53,7 @@ def cold_barrier(qp: ActiveSetQP, monitor: Monitor, guess: Guess) -> Start | Ter
 def warm_barrier(qp: ActiveSetQP, monitor: Monitor, guess: Guess) -> Start | Termination | None:
     """The barrier from near an earlier solution. None if it got nowhere."""
     with _attempt(qp, monitor) as crash:
-        return crash.run(start_warm(qp, crash.iterate, guess), USABLE_IF_WARM)
+        return crash.run(start_warm(qp, crash.iterate, guess), is_warm=True)
 
 
 def _start_feasible(qp: ActiveSetQP, monitor: Monitor, crash: "BarrierCrash") -> Point | None:
@@ -79,20 +79,16 @@ class BarrierCrash:
         self.stepper, self.iterate = self._path.stepper, self._path.iterate
         self.is_lost = self.has_relapsed = False
 
-    def run(
-        self, first: Point | None, usable: float, relapse: RelapseTest | None = None
-    ) -> Start | Termination | None:
-        """Leave a point and a basis in the QP. None if the error never falls below ``usable``.
-
-        With a test for a ``relapse`` it also gives up where uniform corrections may do better.
-        """
+    def run(self, first: Point | None, *, is_warm: bool) -> Start | Termination | None:
+        """Leave a point and a basis in the QP. None if it ``is_lost`` or ``has_relapsed``."""
         qp, workspace, restored = self._qp, self._qp.workspace, self._monitor.restored_flows
+        relapse = RelapseTest(self.stepper, is_warm=is_warm)
         end = self._converge(first, relapse) if first else None
         if end or self.has_relapsed:
             return end
         best, has_restored = self._path.best, self._monitor.restored_flows is not restored
-        may_relapse = relapse is not None and relapse.applies
-        if best is None or not best.error < (USABLE_IF_WARM if has_restored else usable):
+        may_relapse = relapse.applies
+        if best is None or not best.error < (USABLE_IF_WARM if is_warm or has_restored else USABLE):
             self.is_lost, self.has_relapsed = best is not None, may_relapse and not has_restored
             return None
         has_converged = best.error <= CONVERGED
@@ -105,7 +101,7 @@ class BarrierCrash:
         radius = WIDEST_RADIUS if has_converged else CAUTIOUS_RADIUS
         return Start(multipliers, radius, True, is_minimum, proven_optimum(qp, found))
 
-    def _converge(self, first: Point, relapse: RelapseTest | None) -> Termination | None:
+    def _converge(self, first: Point, relapse: RelapseTest) -> Termination | None:
         """Follow the path to its end, or to a verdict that there is no optimum."""
         test = InfeasibilityTest(self._qp, self._monitor, self.iterate)
         runaway = UnboundednessTest(self._qp, self._monitor, self.iterate, first)
@@ -113,7 +109,7 @@ class BarrierCrash:
         def watch(point: Point) -> Termination | bool:
             self._log(point)
             verdict = test.after_step() or runaway.after_step(point)
-            return verdict or (relapse is not None and relapse.after_step())
+            return verdict or relapse.after_step()
 
         if isinstance(end := self._path.follow(first, watch), Termination):
             return end

@@ -29,6 +29,7 @@ class RowEmphasis:
     def __init__(self, qp: ActiveSetQP, iterate: BarrierIterate) -> None:
         self._qp, self._iterate = qp, iterate
         self._emphasis, self._most_level = 1.0, MOST_EMPHASIS
+        self.price_level = 0.0  # the mean price of a row's size, high if few arcs have costs
 
     def adapt(self, point: Point, *, is_uniform: bool, is_convex: bool) -> None:
         """Prepare the next factor, given the step that the last has found from ``point``."""
@@ -43,8 +44,11 @@ class RowEmphasis:
         if rounded > max(felt, withheld):
             kkt.stability = min(STABILITY_GROWTH * kkt.stability, MOST_STABILITY)
         is_curved = bool(functions.nonlinear) and not is_uniform
-        least = self._price_level() if is_curved else 0.0
-        kkt.row_emphasis = max(min(self._emphasis, MOST_EMPHASIS), min(least, self._most_level))
+        if is_curved:  # nonlinear rows show no error left over in time
+            mean = np.abs(iterate.prices / iterate.row_weight).mean()
+            self.price_level = float(mean) / iterate.objective_scale
+        least = min(self.price_level, self._most_level)
+        kkt.row_emphasis = max(min(self._emphasis, MOST_EMPHASIS), least)
         is_stuck = STUCK_SHARE * iterate.primal_error < max(withheld, curved)
         if is_curved and is_convex and is_stuck and self._hides_violation(point):
             kkt.counted_stiffness = min(STIFFNESS_GROWTH * kkt.counted_stiffness, MOST_COUNTED)
@@ -54,14 +58,6 @@ class RowEmphasis:
         if self._qp.kkt.counted_stiffness > 1.0:
             self._qp.kkt.counted_stiffness /= factor
             self._most_level /= factor
-
-    def _price_level(self) -> float:
-        """The mean price of a row's size, which is high if few arcs have costs.
-
-        Nonlinear rows show no error left over in time, so their emphasis is at least this.
-        """
-        iterate = self._iterate
-        return float(np.abs(iterate.prices / iterate.row_weight).mean()) / iterate.objective_scale
 
     def _hides_violation(self, point: Point) -> bool:
         if not self._iterate.primal_error < FINE_RESIDUAL:

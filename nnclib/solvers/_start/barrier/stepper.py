@@ -53,7 +53,7 @@ class Stepper:
         self.search = FilterSearch(self.regularization, self._correctors, qp.functions, poll)
         self.inertia_correction, self.is_regularized, self._is_jammed = 0.0, False, False
         self.uniform: UniformCorrection | None = None
-        self._emphasis, self._is_web = RowEmphasis(qp, self.iterate), False
+        self.emphasis, self._is_web = RowEmphasis(qp, self.iterate), False
         self.depth = 1.0  # the objective's scale over its first
 
     @property
@@ -66,7 +66,7 @@ class Stepper:
     def rescale(self, factor: float) -> None:
         """Multiply the objective's scale, in which errors and products are measured."""
         self.iterate.rescale(factor)
-        self._emphasis.rescale(factor)
+        self.emphasis.rescale(factor)
         self.depth *= factor
         self.regularization.row_caution[:] /= factor
 
@@ -156,7 +156,7 @@ class Stepper:
             iterate.solve_newton(ldl, least_target, False)
         else:
             self._correctors.predict_and_correct(ldl, least_target, not is_unsound)
-        self._emphasis.adapt(point, is_uniform=bool(self.uniform), is_convex=not is_unsound)
+        self.emphasis.adapt(point, is_uniform=bool(self.uniform), is_convex=not is_unsound)
         if not (self.qp.functions.has_callbacks or self.inertia_correction):
             is_short = iterate.primal_step * iterate.dual_step < JAMMED**2
             self._is_jammed = is_short and iterate.primal_error > NEGLIGIBLE_RESIDUAL
