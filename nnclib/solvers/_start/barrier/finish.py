@@ -42,16 +42,19 @@ class Finish:
         self._shuns_pivots = bool(qp.functions.nonlinear) and not path.stepper.is_regularized
 
     def run(self, end: Snapshot) -> Landing:
-        """The landing of least error, from the path's ``end`` or from deeper."""
+        """The best landing from the path's ``end`` or from deeper."""
         rounds = DEEPER_ROUNDS if end.error <= CONVERGED and len(end.x) > LARGE else 0
         best = self._land(end, CAUTIONS[:-1] if rounds else CAUTIONS)
         for _ in range(rounds):
             if self._will_do(best.found) or not (deeper := self._path.go_deeper(self._watch)):
                 break
             landing = self._land(deeper, CAUTIONS)
-            if landing.found.error > 1.0 and (own := self._unpolished(deeper)):
+            if landing.found.error <= 1.0:
+                return landing
+            if own := self._unpolished(deeper):
                 return landing._replace(found=own)
-            best = landing if landing.found.error <= best.found.error else best
+            if landing.found.error < 0.5 * best.found.error:  # else the earlier is the sounder
+                best = landing
         return best
 
     def _land(self, origin: Snapshot, cautions: tuple[float, ...]) -> Landing:
