@@ -5,8 +5,14 @@ import pytest
 import scipy.sparse as sp
 from pytest import approx
 
+from nnclib import Network, Options, Problem, Quadratic
 from nnclib.linalg import SparseRows, add_matrices
+from nnclib.solvers._evaluation.functions import Functions
+from nnclib.solvers._monitor import Monitor
+from nnclib.solvers._qp import kkt_matrix
 from nnclib.solvers._qp.dominance import Dominance
+from nnclib.solvers._qp.kkt_matrix import KKTSystem
+from nnclib.solvers._qp.program import ActiveSetQP
 
 
 def lack_of(hessian, diagonal, natural, dominance=None):
@@ -36,3 +42,24 @@ def test_a_coupling_falls_on_the_variable_that_can_bear_it():
     lack = lack_of(hessian, np.array([2 * stiff, 0.0]), np.ones(2))
     least = 1 / stiff  # which makes the determinant 0
     assert lack[0] == 0 and least <= lack[1] < 10 * least  # where an even share would be 1
+
+
+@pytest.mark.parametrize(("dear", "tried"), [(np.inf, [0, 0.1, 0.3, 0.9]), (-1, [0, 0.1, 0.9])])
+def test_a_correction_grows_faster_where_factors_are_dear(dear, tried, monkeypatch):
+    """Each variable curves down by 1 and is stiffened by 0.5, so it lacks 0.75 and needs 2/3."""
+    monkeypatch.setattr(kkt_matrix, "DEAR_OPERATIONS", dear)
+    ones, seen, factorize = np.ones(4), [], KKTSystem._factorize
+    problem = Problem(Network(-ones.astype(int), -ones.astype(int), []), Quadratic(ones, -ones))
+    monitor = Monitor(Options())
+    qp = ActiveSetQP(Functions(problem, None, monitor.poll), Options(), monitor, None)
+    qp.load_hessian(qp.functions.start, np.zeros(0))
+    assert qp.kkt.load()
+
+    def noted(kkt, diagonal, convexity):
+        seen.append(convexity)
+        return factorize(kkt, diagonal, convexity)
+
+    monkeypatch.setattr(KKTSystem, "_factorize", noted)
+    assert qp.kkt.convexify(ones / 2, ones, 0.0, 0.1) == approx(0.9)
+    assert seen == approx(tried)
+    assert (qp.kkt.added_diagonal > 1).all()
