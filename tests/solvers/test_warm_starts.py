@@ -290,8 +290,9 @@ def test_a_warm_barrier_leaves_a_flat_variable_where_it_was():
     assert result.x[-1] == pytest.approx(3.0, abs=0.01)
 
 
+@pytest.mark.parametrize("has_nodes", [True, False])
 @pytest.mark.parametrize("way", ["warm_start", "x0"])
-def test_a_saturated_curve_does_not_set_the_units(way):
+def test_a_saturated_curve_does_not_set_the_units(way, has_nodes):
     """Sales level off with a route's fleet, so their slope at the last optimum is down to 1e-28."""
     n = 200
     demand, cost = np.geomspace(0.015, 1, n), np.repeat([0.0, -1.0], n)
@@ -300,10 +301,12 @@ def test_a_saturated_curve_does_not_set_the_units(way):
     )
 
     def routes(fleet):
-        network = Network(
-            np.r_[np.arange(n), np.full(n, -1)], np.full(2 * n, -1), np.full(n, fleet)
-        )
-        return Problem(network, Quadratic(cost), [sales])
+        outside, fleets = np.full(2 * n, -1), np.full(n, fleet)
+        if has_nodes:
+            network = Network(np.r_[np.arange(n), outside[:n]], outside, fleets)
+            return Problem(network, Quadratic(cost), [sales])
+        given = LinearConstraint(np.eye(n, 2 * n), fleets, fleets)
+        return Problem(Network(outside, outside, []), Quadratic(cost), [sales, given])
 
     first = nnclib.solve(routes(1.0))
     result = nnclib.solve(routes(0.9), **{way: first if way == "warm_start" else first.x})

@@ -51,16 +51,17 @@ def _is_tied(
 
 
 def _side_rows(start: Point, near: Point, is_unsized: Flags) -> sp.csr_array:
-    """The steady slopes of the rows, and then the rates at which the others change."""
+    """The steady slopes of the rows, and then the rates of change of those that are all but 0.
+
+    A slope that only fades never changes by more than itself, and its rate says as little as it.
+    """
     here = start.jacobian.to_scipy()
     change = abs(near.jacobian.to_scipy() - here)
-    step, allowed = near.x - start.x, abs(here)
+    slope, allowed = abs(here), abs(here)
     relative_step = SURVEY_STEP * start.functions.domain.size(start.x) / np.abs(start.x)
-    share = np.where(is_unsized, STEADY, np.fmin(HIGHEST_POWER * relative_step, STEADY))
-    allowed.data *= share[allowed.indices]
-    excess = change - allowed
-    rates = change.multiply(excess > 0).multiply(is_unsized / step)
-    return sp.hstack([here.multiply(excess < 0), rates], format="csr")
+    allowed.data *= np.fmin(HIGHEST_POWER * relative_step, STEADY)[allowed.indices]
+    rates = change.multiply(change > slope).multiply(is_unsized / (near.x - start.x))
+    return sp.hstack([here.multiply(change < allowed), rates], format="csr")
 
 
 def _objective_rows(

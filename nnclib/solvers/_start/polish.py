@@ -54,9 +54,9 @@ def polish(
 ) -> Polished:
     """The best point found from the QP's own, which has these prices and its Hessian loaded.
 
-    ``curvature_ratio`` is each variable's stiffness over its ``natural`` curvature. At first
-    it is ``held_above`` a ratio. A model that is not convex ends an attempt, unless it
-    ``leaves_saddles``.
+    ``curvature_ratio`` is each variable's stiffness over its ``natural`` curvature. Those whose
+    ratio exceeds ``held_above`` are held at first, unless indifferent. A model that is not convex
+    ends an attempt, unless it ``leaves_saddles``.
     """
     workspace, first, origin = qp.workspace, qp.point(), qp.workspace.x.copy()
     workspace.update_scales()
