@@ -8,17 +8,11 @@ import scipy.sparse as sp
 from scipy.optimize import NonlinearConstraint
 
 import nnclib
+from benchmarks.instances import lattice
 from nnclib.network import OUTSIDE
 from tests.solvers.checks import assert_kkt
 
 SEEDS, MANY_PIVOTS = range(7), 1000
-
-
-def lattice(side):
-    node = np.arange(side**2).reshape(side, side)
-    return np.r_[node[:, :-1].ravel(), node[:-1].ravel()], np.r_[
-        node[:, 1:].ravel(), node[1:].ravel()
-    ]
 
 
 def network_of(supply, *groups):
@@ -48,7 +42,7 @@ def with_row(network, cost, value, slopes, bend):
 
 def dynamic_traffic(seed, side=6, periods=40):
     """Carey's (1987) model. What stays on a link is squared at each period, so it never ends."""
-    rng, (start, end) = np.random.default_rng(seed), lattice(side)
+    rng, (_, start, end) = np.random.default_rng(seed), lattice(side)
     junction = np.arange(periods * side**2).reshape(periods, -1)
     entry, gate = junction.size + np.arange(2 * periods * len(start)).reshape(2, periods, -1)
     supply = np.zeros(gate.max() + 1)
@@ -73,7 +67,7 @@ def dynamic_traffic(seed, side=6, periods=40):
 
 def throttled_gas(seed, side=36):
     """Weymouth's law as an inequality. Idle pipes abound, and deficits set the first scale."""
-    rng, (start, end), n = np.random.default_rng(seed), lattice(side), side**2
+    rng, (_, start, end), n = np.random.default_rng(seed), lattice(side), side**2
     is_built = (end == start + 1) | (start % side == 0) | (rng.random(len(start)) < 0.3)
     start, end, sources = start[is_built], end[is_built], np.r_[0, rng.choice(n, 10)]
     network, cost, (flow, pressure, _, _) = network_of(
