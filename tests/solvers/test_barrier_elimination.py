@@ -119,6 +119,19 @@ def test_a_part_that_is_lost_leaves_no_trace(runs, monkeypatch):
     assert result.x.tolist() == nnclib.solve(rivers(0)).x.tolist()
 
 
+def test_a_part_that_ends_far_dearer_than_it_began_is_ignored(runs, monkeypatch):
+    begin = RestrictedFunctions.begin
+
+    def cheaper(*args):
+        point = begin(*args)
+        vars(point)["fun"] = point.fun - 1e6
+        return point
+
+    monkeypatch.setattr(RestrictedFunctions, "begin", cheaper)
+    assert_stationary(problem := rivers(0), nnclib.solve(problem))
+    assert {is_used for _, is_used in runs} == {False}
+
+
 def test_the_answer_does_not_depend_on_what_fresh_memory_holds(runs, monkeypatch):
     first, empty = nnclib.solve(rivers(0)), np.empty
 

@@ -73,15 +73,15 @@ class Correctors(Block):
         iterate = self.iterate
         x, lower, upper = iterate.x, iterate.workspace.lower, iterate.workspace.upper
         iterate.solve_newton(ldl, 0.0, False)
-        predicted = 0.0
+        predicted, most = 0.0, iterate.most_product
         for j in range(len(x)):
             move = iterate.primal_step * iterate.step[j]
             if iterate.lower_inverse[j]:
                 dual = iterate.lower_dual[j] + iterate.dual_step * iterate.lower_change[j]
-                predicted += max(dual, 0.0) * (x[j] + move - lower[j])
+                predicted += min(max(dual, 0.0) * (x[j] + move - lower[j]), most)
             if iterate.upper_inverse[j]:
                 dual = iterate.upper_dual[j] + iterate.dual_step * iterate.upper_change[j]
-                predicted += max(dual, 0.0) * (upper[j] - x[j] - move)
+                predicted += min(max(dual, 0.0) * (upper[j] - x[j] - move), most)
         for j in range(len(x)):  # here and below, a loop for each side runs in vector registers
             fall = -iterate.step[j] * iterate.lower_inverse[j]
             iterate.lower_change[j] = iterate.lower_dual[j] * second_order(fall, is_sound)

@@ -34,7 +34,8 @@ STIFFNESS_FACTOR, LEAST_STIFFNESS = 30.0, 0.1
 SAMPLES = 2
 # A part hands back no product above this many targets, lest it raise the mean of all.
 MOST_PRODUCT = 10.0
-# A part whose target ends this many times above the whole's mean product is lost, and is ignored.
+# A part is lost, and is ignored, if its target ends this many times above the whole's mean product,
+# or its cost has risen by that much for each of its bounds.
 LOST = 10.0
 
 
@@ -103,6 +104,7 @@ class Substeps:
         qp.kkt.budget, qp.workspace.row_scale[:] = np.inf, workspace.row_scale[part.rows]
         qp.workspace.reset_bounds(functions)
         self._own = Stepper(qp, monitor.poll)
+        self._own.regularize()
         self._scale = np.append(np.ones(workspace.basis.n_nodes), workspace.row_scale)[self._shared]
         iterate, weight = self._own.iterate, whole.iterate.row_weight
         iterate.size[self._here] = whole.iterate.size[self._there]
@@ -121,6 +123,7 @@ class Substeps:
     def run(self, origin: Point) -> Point:
         """Step toward the whole's target until a step is long, and return the whole's point."""
         own, target, point = self._own, self._whole.iterate.target, self._take_state(origin)
+        first_cost = point.fun
         for count in range(MOST_SUBSTEPS):
             own.measure(point)
             if not (
@@ -130,7 +133,8 @@ class Substeps:
             point = trial
             if own.search.length > HELD_BACK and own.iterate.target <= target:
                 break
-        if not own.iterate.target <= LOST * self._whole.iterate.mu:
+        rise = (point.fun - first_cost) / own.iterate.objective_scale / max(own.iterate.n_bounds, 1)
+        if not max(own.iterate.target, rise) <= LOST * self._whole.iterate.mu:
             return origin
         return self._give_state(point)
 
@@ -152,7 +156,7 @@ class Substeps:
             ours[self._here] = theirs[self._there]
         own.regularization.curvature[self._exchanges] = self._functions.stiffness
         own.regularization.row_caution[:] = whole.regularization.row_caution[self.part.rows]
-        own.inertia_correction, own.is_regularized = whole.inertia_correction, True
+        own.inertia_correction = whole.inertia_correction
         own.search.restart(whole.search.length)
         return point
 

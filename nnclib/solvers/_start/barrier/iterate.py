@@ -19,6 +19,11 @@ RUNGS, RUNG, KEPT = 12, 0.75, 0.05
 CLEAR_GAIN = 0.9
 # Holding them back may add as much dual error as the step takes out, and this share of the gap.
 GAP_SHARE = 0.1
+# A product is an outlier above this many times the last mean, and this many times the root of the
+# number of variables, since the more there are, the further the worst of them strays.
+OUTLYING_PRODUCT, OUTLYING_PER_ROOT = 100.0, 2.0
+# A dual is large above this many times the objective's scale over its variable's size.
+LARGE_DUAL = 10.0
 
 
 @inline_kernel
@@ -49,6 +54,10 @@ class BarrierIterate(Block):
 
     The barrier alone would push a variable far from a bound that has no near opposite. A linear
     term, ``damping`` times the target, cancels that push at the first point.
+
+    A nonconvex row's slopes may grow without limit, as a plant's do in a flood, and the duals of
+    its variables with them. Those few would then set the target of all, and their rounding would
+    never pass for convergence. ``resist_outliers`` limits what they count for.
     """
 
     workspace: Workspace
@@ -68,6 +77,9 @@ class BarrierIterate(Block):
     trial_growth: float  # the most that curvature added to a row's residual, beyond doubling it
     n_bounds: int
     projects_duals: bool
+    most_product: float  # the most that one counts for in ``mu``
+    _product_limit: float
+    _dual_limit: float
     _kept: float
     is_free: Flags
     prices: Floats
@@ -99,6 +111,8 @@ class BarrierIterate(Block):
         self._bind(
             workspace=workspace,
             projects_duals=projects_duals,
+            _product_limit=np.inf,
+            _dual_limit=np.inf,
             is_free=np.zeros(n_variables, bool),
             **{name: np.zeros(length) for name, length in lengths.items()},
         )
@@ -116,6 +130,11 @@ class BarrierIterate(Block):
     def stop_projecting(self) -> None:
         """From now on, let the first dual to near 0 end the dual step."""
         self._bind(projects_duals=False)
+
+    def resist_outliers(self) -> None:
+        """From now on, winsorise the mean product, and judge a large dual's error relatively."""
+        limit = max(OUTLYING_PRODUCT, OUTLYING_PER_ROOT * len(self.x) ** 0.5)
+        self._bind(_product_limit=limit, _dual_limit=LARGE_DUAL)
 
     @kernel
     def begin(self, objective_scale: float, mu: float, activity: Floats) -> None:
@@ -159,6 +178,9 @@ class BarrierIterate(Block):
         lower, upper, damped = workspace.lower, workspace.upper, self.target * self.objective_scale
         workspace.basis.reduce_costs(workspace.gradient, self.prices, reduced)
         primal = dual = primal_squares = dual_squares = total = margin = self.dual_violation = 0.0
+        scale = self.objective_scale
+        self.most_product = most = self._product_limit * max(self.mu, self.target, 1e-300) * scale
+        relative = 1.0 / (self._dual_limit * scale)
         for row in range(len(self.residual)):
             error = abs(self.residual[row]) * self.row_weight[row]
             primal, primal_squares = max(primal, error), primal_squares + error * error
@@ -172,17 +194,17 @@ class BarrierIterate(Block):
             fall = rise = self.size[j]
             if below:
                 fall = x[j] - lower[j]
-                self.lower_inverse[j], total = 1.0 / fall, total + below * fall
+                self.lower_inverse[j], total = 1.0 / fall, total + min(below * fall, most)
             if above:
                 rise = upper[j] - x[j]
-                self.upper_inverse[j], total = 1.0 / rise, total + above * rise
+                self.upper_inverse[j], total = 1.0 / rise, total + min(above * rise, most)
             self.diagonal[j] = below * self.lower_inverse[j] + above * self.upper_inverse[j]
             error = abs(reduced[j] + damped * self.damping[j] - below + above) * self.size[j]
-            dual, dual_squares = max(dual, error), dual_squares + error * error
             self.dual_violation += error
+            error /= max((below + above) * self.size[j] * relative, 1.0)
+            dual, dual_squares = max(dual, error), dual_squares + error * error
             priced = workspace.gradient[j] - reduced[j]
             margin -= max(priced * rise, -priced * fall)
-        scale = self.objective_scale
         self.primal_error, self.dual_error = primal, dual / scale
         self.mean_primal_error = np.sqrt(primal_squares / max(len(self.residual), 1))
         self.mean_dual_error = np.sqrt(dual_squares / len(x)) / scale

@@ -115,6 +115,11 @@ class Stepper:
         prices[workspace.basis.n_nodes + rows] = duals
         return prices
 
+    def regularize(self) -> None:
+        """From now on, distrust Newton's model of single variables."""
+        self.is_regularized = True
+        self.iterate.resist_outliers()
+
     def correct_uniformly(self) -> None:
         """Correct no variable on its own. This must come before the first factor."""
         self.uniform = UniformCorrection()
@@ -166,7 +171,7 @@ class Stepper:
         self._is_jammed = is_short and bool(self.uniform)
         is_misled = self.inertia_correction > 0.0 or search.has_strayed
         if is_misled and not (self.is_regularized or self.uniform):
-            self.is_regularized = True
+            self.regularize()
             self.regularization.begin()
         return trial
 
