@@ -13,7 +13,13 @@ from nnclib._checks import Flags, Floats
 from nnclib.solvers._evaluation.functions import Point
 from nnclib.solvers._qp.program import ActiveSetQP
 from nnclib.solvers._start.crossover import proven_optimum
-from nnclib.solvers._start.polish_steps import LEAST_STIFFNESS, MARGIN, ActiveSetSteps, Polished
+from nnclib.solvers._start.polish_steps import (
+    LEAST_STIFFNESS,
+    MARGIN,
+    MOST_STIFFNESS,
+    ActiveSetSteps,
+    Polished,
+)
 from nnclib.solvers._start.walls import clear_of, find_walls
 
 # An attempt ends after so many steps unless each halves the error, or after so many in a row
@@ -50,6 +56,7 @@ def polish(
     cautions: tuple[float, ...],
     *,
     held_above: float = 1.0,
+    most_stiffness: float = MOST_STIFFNESS,
     leaves_saddles: bool = False,
 ) -> Polished:
     """The best point found from the QP's own, which has these prices and its Hessian loaded.
@@ -77,7 +84,7 @@ def polish(
             first_error = steps.measure(aim, floor)
             best = best or steps.snapshot(np.inf, first)
             progress = _Progress(steps, first_error, best)
-            _newton(qp, poll, steps, progress, floor)
+            _newton(qp, poll, steps, progress, floor, most_stiffness)
         best = progress.best
         if best.error > 1.0 and singular.any() != was_singular:  # it has run into a wall
             waiting.insert(0, caution)
@@ -152,6 +159,7 @@ def _newton(
     steps: ActiveSetSteps,
     progress: _Progress,
     floor: Floats,
+    most_stiffness: float,
 ) -> None:
     """Step until the attempt is over, a model is not convex, or a singularity shows."""
     error, is_stale, is_creeping = progress.error, True, False
@@ -159,7 +167,7 @@ def _newton(
     while True:
         poll()
         if is_stale:
-            steps.sharpen(STIFFNESS_IF_CREEPING if is_creeping else LEAST_STIFFNESS)
+            steps.sharpen(STIFFNESS_IF_CREEPING if is_creeping else LEAST_STIFFNESS, most_stiffness)
             if not (qp.kkt.load() and steps.factorize(qp.kkt)):
                 return
         assert qp.kkt.ldl is not None

@@ -21,7 +21,7 @@ from nnclib.solvers._qp.workspace import Workspace
 
 # Each factorisation makes held variables this much stiffer and free ones this much softer,
 SHARPENING = 100.0
-# within these multiples of their natural curvature.
+# within these multiples of their natural curvature, unless others are given.
 LEAST_STIFFNESS, MOST_STIFFNESS = 1e-6, 1e12
 # A variable that has just met a bound starts at this multiple, or its rows would lag for two steps.
 NEWLY_HELD = 1e4
@@ -166,13 +166,13 @@ class ActiveSetSteps(Block):
         self.changes += 1
 
     @kernel
-    def sharpen(self, least: float) -> None:
+    def sharpen(self, least: float, most: float) -> None:
         """Move the held and the free further apart, and set the ``diagonal`` to factor with."""
         lower, upper, self.changes = self.workspace.lower, self.workspace.upper, 0
         self._drift = 0.0
         for j in range(len(self._is_held)):
             stiffness = self._stiffness[j] * (SHARPENING if self._is_held[j] else 1.0 / SHARPENING)
-            self._stiffness[j] = stiffness = min(max(stiffness, least), MOST_STIFFNESS)
+            self._stiffness[j] = stiffness = min(max(stiffness, least), most)
             self.diagonal[j] = (stiffness if lower[j] < upper[j] else FROZEN) * self.natural[j]
 
     @kernel

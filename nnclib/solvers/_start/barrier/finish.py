@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from nnclib.solvers._evaluation.functions import Point
+from nnclib.solvers._qp.kkt_matrix import FROZEN
 from nnclib.solvers._qp.program import ActiveSetQP
 from nnclib.solvers._start.barrier.path import CONVERGED, LARGE, CentralPath, Snapshot
 from nnclib.solvers._start.crossover import proven_optimum
 from nnclib.solvers._start.polish import CAUTIONS, NEARLY_POLISHED, polish
-from nnclib.solvers._start.polish_steps import Polished
+from nnclib.solvers._start.polish_steps import MOST_STIFFNESS, Polished
 from nnclib.solvers._start.start import CHEAP_TO_TEST
 
 # While the polish falls short, a large barrier goes deeper, so often at most. That tells the held
@@ -65,7 +66,10 @@ class Finish:
         qp.point(origin.point)
         # Going deeper leaves a free variable's ratio as it was, so the test must grow stricter.
         natural, least = stepper.iterate.curvature_scale, stepper.depth**-0.5
-        found = polish(qp, self._poll, origin.prices, ratio, natural, cautions, held_above=least)
+        # A steep nonconvex coupling to a variable that is held less firmly would spoil the inertia.
+        most = FROZEN if stepper.is_regularized or stepper.uniform else MOST_STIFFNESS
+        model = origin.prices, ratio, natural
+        found = polish(qp, self._poll, *model, cautions, held_above=least, most_stiffness=most)
         return Landing(found, origin, is_minimum)
 
     def _unpolished(self, origin: Snapshot) -> Polished | None:
