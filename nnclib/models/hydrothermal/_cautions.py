@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from nnclib.models._rows import Flags, Floats
+from nnclib.models.hydrothermal._builder import take
 from nnclib.models.hydrothermal._case import Case
 from nnclib.models.hydrothermal._conflict import places
 from nnclib.models.hydrothermal._curve_checks import peak_efficiency
@@ -73,6 +74,18 @@ def about_batteries(tables: Tables, is_cycling: Flags) -> Iterator[str]:
             "A battery charges and discharges at once, to be rid of energy: "
             f"{places(tables, tables.batteries.names, is_cycling)}. A real one cannot; "
             "look for a negative price, or a surplus that could be curtailed."
+        )
+
+
+def about_dumping(tables: Tables, volume: Floats, spill: Floats) -> Iterator[str]:
+    """Spill without limit, and without need, toward water that is valued more."""
+    lakes, value = tables.reservoirs, tables.reservoirs["water_value"]
+    is_cheaper = value < take(value, lakes.find("downstream", lakes))
+    is_needless = (spill > NOTICEABLE) & (volume < lakes["v_max"] - NOTICEABLE)
+    if (is_dumped := is_cheaper & is_needless & np.isinf(lakes["spill_max"])).any():
+        yield (
+            "A reservoir that is not full spills, as its water_value is less than downstream: "
+            f"{places(tables, lakes.names, is_dumped)}. Check the values, or give a spill_max."
         )
 
 

@@ -48,6 +48,8 @@ def name_result(case: Case, parts: Assembly, result: Result) -> Schedule:
         notes += cautions.about_paper_reserve(tables, reserve.on_paper())
         notes += cautions.about_batteries(tables, parts.is_cycling(x))
         notes += cautions.about_curves(tables, volume, discharge, spill)
+    if result.success or result.status in ("time_limit", "iteration_limit", "stalled"):
+        notes += cautions.about_dumping(tables, volume, spill)  # which may be why it stopped short
     costs = {
         "thermal": parts.thermal.cost(thermal),
         **grid.costs(x),

@@ -73,7 +73,7 @@ class Schedule:
     curve_errors: dict[str, dict[str, float]] = field(default_factory=dict)
     """For each kind of tabulated curve, the most by which each record's fit misses a point."""
     warnings: tuple[str, ...] = ()
-    """What to know before running an optimal schedule."""
+    """What to know before running the schedule."""
 
     @property
     def operating_cost(self) -> float:
