@@ -51,9 +51,11 @@ def inward_steps(x: Floats, lower: Floats, upper: Floats, lengths: Floats) -> Fl
     return (x + steps) - x
 
 
-def survey(x: Floats, lower: Floats, upper: Floats, size: Floats) -> tuple[Floats, Floats]:
+def survey(
+    x: Floats, lower: Floats, upper: Floats, size: Floats, step: float = SURVEY_STEP
+) -> tuple[Floats, Floats]:
     """Two irregular points near ``x``, off every bound, so that nothing there is 0 by chance."""
-    lengths = SURVEY_STEP * np.minimum(size, upper - lower)
+    lengths = step * np.minimum(size, upper - lower)
     shares = np.random.default_rng(0).uniform(0.5, 1.0, (2, len(x)))
     near = x + shares[0] * inward_steps(x, lower, upper, lengths)
     return near, near + shares[1] * inward_steps(near, lower, upper, lengths)

@@ -1,16 +1,16 @@
-"""The barrier's first iterate, and the size of each variable and row."""
+"""The barrier's first iterate."""
 
 import numpy as np
 
 from nnclib._checks import Flags, Floats, Ints
-from nnclib._jit.kernel import FloatsOut, kernel
-from nnclib.linalg import SparseRows, largest_magnitude, typical_magnitude
+from nnclib._jit.kernel import kernel
+from nnclib.linalg import typical_magnitude
 from nnclib.solvers._evaluation.functions import Point
-from nnclib.solvers._evaluation.units import NO_BOUND
 from nnclib.solvers._qp.kkt_matrix import FULLY_CONVEX
 from nnclib.solvers._qp.program import ActiveSetQP
 from nnclib.solvers._start.barrier.iterate import BarrierIterate
 from nnclib.solvers._start.barrier.potentials import couples_potentials, may_have_potentials
+from nnclib.solvers._start.barrier.sizes import REACH, arc_sizes, size_rows
 from nnclib.solvers._start.guess import Guess
 
 # The first products, in units of the objective's scale. Large ones keep an infeasible start off
@@ -22,17 +22,6 @@ LEAST_WARM_MU, VIOLATION_WEIGHT = 1e-4, 3.0
 UNPROJECTED_WEIGHT = 100.0
 # When prices are fitted, free and held variables have these multiples of their natural curvature.
 FREE_STIFFNESS, HELD_STIFFNESS = 1.0, 1e8
-# The reach, which sizes an arc without a range, is this many typical ranges, and at most this many
-# typical flows.
-REACH, FARTHEST_REACH = 3.0, 30.0
-# Where no arc has a range, it is at least this share of the largest supply.
-SUPPLY_SHARE = 0.3
-# A range counts for at most this many reaches, or this many times what the arc's rows carry.
-WIDEST_RANGE, LOCAL_REACH = 10.0, 2.0
-# A range of over this many typical flows says nothing of its rows.
-NO_RANGE = 1e6
-# The terms of a nonlinear row stray together, so its size is at least their sum over this.
-LONG_ROW = 30.0
 # The share of its size by which a variable starts inside its bounds, and that if it was given.
 MARGIN, MARGIN_OF_GUESS = 0.5, 0.1
 # Multipliers of exactly 0 would hide the pattern of the rows' Hessians.
@@ -142,7 +131,7 @@ def _place(
     """Size the variables and rows, and start this share of each size inside the bounds."""
     workspace, x, n_arcs = qp.workspace, iterate.x, qp.workspace.basis.n_arcs
     x[:n_arcs] = np.clip(near, qp.functions.domain.lower, qp.functions.domain.upper)
-    iterate.size[:n_arcs] = _arc_sizes(qp)
+    iterate.size[:n_arcs] = arc_sizes(qp, x[:n_arcs])
     _move_inside(iterate, 0, np.full(n_arcs, margin))
     qp.move_to(x[:n_arcs])
     if not (point := qp.point()).is_finite:
@@ -150,7 +139,7 @@ def _place(
     qp.load_rows(point)
     workspace.update_scales()
     x[n_arcs:] = point.activity * workspace.row_scale
-    _size_rows(iterate, qp.functions.is_nonlinear)
+    size_rows(iterate, qp.functions.is_nonlinear)
     _move_inside(iterate, n_arcs, np.full(len(x) - n_arcs, margin))
     return point
 
@@ -173,78 +162,6 @@ def _is_elastic(iterate: BarrierIterate, point: Point) -> Flags:
     is_ray = (workspace.lower[arcs] == 0.0) & (workspace.upper[arcs] == np.inf)
     is_loop = (basis.tree.tail == basis.tree.head)[arcs]
     return is_loop & (n_rows == 1) & is_ray & (point.gradient > 0.0)
-
-
-def _arc_sizes(qp: ActiveSetQP) -> Floats:
-    """How far each arc may be expected to move.
-
-    A range that starts from 0 is often loose, and nonlinear rows may be wild in the middle of it,
-    as a plant's curves are at half its spill limit. Such an arc takes the size of its neighbours
-    in balances. An inequality says nothing: a reserve row sums the least unit with the largest.
-    Nor may a side row alone take an open arc past the reach: a short line's voltage drop allows it
-    any flow.
-    """
-    workspace, functions, domain = qp.workspace, qp.functions, qp.functions.domain
-    basis, flow = workspace.basis, workspace.flow_size
-    reach = min(max(REACH * typical_magnitude(domain.width), flow), FARTHEST_REACH * flow)
-    ranges = np.where(domain.width < NO_RANGE * flow, domain.width, 0.0)
-    if not ranges.any():  # any arc may have to carry a whole supply
-        reach = max(reach, SUPPLY_SHARE * largest_magnitude(functions.network.supply))
-    side, lower, upper = functions.linear_rows()
-    carried, allowed = np.full((2, len(ranges)), np.inf)
-    _limit_by_rows(basis.tree.incidence, workspace.rhs[: basis.n_nodes], ranges, carried)
-    _limit_by_rows(side, np.where(lower == upper, lower, np.inf), ranges, allowed)
-    is_telling = (allowed <= reach) | (ranges > 0.0) | (carried < np.inf)
-    carried = np.where(is_telling, np.minimum(carried, allowed), carried)
-    carried = np.maximum(carried, np.append(functions.network.supply, 0.0)[functions.network.tail])
-    local = np.where(carried < np.inf, LOCAL_REACH * carried, reach)
-    is_curved = np.zeros(len(ranges), bool)
-    for _, span in functions.nonlinear:
-        jacobian = functions.start.jacobian
-        is_curved[jacobian.index[jacobian.start[span.start] : jacobian.start[span.stop]]] = True
-    is_curved &= (domain.lower <= 0.0) & (domain.upper >= 0.0)
-    plain = np.where(ranges > 0.0, np.maximum(local, WIDEST_RANGE * reach), reach)
-    return np.where(is_curved, local, plain)
-
-
-@kernel
-def _limit_by_rows(rows: SparseRows, forced: Floats, ranges: Floats, carried: FloatsOut) -> None:
-    """A row carries what is ``forced`` through it, or the least range among its terms."""
-    for row in range(len(forced)):
-        least = np.inf
-        for at in range(rows.start[row], rows.start[row + 1]):
-            if rows.index[at] < len(ranges) and rows.value[at] * ranges[rows.index[at]] != 0.0:
-                least = min(least, abs(rows.value[at]) * ranges[rows.index[at]])
-        for at in range(rows.start[row], rows.start[row + 1]):
-            j = rows.index[at]
-            if j < len(ranges):
-                carried[j] = min(carried[j], max(least, abs(forced[row])) / abs(rows.value[at]))
-
-
-@kernel
-def _size_rows(iterate: BarrierIterate, is_nonlinear: Flags) -> None:
-    """Give each row, and its slack, the size of its largest term, or more if many are curved.
-
-    A curved row may be flat at the start, as a circle's is at 0. Its room then shows its size.
-    """
-    workspace, basis = iterate.workspace, iterate.workspace.basis
-    for row in range(len(iterate.row_weight)):
-        is_node = row < basis.n_nodes
-        rows = basis.tree.incidence if is_node else basis.rows
-        own, largest, total = row if is_node else row - basis.n_nodes, 0.0, 0.0
-        for at in range(rows.start[own], rows.start[own + 1]):
-            j = rows.index[at]
-            if j < basis.n_arcs and workspace.lower[j] < workspace.upper[j]:
-                term = abs(rows.value[at]) * iterate.size[j]
-                largest, total = max(largest, term), total + term
-        if not is_node and is_nonlinear[own]:
-            j = basis.n_arcs + own
-            room = min(iterate.x[j] - workspace.lower[j], workspace.upper[j] - iterate.x[j])
-            largest = max(largest, total / LONG_ROW, room if room < NO_BOUND else 0.0)
-        largest = largest if largest > 0.0 else workspace.flow_size
-        iterate.row_weight[row] = 1.0 / largest
-        if not is_node:
-            iterate.size[basis.n_arcs + own] = largest
 
 
 @kernel
