@@ -12,7 +12,12 @@ from pathlib import Path
 from nnclib.models import hydrothermal as ht
 
 DEFICIT_COST = 7643.82
-SUBSYSTEMS = {"south": ["S"], "country": ["SE", "S", "NE", "N"]}
+SUBSYSTEMS = {
+    "south": ["S"],
+    "south-east": ["SE"],
+    "north-east": ["NE"],
+    "country": ["SE", "S", "NE", "N"],
+}
 BEST_KNOWN = {("south", 1): 33164689.10, ("south", 2): 26948906.21, ("country", 1): -339677932.08}
 TRANSFERS = {
     ("SE", "S"): (-7000, 10500),

@@ -39,10 +39,9 @@ class KKTSystem:
 
     ``row_emphasis`` divides the rows' regularisation and multiplies the variables'. Steps then meet
     the rows more exactly and the costs less so. ``stability`` multiplies both, against rounding.
-    Each side row's is multiplied by ``side_share``. A loose bound gives its variable too little
-    natural curvature to regularise by, so any ``cost_scale`` over the square of its value, or of a
-    typical flow, is a floor under that. A row of variables near their bounds needs less. So each
-    counts with its own entry of D, up to ``counted_stiffness`` natural curvatures.
+    Each side row's is multiplied by ``side_share``. All are in proportion to the variables'
+    ``reference`` curvatures, or with None to their natural ones. A row of variables near their
+    bounds needs less. So each counts with its own entry of D, up to ``counted_stiffness`` of those.
     """
 
     def __init__(
@@ -55,7 +54,8 @@ class KKTSystem:
         self.ldl: SparseLDL | None = None
         self._is_too_costly, self.row_emphasis, self.stability = False, 1.0, 1.0
         self.side_share: Floats | float = 1.0
-        self.cost_scale, self.counted_stiffness, self._natural = 0.0, 1.0, np.empty(0)
+        self.reference: Floats | None = None
+        self.counted_stiffness, self._natural = 1.0, np.empty(0)
         self._pattern = SparseRows.allocate(self.size, self.size, 0)
         self._place = np.empty(self.size, np.int64)
         self._shift, self.lack = np.empty(self.size), np.zeros(self.n_variables)
@@ -97,7 +97,7 @@ class KKTSystem:
     def restore_regularization(self) -> None:
         """Undo a barrier's changes, but for ``side_share``."""
         self.row_emphasis = self.stability = self.counted_stiffness = 1.0
-        self.cost_scale = 0.0
+        self.reference = None
 
     def release(self) -> None:
         """Leave the factor to a later solve."""
@@ -141,11 +141,8 @@ class KKTSystem:
         if convexity:
             self._dominance.find_lack(self.workspace.hessian, diagonal, natural, self.lack)
         workspace, share = self.workspace, REGULARIZATION * self.stability / self.row_emphasis
-        self._natural, side = natural, self.row_shift[workspace.basis.n_nodes :]
-        if self.cost_scale:
-            size = np.maximum(np.abs(workspace.x[: len(natural)]), workspace.flow_size)
-            self._natural = np.maximum(natural, self.cost_scale / size**2)
-        counted = self._natural
+        self._natural = counted = natural if self.reference is None else self.reference
+        side = self.row_shift[workspace.basis.n_nodes :]
         if self.counted_stiffness > 1.0:
             counted = diagonal.clip(counted, self.counted_stiffness * counted)
         _regularize_rows(self._pattern, counted, share, self._shift)

@@ -6,6 +6,7 @@ hold together need large ones. Too little lets them run off where the bounds lea
 
 import numpy as np
 
+from nnclib._jit.kernel import FloatsOut, kernel
 from nnclib.solvers._evaluation.functions import Point
 from nnclib.solvers._qp.program import ActiveSetQP
 from nnclib.solvers._start.barrier.iterate import BarrierIterate
@@ -24,12 +25,25 @@ STIFFNESS_GROWTH, MOST_COUNTED = 1e3, 1e16
 
 
 class RowEmphasis:
-    """Sets the KKT system's ``row_emphasis``, ``stability`` and ``counted_stiffness``."""
+    """Sets the KKT system's ``reference``, ``row_emphasis`` and the rest of its regularisation."""
 
     def __init__(self, qp: ActiveSetQP, iterate: BarrierIterate) -> None:
         self._qp, self._iterate = qp, iterate
         self._emphasis, self._most_level = 1.0, MOST_EMPHASIS
         self.price_level = 0.0  # the mean price of a row's size, high if few arcs have costs
+        self._reference = np.empty(len(iterate.x))
+
+    def follow_variables(self, *, is_uniform: bool) -> None:
+        """Regularise each variable by how far it has shown that it may move.
+
+        Rounding gives a flat variable a false stiffness, in inverse proportion to its rows'
+        regularisation. One that has outgrown its size, as a flood does, would creep under that.
+        Among potentials a loose bound would leave too little, so no size there counts for more than
+        the variable's value or a typical flow.
+        """
+        loosest = self._qp.workspace.flow_size if is_uniform else np.inf
+        _fill_reference(self._iterate, loosest, self._reference)
+        self._qp.kkt.reference = self._reference
 
     def adapt(self, point: Point, *, is_uniform: bool, is_convex: bool) -> None:
         """Prepare the next factor, given the step that the last has found from ``point``."""
@@ -64,3 +78,12 @@ class RowEmphasis:
             return False
         self._qp.workspace.update_scales()
         return self._qp.primal_residuals(point)[1] > self._qp.tol
+
+
+@kernel
+def _fill_reference(iterate: BarrierIterate, loosest: float, reference: FloatsOut) -> None:
+    x, lower, upper = iterate.x, iterate.workspace.lower, iterate.workspace.upper
+    for j in range(len(x)):
+        size = max(iterate.size[j], min(abs(x[j]), x[j] - lower[j], upper[j] - x[j]))
+        size = min(size, max(abs(x[j]), loosest))
+        reference[j] = iterate.objective_scale / (size * size)

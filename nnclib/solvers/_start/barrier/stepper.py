@@ -91,6 +91,7 @@ class Stepper:
         if is_first and not (self.is_regularized or self.uniform) and may_have_potentials(qp):
             self._prepare_for_potentials()
         self._poll()
+        self.emphasis.follow_variables(is_uniform=bool(self.uniform))
         if self.is_regularized:
             self.regularization.stiffen()
             diagonal = self.regularization.diagonal
@@ -98,7 +99,6 @@ class Stepper:
             diagonal = diagonal + secants.stiffness
         scale, last, length = iterate.curvature_scale, self.inertia_correction, self.search.length
         if self.uniform:
-            qp.kkt.cost_scale = iterate.objective_scale
             give = row_give(iterate, qp.functions.is_nonlinear)
             self.inertia_correction = self.uniform.factorize(qp.kkt, diagonal, scale, give)
         else:

@@ -1,0 +1,61 @@
+"""Brazil's rivers under rules that a planner might add. Each answer is simulated afresh."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from pytest import approx
+
+import nnclib
+from nnclib.models import hydrothermal as ht
+from tests.models import brazil
+from tests.models.hydro_oracle import resimulate
+
+
+def varied(data, scope, seed):
+    """Another cut and lower inflows, with other generation that may be curtailed."""
+    case, rng = brazil.case(data, scope, 1 + seed), np.random.default_rng(seed)
+    case = replace(case, renewables=[replace(r, curtailment_cost=0) for r in case.renewables])
+    return with_lakes(case, lambda lake: {"inflow": lake.inflow * rng.uniform(0.7, 1)})
+
+
+def with_lakes(case, changes):
+    return replace(case, reservoirs=[replace(lake, **changes(lake)) for lake in case.reservoirs])
+
+
+def steps_to_solve(case):
+    model = ht.HydrothermalModel(case)
+    schedule = model.schedule(result := nnclib.solve(model.problem, time_limit=300))
+    assert result.success, result.message
+    assert resimulate(case, vars(schedule), 1e-3).cost == approx(result.fun)
+    assert result.minor_iterations < 500
+    return result.barrier_iterations
+
+
+@pytest.mark.parametrize("rise", [0.05, None])
+def test_soft_ramps_of_a_few_centimetres(data, rise):
+    """Neither a lake's rise nor its miss has a range, and flows are 100,000 times as large."""
+    case = varied(data, "south-east", 3)
+    sites = {plant.reservoir for plant in case.plants}
+    ramps = {"level_ramp_up": rise, "level_ramp_down": 0.03, "level_ramp_penalty": 1e6}
+    assert steps_to_solve(with_lakes(case, lambda lake: ramps if lake.name in sites else {})) < 80
+
+
+def test_reserves_that_follow_the_head_in_hours_of_surplus(data):
+    """Power is then free, so the plants' rows have no price to keep them from straying."""
+    steps = []
+    for seed in range(8):
+        case = varied(data, "north-east", seed)
+        periods = [
+            replace(period, reserve_up=0.06 * load, reserve_down=0.03 * load)
+            for period, load in zip(case.periods, case.buses[0].load, strict=True)
+        ]
+        steps.append(steps_to_solve(replace(case, periods=periods, hydro_reserve="available")))
+    assert np.mean(steps) < 45
+
+
+def test_water_that_is_worth_nothing_at_the_end(data):
+    """Lakes then move by hundreds of times a period's flow, on next to no slope."""
+    cases = [varied(data, "south", seed) for seed in range(4)]
+    steps = [steps_to_solve(with_lakes(case, lambda _: {"water_value": 0})) for case in cases]
+    assert np.mean(steps) < 200
