@@ -19,6 +19,8 @@ RUNGS, RUNG, KEPT = 12, 0.75, 0.05
 CLEAR_GAIN = 0.9
 # Holding them back may add as much dual error as the step takes out, and this share of the gap.
 GAP_SHARE = 0.1
+# At the first point, the damping cancels the push of each bound that is this many sizes away.
+FAR_AT_FIRST = 0.5
 # A product is an outlier above this many times the last mean, and this many times the root of the
 # number of variables, since the more there are, the further the worst of them strays.
 OUTLYING_PRODUCT, OUTLYING_PER_ROOT = 100.0, 2.0
@@ -53,7 +55,7 @@ class BarrierIterate(Block):
     0. The workspace supplies the rows and the model, and is only read.
 
     The barrier alone would push a variable far from a bound that has no near opposite. A linear
-    term, ``damping`` times the target, cancels that push at the first point.
+    term, ``damping`` times the target, cancels that push at the first point, or at a later centre.
 
     A nonconvex row's slopes may grow without limit, as a plant's do in a flood, and the duals of
     its variables with them. Those few would then set the target of all, and their rounding would
@@ -78,8 +80,7 @@ class BarrierIterate(Block):
     n_bounds: int
     projects_duals: bool
     most_product: float  # the most that one counts for in ``mu``
-    _product_limit: float
-    _dual_limit: float
+    resists_outliers: bool
     _kept: float
     is_free: Flags
     prices: Floats
@@ -111,8 +112,6 @@ class BarrierIterate(Block):
         self._bind(
             workspace=workspace,
             projects_duals=projects_duals,
-            _product_limit=np.inf,
-            _dual_limit=np.inf,
             is_free=np.zeros(n_variables, bool),
             **{name: np.zeros(length) for name, length in lengths.items()},
         )
@@ -133,8 +132,7 @@ class BarrierIterate(Block):
 
     def resist_outliers(self) -> None:
         """From now on, winsorise the mean product, and judge a large dual's error relatively."""
-        limit = max(OUTLYING_PRODUCT, OUTLYING_PER_ROOT * len(self.x) ** 0.5)
-        self._bind(_product_limit=limit, _dual_limit=LARGE_DUAL)
+        self._bind(resists_outliers=True)
 
     @kernel
     def begin(self, objective_scale: float, mu: float, activity: Floats) -> None:
@@ -144,15 +142,22 @@ class BarrierIterate(Block):
         for j in range(len(x)):
             self.curvature_scale[j] = objective_scale / self.size[j] ** 2
             self.is_free[j] = lower[j] < x[j] < upper[j]
-            self.lower_dual[j] = self.upper_dual[j] = self.damping[j] = 0.0
+            self.lower_dual[j] = self.upper_dual[j] = 0.0
             if self.is_free[j]:
                 self.lower_dual[j] = mu * objective_scale / (x[j] - lower[j])
                 self.upper_dual[j] = mu * objective_scale / (upper[j] - x[j])
-                near = 0.5 * self.size[j]
-                fall, rise = max(x[j] - lower[j], near), max(upper[j] - x[j], near)
-                self.damping[j] = 1.0 / fall - 1.0 / rise
                 self.n_bounds += int(lower[j] > -np.inf) + int(upper[j] < np.inf)
+        self.center_here(FAR_AT_FIRST)
         self.measure_rows(activity)
+
+    @kernel
+    def center_here(self, far: float) -> None:
+        """Have the ``damping`` cancel the push of each bound, up to that from ``far`` sizes off."""
+        x, lower, upper = self.x, self.workspace.lower, self.workspace.upper
+        for j in range(len(x)):
+            near = far * self.size[j]
+            fall, rise = max(x[j] - lower[j], near), max(upper[j] - x[j], near)
+            self.damping[j] = 1.0 / fall - 1.0 / rise if self.is_free[j] else 0.0
 
     @kernel
     def rescale(self, factor: float) -> None:
@@ -178,9 +183,11 @@ class BarrierIterate(Block):
         lower, upper, damped = workspace.lower, workspace.upper, self.target * self.objective_scale
         workspace.basis.reduce_costs(workspace.gradient, self.prices, reduced)
         primal = dual = primal_squares = dual_squares = total = margin = self.dual_violation = 0.0
-        scale = self.objective_scale
-        self.most_product = most = self._product_limit * max(self.mu, self.target, 1e-300) * scale
-        relative = 1.0 / (self._dual_limit * scale)
+        scale, most, relative = self.objective_scale, np.inf, 0.0
+        if self.resists_outliers:
+            limit = max(OUTLYING_PRODUCT, OUTLYING_PER_ROOT * len(x) ** 0.5)
+            most, relative = limit * max(self.mu, self.target) * scale, 1.0 / (LARGE_DUAL * scale)
+        self.most_product = most
         for row in range(len(self.residual)):
             error = abs(self.residual[row]) * self.row_weight[row]
             primal, primal_squares = max(primal, error), primal_squares + error * error

@@ -11,8 +11,6 @@ from nnclib.solvers._start.barrier.iterate import BarrierIterate
 CAUTION_GROWTH, MOST_CAUTION = 10.0, 1e5
 # The share of it that is left after a step that the row has followed.
 CAUTION_DECAY = 0.5
-# None decays while the worst row's error is the worst of all, and over this many mean products.
-LAGGING = 1e4
 # The inertia correction draws the point to where this share of the last step would carry it.
 MOMENTUM = 0.5
 
@@ -84,19 +82,16 @@ class Regularization(Block):
 
         It grows if, judging by the trial, a whole step would miss the row's linearisation by
         more than is ``allowed``. A row whose price is near 0 has no other curvature to hold it.
-        Where such rows are all that is left to meet, they would stray again in turn if let go.
         """
         iterate, caution = self.iterate, self._caution
         basis, hessian, mu = iterate.workspace.basis, iterate.workspace.hessian, iterate.mu
-        is_lagging = iterate.primal_error > max(LAGGING * mu, iterate.dual_error)
-        decay = 1.0 if is_lagging else CAUTION_DECAY
         for j in range(len(caution)):
             caution[j] = 0.0
         for own in range(basis.n_rows):
             row = basis.n_nodes + own
             missed = abs(iterate.trial_residual[row] - (1.0 - length) * iterate.residual[row])
             excess = missed * iterate.row_weight[row] / (allowed * length * length)
-            weight = decay * self.row_caution[own]
+            weight = CAUTION_DECAY * self.row_caution[own]
             if excess > 1.0:
                 weight = max(self.row_caution[own], mu) * min(np.sqrt(excess), CAUTION_GROWTH)
             self.row_caution[own] = weight = min(weight, MOST_CAUTION * mu)

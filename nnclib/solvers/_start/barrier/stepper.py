@@ -31,6 +31,9 @@ NEAR_TARGET = 2.0
 # Steps jam all the same if the prices have far to go. So on a convex quadratic program, and among
 # potentials, after a step shorter than this the target is so many mean products.
 JAMMED, UNJAMMING = 0.1, 10.0
+# Each new target below the first moves the centre to the iterate, but for bounds that are nearer
+# than the second share of a size.
+PROXIMAL_TARGET, FAR_AT_LAST = 1e-7, 1e-3
 
 
 class Stepper:
@@ -55,6 +58,7 @@ class Stepper:
         self.uniform: UniformCorrection | None = None
         self.emphasis, self._is_web = RowEmphasis(qp, self.iterate), False
         self.depth = 1.0  # the objective's scale over its first
+        self._centered_target = 0.0
 
     @property
     def state(self) -> tuple[Floats, ...]:
@@ -77,9 +81,23 @@ class Stepper:
         if qp.functions.nonlinear:
             qp.load_rows(point, rescale=False)
         qp.workspace.set_gradient(point.gradient)
+        self._move_center()
         iterate.measure()
         dual = (DUAL_SHARE if self._is_web else 1.0) * iterate.dual_error
         return max(iterate.mu, RESIDUAL_WEIGHT * max(iterate.primal_error, dual))
+
+    def _move_center(self) -> None:
+        """Near the end, make the barrier a proximal term (Censor and Zenios, 1992).
+
+        Where optima tie, as in hours of surplus, it would drive the flat variables on toward their
+        centre. Along nonconvex rows that takes many steps, and gains nothing.
+        """
+        target = self.iterate.target
+        is_due = target < PROXIMAL_TARGET and target != self._centered_target
+        if is_due and self.is_regularized and self.qp.functions.nonlinear:
+            self._centered_target = target
+            self.iterate.center_here(FAR_AT_LAST)
+            self.search.restart(self.search.length)
 
     def factorize(self, point: Point, *, is_first: bool) -> bool:
         """Factor the KKT matrix with the right inertia. False if there is no factor to be had."""
