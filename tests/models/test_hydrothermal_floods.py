@@ -77,7 +77,7 @@ def test_huge_duals_hold_back_neither_the_barrier_nor_the_polish(monkeypatch):
         assert_runs(case, schedule)
     results = [schedule.result for schedule in schedules]
     assert sum(result.minor_iterations > 500 for result in results) <= 3
-    monkeypatch.setattr(BarrierIterate, "resist_outliers", lambda _: None)
+    monkeypatch.setattr(BarrierIterate, "resist_outliers", lambda *_: None)
     without = [solve(case, max_iterations=0).result for case in floods]
     shares = [
         one.barrier_iterations / other.barrier_iterations

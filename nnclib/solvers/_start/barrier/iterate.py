@@ -26,6 +26,8 @@ FAR_AT_FIRST = 0.5
 OUTLYING_PRODUCT, OUTLYING_PER_ROOT = 100.0, 2.0
 # A dual is large above this many times the objective's scale over its variable's size.
 LARGE_DUAL = 10.0
+# A step leaves a nonlinear row with an error of this many mean products, up to the second figure.
+SPARED_ERROR, MOST_SPARED = 0.01, 1e-5
 
 
 @inline_kernel
@@ -59,7 +61,9 @@ class BarrierIterate(Block):
 
     A nonconvex row's slopes may grow without limit, as a plant's do in a flood, and the duals of
     its variables with them. Those few would then set the target of all, and their rounding would
-    never pass for convergence. ``resist_outliers`` limits what they count for.
+    never pass for convergence. ``resist_outliers`` limits what they count for. Such a row may also
+    leave its bounds no interior. Its price then stays finite only if its error falls no faster than
+    the products (Haeser, Hinder and Ye, 2021), so that much of the error is spared.
     """
 
     workspace: Workspace
@@ -80,11 +84,12 @@ class BarrierIterate(Block):
     n_bounds: int
     projects_duals: bool
     most_product: float  # the most that one counts for in ``mu``
-    resists_outliers: bool
+    _resists_outliers: bool
     _kept: float
     is_free: Flags
     prices: Floats
     row_weight: Floats  # one over each row's size
+    _spared: Floats  # of each row's error, in mean products
     reduced: Floats
     residual: Floats
     trial_residual: Floats
@@ -106,7 +111,8 @@ class BarrierIterate(Block):
     def __init__(self, workspace: Workspace, *, projects_duals: bool) -> None:
         n_variables, n_rows = workspace.basis.tree.n_arcs, len(workspace.rhs)
         lengths = {name: n_variables for name, (_, hint) in self._fields.items() if hint is Floats}
-        lengths |= dict.fromkeys(("prices", "row_weight", "residual", "trial_residual"), n_rows)
+        by_row = "prices", "row_weight", "_spared", "residual", "trial_residual"
+        lengths |= dict.fromkeys(by_row, n_rows)
         lengths |= dict.fromkeys(("reduced", "trial"), len(workspace.x))
         lengths["step"] = n_variables + n_rows
         self._bind(
@@ -130,9 +136,10 @@ class BarrierIterate(Block):
         """From now on, let the first dual to near 0 end the dual step."""
         self._bind(projects_duals=False)
 
-    def resist_outliers(self) -> None:
+    def resist_outliers(self, is_nonlinear: Flags) -> None:
         """From now on, winsorise the mean product, and judge a large dual's error relatively."""
-        self._bind(resists_outliers=True)
+        self._bind(_resists_outliers=True)
+        self._spared[self.workspace.basis.n_nodes :] = SPARED_ERROR * is_nonlinear
 
     @kernel
     def begin(self, objective_scale: float, mu: float, activity: Floats) -> None:
@@ -184,7 +191,7 @@ class BarrierIterate(Block):
         workspace.basis.reduce_costs(workspace.gradient, self.prices, reduced)
         primal = dual = primal_squares = dual_squares = total = margin = self.dual_violation = 0.0
         scale, most, relative = self.objective_scale, np.inf, 0.0
-        if self.resists_outliers:
+        if self._resists_outliers:
             limit = max(OUTLYING_PRODUCT, OUTLYING_PER_ROOT * len(x) ** 0.5)
             most, relative = limit * max(self.mu, self.target) * scale, 1.0 / (LARGE_DUAL * scale)
         self.most_product = most
@@ -261,12 +268,17 @@ class BarrierIterate(Block):
             slope = self.reduced[j] + product * self.damping[j] - self.drift[j]
             step[j] = below[j] - above[j] - slope
         for row in range(len(self.residual)):
-            step[n_variables + row] = self.residual[row]
+            step[n_variables + row] = self._to_mend(row)
         ldl.solve(step)
         for j in range(n_variables):
             below[j] -= self.lower_dual[j] * (1.0 + step[j] * self.lower_inverse[j])
             above[j] -= self.upper_dual[j] * (1.0 - step[j] * self.upper_inverse[j])
         self.limit_steps()
+
+    @inline_kernel
+    def _to_mend(self, row: int) -> float:
+        spared = min(self._spared[row] * self.mu, MOST_SPARED) / self.row_weight[row]
+        return self.residual[row] - min(max(self.residual[row], -spared), spared)
 
     @inline_kernel
     def speed(self, j: int) -> float:
@@ -321,7 +333,7 @@ class BarrierIterate(Block):
         basis.multiply(self.trial, mended)
         for row in range(len(mended)):
             held, weight = row_shift[row] * self.step[count + row], self.row_weight[row]
-            rounded = max(rounded, abs(self.residual[row] - mended[row] - held) * weight)
+            rounded = max(rounded, abs(self._to_mend(row) - mended[row] - held) * weight)
             if row < basis.n_nodes or not is_nonlinear[row - basis.n_nodes]:
                 withheld = max(withheld, abs(held) * weight)
             else:
