@@ -67,7 +67,7 @@ def assert_runs(case, schedule):
 
 
 def warns_of_dumping(schedule):
-    return any("water_value is less than downstream: lake 1 in" in w for w in schedule.warnings)
+    return any("valued less than downstream: lake 1 in" in w for w in schedule.warnings)
 
 
 def test_huge_duals_hold_back_neither_the_barrier_nor_the_polish(monkeypatch):
@@ -95,6 +95,24 @@ def test_a_lake_that_is_dumped_downstream_is_named(changes, is_dumped):
     assert_runs(case, schedule)
     assert warns_of_dumping(schedule) == is_dumped
     assert (max(schedule.spill["lake 1"]) > 1e4) == is_dumped
+
+
+@pytest.mark.parametrize(("lead", "is_dumped"), [(-1e9, False), (1e7, True), (1e9, True)])
+def test_the_cuts_that_bind_say_what_the_water_is_worth(lead, is_dumped):
+    """With a small lead the lake is dumped until the two cuts meet."""
+
+    def cut(name, case, level):
+        worth = sum(lake.water_value * lake.v_initial for lake in case.reservoirs)
+        values = {lake.name: lake.water_value for lake in case.reservoirs}
+        return ht.Cut(name=name, constant=worth + level, values=values)
+
+    case = cascade(8)
+    cuts = [cut("falling", cascade(8, inverted=False), 0.0), cut("inverted", case, lead)]
+    lakes = [replace(lake, water_value=0) for lake in case.reservoirs]
+    schedule = solve(case := replace(case, reservoirs=lakes, cuts=cuts))
+    assert_runs(case, schedule)
+    assert warns_of_dumping(schedule) == is_dumped
+    assert (max(schedule.spill["lake 1"]) > 1e3) == is_dumped
 
 
 def test_a_solve_that_stops_short_names_it_too():

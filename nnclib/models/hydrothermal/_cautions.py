@@ -77,14 +77,15 @@ def about_batteries(tables: Tables, is_cycling: Flags) -> Iterator[str]:
         )
 
 
-def about_dumping(tables: Tables, volume: Floats, spill: Floats) -> Iterator[str]:
-    """Spill without limit, and without need, toward water that is valued more."""
-    lakes, value = tables.reservoirs, tables.reservoirs["water_value"]
-    is_cheaper = value < take(value, lakes.find("downstream", lakes))
+def about_dumping(tables: Tables, values: Floats, volume: Floats, spill: Floats) -> Iterator[str]:
+    """Spill without limit, and without need, toward water that a row of ``values`` rates higher."""
+    lakes = tables.reservoirs
+    below = lakes.find("downstream", lakes)
+    is_cheaper = np.any([value < take(value, below) for value in values], axis=0)
     is_needless = (spill > NOTICEABLE) & (volume < lakes["v_max"] - NOTICEABLE)
     if (is_dumped := is_cheaper & is_needless & np.isinf(lakes["spill_max"])).any():
         yield (
-            "A reservoir that is not full spills, as its water_value is less than downstream: "
+            "A reservoir that is not full spills, as its water is valued less than downstream: "
             f"{places(tables, lakes.names, is_dumped)}. Check the values, or give a spill_max."
         )
 

@@ -49,7 +49,8 @@ def name_result(case: Case, parts: Assembly, result: Result) -> Schedule:
         notes += cautions.about_batteries(tables, parts.is_cycling(x))
         notes += cautions.about_curves(tables, volume, discharge, spill)
     if result.success or result.status in ("time_limit", "iteration_limit", "stalled"):
-        notes += cautions.about_dumping(tables, volume, spill)  # which may be why it stopped short
+        # This may be why it stopped short.
+        notes += cautions.about_dumping(tables, water.final_values(x), volume, spill)
     costs = {
         "thermal": parts.thermal.cost(thermal),
         **grid.costs(x),

@@ -15,6 +15,8 @@ from nnclib.models.hydrothermal._tables import NONE, Table, Tables
 
 # An overlap shorter than this share of a release comes from rounding in the sums of hours.
 SLIVER = 1e-7
+# A cut binds if it is within this share of its terms of the highest.
+BINDING = 1e-5
 
 
 def arrivals(clock: Floats, start: Floats, end: Floats) -> list[tuple[Ints, Floats]]:
@@ -131,11 +133,23 @@ class Water:
 
     def future_cost(self, x: Floats) -> float:
         """The worth of the water at the start less its worth at the end."""
-        gain = self.unit * (take(x, self.storage[-1]) - self._past_late) + self.in_transit(x)
+        gain = self._gain(x)
         cost = -self._tables.reservoirs["water_value"] @ gain
         if len(self._tables.cuts):
             cost += (self._cut_levels() - self._cut_values() @ gain).max()
         return float(cost)
+
+    def final_values(self, x: Floats) -> Floats:
+        """What each reservoir's water is worth at the end, with a row for each cut that binds."""
+        values = self._tables.reservoirs["water_value"][None]
+        if not len(self._tables.cuts):
+            return values
+        slopes, gain = self._cut_values(), self._gain(x)
+        heights = self._cut_levels() - slopes @ gain
+        return values + slopes[heights.max() - heights <= BINDING * np.abs(slopes) @ np.abs(gain)]
+
+    def _gain(self, x: Floats) -> Floats:
+        return self.unit * (take(x, self.storage[-1]) - self._past_late) + self.in_transit(x)
 
     def _hard_floor(self) -> Floats:
         """``v_min``, except that a lake that starts below it has the time that it needs to refill.
