@@ -104,7 +104,6 @@ class Substeps:
         qp.kkt.budget, qp.workspace.row_scale[:] = np.inf, workspace.row_scale[part.rows]
         qp.workspace.reset_bounds(functions)
         self._own = Stepper(qp, monitor.poll)
-        self._own.regularize()
         self._scale = np.append(np.ones(workspace.basis.n_nodes), workspace.row_scale)[self._shared]
         iterate, weight = self._own.iterate, whole.iterate.row_weight
         iterate.size[self._here] = whole.iterate.size[self._there]
@@ -149,6 +148,7 @@ class Substeps:
         inner.prices[:] = outer.prices[self._rows]
         own.qp.move_to(inner.x)
         own.qp.load_rows(point, rescale=False)
+        own.regularize()
         workspace.basis.multiply(workspace.x, flows := np.empty(len(workspace.rhs)))
         workspace.rhs[: len(nodes)] = flows[: len(nodes)] + outer.residual[nodes]
         inner.begin(outer.objective_scale, outer.target, point.activity)

@@ -61,9 +61,9 @@ class BarrierIterate(Block):
 
     A nonconvex row's slopes may grow without limit, as a plant's do in a flood, and the duals of
     its variables with them. Those few would then set the target of all, and their rounding would
-    never pass for convergence. ``resist_outliers`` limits what they count for. Such a row may also
-    leave its bounds no interior. Its price then stays finite only if its error falls no faster than
-    the products (Haeser, Hinder and Ye, 2021), so that much of the error is spared.
+    never pass for convergence. ``resist_outliers`` limits what they count for. If all its variables
+    have bounds, such a row may leave no interior. Its price then stays finite only if its error
+    falls no faster than the products (Haeser, Hinder and Ye, 2021), so that much is spared.
     """
 
     workspace: Workspace
@@ -139,7 +139,10 @@ class BarrierIterate(Block):
     def resist_outliers(self, is_nonlinear: Flags) -> None:
         """From now on, winsorise the mean product, and judge a large dual's error relatively."""
         self._bind(_resists_outliers=True)
-        self._spared[self.workspace.basis.n_nodes :] = SPARED_ERROR * is_nonlinear
+        workspace, basis = self.workspace, self.workspace.basis
+        is_unbounded = np.isinf(workspace.lower) & np.isinf(workspace.upper)
+        has_interior = abs(basis.rows.to_scipy()) @ is_unbounded[: basis.rows.n_columns] > 0.0
+        self._spared[basis.n_nodes :] = SPARED_ERROR * (is_nonlinear & ~has_interior)
 
     @kernel
     def begin(self, objective_scale: float, mu: float, activity: Floats) -> None:
