@@ -150,7 +150,7 @@ class FilterSearch:
                 self._correctors.correct_rows(ldl, length)
                 corrected = min(iterate.primal_step, length)
                 trial = self._evaluate(corrected) if corrected >= 0.5 * length else None
-                if trial and self._is_acceptable(point, trial) and self._rise <= 0:
+                if trial and self._is_acceptable(point, trial):
                     return trial
                 self._correctors.add(-1.0)
             length *= 0.5
