@@ -38,9 +38,6 @@ class Finish:
         watch: Callable[[Point], None],
     ) -> None:
         self._qp, self._path, self._poll, self._watch = qp, path, poll, watch
-        # Degenerate nonlinear rows take thousands of pivots, however near the polish has come. A
-        # barrier that has had to stiffen single variables is slow to go deeper, though.
-        self._shuns_pivots = bool(qp.functions.nonlinear) and not path.stepper.is_regularized
 
     def run(self, end: Snapshot) -> Landing:
         """The best landing from the path's ``end`` or from deeper."""
@@ -86,6 +83,7 @@ class Finish:
         return own if proven_optimum(qp, own) else None
 
     def _will_do(self, found: Polished) -> bool:
-        if not self._shuns_pivots:
+        """Degenerate nonlinear rows take thousands of pivots, however near the polish has come."""
+        if not self._qp.functions.nonlinear:
             return found.error <= NEARLY_POLISHED
         return found.error <= 1.0 or proven_optimum(self._qp, found) is not None
