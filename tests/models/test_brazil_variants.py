@@ -41,6 +41,24 @@ def test_soft_ramps_of_a_few_centimetres(data, rise):
     assert steps_to_solve(with_lakes(case, lambda lake: ramps if lake.name in sites else {})) < 80
 
 
+@pytest.mark.parametrize("rise", [0.0, 1e-9], ids=["level", "all but level"])
+def test_soft_ramps_on_lakes_whose_level_hardly_moves(data, rise):
+    """The spline through a level table has slopes of rounding alone."""
+    case = varied(data, "south-east", 3)
+    ponds = {plant.reservoir: plant.forebay[0] for plant in case.plants if not plant.forebay[1]}
+    plants = [replace(p, forebay=()) if p.reservoir in ponds else p for p in case.plants]
+
+    def changes(lake):
+        if (level := ponds.get(lake.name)) is None:
+            return {}
+        table = [(k * (lake.v_max + 1) / 4, level + k * rise) for k in range(5)]
+        return {"forebay_curve": table, "level_ramp_down": 0.03, "level_ramp_penalty": 1e6}
+
+    assert len(ponds) > 10
+    lakes = [replace(lake, **changes(lake)) for lake in case.reservoirs]
+    assert steps_to_solve(replace(case, reservoirs=lakes, plants=plants)) < 80
+
+
 def test_reserves_that_follow_the_head_in_hours_of_surplus(data):
     """Power is then free, so the plants' rows have no price to keep them from straying."""
     steps = []

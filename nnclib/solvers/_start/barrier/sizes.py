@@ -6,7 +6,7 @@ from nnclib._checks import Flags, Floats
 from nnclib._jit.kernel import FloatsOut, kernel
 from nnclib.linalg import SparseRows, largest_magnitude, typical_magnitude
 from nnclib.solvers._evaluation.differences import survey
-from nnclib.solvers._evaluation.functions import Functions
+from nnclib.solvers._evaluation.functions import Functions, Point
 from nnclib.solvers._evaluation.units import NO_BOUND
 from nnclib.solvers._qp.program import ActiveSetQP
 from nnclib.solvers._start.barrier.iterate import BarrierIterate
@@ -24,6 +24,8 @@ NO_RANGE = 1e6
 LONG_ROW = 30.0
 # To size a variable by its rows, they are read this share of the others' sizes from the start.
 READING_STEP = 0.1
+# Its equation may be all but flat, so it keeps this share of the room that inequalities leave it.
+ROOM_SHARE = 1e-2
 
 
 def arc_sizes(qp: ActiveSetQP, x: Floats) -> Floats:
@@ -79,8 +81,19 @@ def _size_auxiliaries(functions: Functions, x: Floats, is_auxiliary: Flags, size
     is_alone &= is_auxiliary
     is_shared = is_auxiliary & ~is_alone
     in_equations = np.where(functions.lower == functions.upper, missed, np.inf)
+    least = np.minimum(sizes, ROOM_SHARE * _room_in_rows(point))
     _limit_by_terms(rows, in_equations, moves, is_shared, 1, sizes)
+    np.maximum(sizes, least, out=sizes)
     _limit_by_terms(rows, missed, np.where(is_shared, sizes, moves), is_alone, len(x), sizes)
+
+
+def _room_in_rows(point: Point) -> Floats:
+    """How far each variable alone may move before a slack row binds, or 0 if it is in none."""
+    functions, terms = point.functions, point.jacobian.to_scipy().tocoo()
+    room = np.minimum(point.activity - functions.lower, functions.upper - point.activity)[terms.row]
+    speed = np.zeros(len(point.x))
+    np.maximum.at(speed, terms.col[room > 0.0], np.abs(terms.data[room > 0.0]) / room[room > 0.0])
+    return np.divide(1.0, speed, out=np.zeros(len(speed)), where=speed > 0.0)
 
 
 @kernel
