@@ -105,13 +105,13 @@ class Monitor:
             self.best = iterate
 
     def _rank(self, iterate: Iterate) -> tuple[int, float, float]:
-        """Optimal points come first, then the nearly so, the more feasible, and the cheaper."""
+        """The optimal come first, then the acceptable, the near, the more feasible, the cheaper."""
         tol, fun = self._options.tol, iterate.point.fun
         if iterate.is_optimal:
             return 0, 0.0, 0.0
         if iterate.kkt_error <= NEAR * tol:
-            return 1, max(iterate.kkt_error, tol), 0.0
-        return 2, max(iterate.primal_residual, tol), fun if np.isfinite(fun) else np.inf
+            return 1 if iterate.is_acceptable else 2, max(iterate.kkt_error, tol), 0.0
+        return 3, max(iterate.primal_residual, tol), fun if np.isfinite(fun) else np.inf
 
     def log(self, stage: str, fun: float, primal: float, dual: float, x: Floats) -> None:
         """Record a line, and show it to the user."""

@@ -4,6 +4,7 @@ Pivots take seconds there. The KKT conditions prove each answer.
 """
 
 import numpy as np
+import pytest
 import scipy.sparse as sp
 from scipy.optimize import NonlinearConstraint
 
@@ -103,3 +104,9 @@ def test_queues_that_never_quite_empty_seldom_need_pivots():
 def test_trickles_are_told_from_idle_pipes():
     pivots = [solved(throttled_gas(seed)).minor_iterations for seed in SEEDS]
     assert np.count_nonzero(np.greater(pivots, MANY_PIVOTS)) <= 1
+
+
+@pytest.mark.parametrize("seed", [55, 89, 134])
+def test_a_deeper_barrier_outlasts_a_few_steps_with_no_gain(seed):
+    """Its dual error swings with the curvature of all but idle arcs, while the products fall."""
+    assert solved(dynamic_traffic(seed)).minor_iterations < MANY_PIVOTS

@@ -8,6 +8,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import nnclib
 from nnclib.network import OUTSIDE
+from tests.solvers.checks import assert_kkt
 
 
 class Feeder:
@@ -78,3 +79,13 @@ def test_losses_below_the_bound_tolerance_need_no_pivots(seed):
     again = nnclib.solve(feeder.problem, warm_start=result)
     assert again.success
     assert again.barrier_iterations == again.minor_iterations == 0
+
+
+@pytest.mark.parametrize("seed", [30, 63, 162, 375])
+def test_prices_that_prove_the_optimum_are_not_lost_to_a_basis(seed):
+    """A basis passes the rounding of the twigs' prices on to all, and PLA then stalls."""
+    feeder = Feeder(1000, seed)
+    result = nnclib.solve(feeder.problem)
+    assert result.success
+    assert result.fun == approx(50 * feeder.power_flow()[0].real, rel=1e-8)
+    assert_kkt(feeder.problem, result.x, result.node_prices, result.constraint_prices)

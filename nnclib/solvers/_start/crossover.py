@@ -57,17 +57,22 @@ def cross_over(
     keep_prices(qp, found.reduced)
 
 
-def proven_optimum(qp: ActiveSetQP, found: Polished) -> Iterate | None:
-    """The point that the crossover left, if the polish's prices prove it optimal as it stands.
+def with_own_prices(qp: ActiveSetQP, found: Polished) -> Iterate | None:
+    """The point as the polish has priced it, or None where only a basis may prove an optimum."""
+    may_prove = qp.functions.has_callbacks and _is_modest(qp, found.reduced).all()
+    return qp.assess(found.point, found.prices) if may_prove else None
+
+
+def proven_optimum(qp: ActiveSetQP, own: Iterate | None) -> Iterate | None:
+    """A point ``with_own_prices``, if they prove it optimal as it stands.
 
     ASA or PLA would evaluate every function once more, only to move the point by its rounding.
     And a basis passes the rounding of its stiffest arcs on to the prices of all.
     """
-    if not (qp.functions.has_callbacks and _is_modest(qp, found.reduced).all()):
+    if own is None:
         return None
-    optimum = qp.assess(found.point, found.prices)
-    is_polished = optimum.primal_residual <= POLISH * qp.tol or len(found.x) > CHEAP_TO_POLISH
-    return optimum if is_polished and optimum.is_optimal else None
+    is_polished = own.primal_residual <= POLISH * qp.tol or len(qp.workspace.x) > CHEAP_TO_POLISH
+    return own if is_polished and own.is_optimal else None
 
 
 def keep_prices(qp: ActiveSetQP, reduced: Floats) -> None:

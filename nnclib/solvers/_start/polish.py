@@ -12,14 +12,8 @@ import numpy as np
 from nnclib._checks import Flags, Floats
 from nnclib.solvers._evaluation.functions import Point
 from nnclib.solvers._qp.program import ActiveSetQP
-from nnclib.solvers._start.crossover import proven_optimum
-from nnclib.solvers._start.polish_steps import (
-    LEAST_STIFFNESS,
-    MARGIN,
-    MOST_STIFFNESS,
-    ActiveSetSteps,
-    Polished,
-)
+from nnclib.solvers._start.crossover import proven_optimum, with_own_prices
+from nnclib.solvers._start.polish_steps import LEAST_STIFFNESS, MARGIN, ActiveSetSteps, Polished
 from nnclib.solvers._start.walls import clear_of, find_walls
 
 # An attempt ends after so many steps unless each halves the error, or after so many in a row
@@ -56,7 +50,6 @@ def polish(
     cautions: tuple[float, ...],
     *,
     held_above: float = 1.0,
-    most_stiffness: float = MOST_STIFFNESS,
     leaves_saddles: bool = False,
 ) -> Polished:
     """The best point found from the QP's own, which has these prices and its Hessian loaded.
@@ -84,7 +77,7 @@ def polish(
             first_error = steps.measure(aim, floor)
             best = best or steps.snapshot(np.inf, first)
             progress = _Progress(steps, first_error, best)
-            _newton(qp, poll, steps, progress, floor, most_stiffness)
+            _newton(qp, poll, steps, progress, floor)
         best = progress.best
         if best.error > 1.0 and singular.any() != was_singular:  # it has run into a wall
             waiting.insert(0, caution)
@@ -159,7 +152,6 @@ def _newton(
     steps: ActiveSetSteps,
     progress: _Progress,
     floor: Floats,
-    most_stiffness: float,
 ) -> None:
     """Step until the attempt is over, a model is not convex, or a singularity shows."""
     error, is_stale, is_creeping = progress.error, True, False
@@ -167,7 +159,7 @@ def _newton(
     while True:
         poll()
         if is_stale:
-            steps.sharpen(STIFFNESS_IF_CREEPING if is_creeping else LEAST_STIFFNESS, most_stiffness)
+            steps.sharpen(STIFFNESS_IF_CREEPING if is_creeping else LEAST_STIFFNESS)
             if not (qp.kkt.load() and steps.factorize(qp.kkt)):
                 return
         assert qp.kkt.ldl is not None
@@ -178,7 +170,8 @@ def _newton(
         earlier, error = error, steps.measure(_aim(qp), floor)
         if 0.5 * earlier < error <= min(steps.primal_error, NEARLY_POLISHED):
             # Rows among vanishing flows may never reach the aim, which is stricter than a proof.
-            error = min(error, 1.0) if proven_optimum(qp, steps.snapshot(error, point)) else error
+            own = with_own_prices(qp, steps.snapshot(error, point))
+            error = min(error, 1.0) if proven_optimum(qp, own) else error
         progress.record(error, point)
         if progress.is_over or singular.any() != was_singular:
             return

@@ -21,8 +21,9 @@ from nnclib.solvers._qp.workspace import Workspace
 
 # Each factorisation makes held variables this much stiffer and free ones this much softer,
 SHARPENING = 100.0
-# within these multiples of their natural curvature, unless others are given.
-LEAST_STIFFNESS, MOST_STIFFNESS = 1e-6, 1e12
+# down to this multiple of their natural curvature. A limit on the held would let a steep nonconvex
+# coupling spoil the inertia.
+LEAST_STIFFNESS = 1e-6
 # A variable that has just met a bound starts at this multiple, or its rows would lag for two steps.
 NEWLY_HELD = 1e4
 # A way off a saddle is the quicker the less the inertia is corrected. This is the least tried.
@@ -166,13 +167,13 @@ class ActiveSetSteps(Block):
         self.changes += 1
 
     @kernel
-    def sharpen(self, least: float, most: float) -> None:
+    def sharpen(self, least: float) -> None:
         """Move the held and the free further apart, and set the ``diagonal`` to factor with."""
         lower, upper, self.changes = self.workspace.lower, self.workspace.upper, 0
         self._drift = 0.0
         for j in range(len(self._is_held)):
             stiffness = self._stiffness[j] * (SHARPENING if self._is_held[j] else 1.0 / SHARPENING)
-            self._stiffness[j] = stiffness = min(max(stiffness, least), most)
+            self._stiffness[j] = stiffness = min(max(stiffness, least), FROZEN)
             self.diagonal[j] = (stiffness if lower[j] < upper[j] else FROZEN) * self.natural[j]
 
     @kernel

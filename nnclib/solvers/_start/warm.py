@@ -9,7 +9,7 @@ from nnclib.solvers._monitor import Monitor
 from nnclib.solvers._qp.program import ActiveSetQP
 from nnclib.solvers._qp.workspace import Workspace
 from nnclib.solvers._start.barrier.potentials import couples_potentials
-from nnclib.solvers._start.crossover import cross_over, keep_prices, proven_optimum
+from nnclib.solvers._start.crossover import cross_over, keep_prices, proven_optimum, with_own_prices
 from nnclib.solvers._start.guess import Guess
 from nnclib.solvers._start.polish import CAUTIONS, polish
 from nnclib.solvers._start.polish_steps import Polished
@@ -58,7 +58,7 @@ def resume(qp: ActiveSetQP, monitor: Monitor, guess: Guess) -> Start | None:
     is_same_face = np.array_equal(workspace.is_inside(), was_inside)
     cross_over(qp, monitor.poll, found, ratio, guess.basic if is_same_face else None)
     multipliers = found.prices[workspace.basis.n_nodes :] * workspace.row_scale
-    optimum = proven_optimum(qp, found)
+    optimum = proven_optimum(qp, with_own_prices(qp, found))
     is_minimum = optimum is not None and _is_minimum(qp, found, slope)
     return Start(multipliers, WIDEST_RADIUS, True, is_minimum, optimum)
 

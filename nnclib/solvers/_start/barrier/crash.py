@@ -92,14 +92,19 @@ class BarrierCrash:
             self.is_lost, self.has_relapsed = best is not None, may_relapse and not has_restored
             return None
         has_converged = best.error <= CONVERGED
-        found, best, is_minimum = Finish(qp, self._path, self._monitor.poll, self._log).run(best)
+        finish = Finish(qp, self._path, self._monitor.poll, self._log)
+        found, own, best, is_minimum = finish.run(best)
         if may_relapse and not has_converged and found.error > NEARLY_POLISHED:
             self.has_relapsed = True
             return None
         multipliers = best.prices[workspace.basis.n_nodes :] * workspace.row_scale
         cross_over(qp, self._monitor.poll, found, best.curvature_ratio)
+        if own:
+            own.basic[:] = workspace.basis.basic_variables()  # it was judged before it had a basis
+        if own and is_minimum and own.is_acceptable:
+            self._monitor.offer(own)  # to fall back on, if a basis gives worse prices
         radius = WIDEST_RADIUS if has_converged else CAUTIOUS_RADIUS
-        return Start(multipliers, radius, True, is_minimum, proven_optimum(qp, found))
+        return Start(multipliers, radius, True, is_minimum, proven_optimum(qp, own))
 
     def _converge(self, first: Point, relapse: RelapseTest) -> Termination | None:
         """Follow the path to its end, or to a verdict that there is no optimum."""

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from nnclib.solvers._evaluation.functions import Point
-from nnclib.solvers._qp.kkt_matrix import FROZEN
+from nnclib.solvers._kkt.residuals import Iterate
 from nnclib.solvers._qp.program import ActiveSetQP
 from nnclib.solvers._start.barrier.path import CONVERGED, LARGE, CentralPath, Snapshot
-from nnclib.solvers._start.crossover import proven_optimum
+from nnclib.solvers._start.crossover import proven_optimum, with_own_prices
 from nnclib.solvers._start.polish import CAUTIONS, NEARLY_POLISHED, polish
-from nnclib.solvers._start.polish_steps import MOST_STIFFNESS, Polished
+from nnclib.solvers._start.polish_steps import Polished
 from nnclib.solvers._start.start import CHEAP_TO_TEST
 
 # While the polish falls short, a large barrier goes deeper, so often at most. That tells the held
@@ -23,6 +23,7 @@ class Landing(NamedTuple):
     """A polished point, and the barrier's iterate from which it was found."""
 
     found: Polished
+    own: Iterate | None  # that point, as its own prices judge it
     origin: Snapshot
     is_minimum: bool  # the barrier's own inertia may stand for the test of a saddle point
 
@@ -43,14 +44,16 @@ class Finish:
         """The best landing from the path's ``end`` or from deeper."""
         rounds = DEEPER_ROUNDS if end.error <= CONVERGED and len(end.x) > LARGE else 0
         best = self._land(end, CAUTIONS[:-1] if rounds else CAUTIONS)
+        if not rounds or self._will_do(best):
+            return best
         for _ in range(rounds):
-            if self._will_do(best.found) or not (deeper := self._path.go_deeper(self._watch)):
+            if not (deeper := self._path.go_deeper(self._watch)):
                 break
             landing = self._land(deeper, CAUTIONS)
-            if landing.found.error <= 1.0:
+            if self._will_do(landing):
                 return landing
-            if own := self._unpolished(deeper):
-                return landing._replace(found=own)
+            if unpolished := self._unpolished(landing):
+                return unpolished
             if landing.found.error < 0.5 * best.found.error:  # else the earlier is the sounder
                 best = landing
         return best
@@ -63,27 +66,26 @@ class Finish:
         qp.point(origin.point)
         # Going deeper leaves a free variable's ratio as it was, so the test must grow stricter.
         natural, least = stepper.iterate.curvature_scale, stepper.depth**-0.5
-        # A steep nonconvex coupling to a variable that is held less firmly would spoil the inertia.
-        most = FROZEN if stepper.is_regularized or stepper.uniform else MOST_STIFFNESS
-        model = origin.prices, ratio, natural
-        found = polish(qp, self._poll, *model, cautions, held_above=least, most_stiffness=most)
-        return Landing(found, origin, is_minimum)
+        found = polish(qp, self._poll, origin.prices, ratio, natural, cautions, held_above=least)
+        return Landing(found, with_own_prices(qp, found), origin, is_minimum)
 
-    def _unpolished(self, origin: Snapshot) -> Polished | None:
+    def _unpolished(self, landing: Landing) -> Landing | None:
         """The barrier's own point, if it has come so near its bounds as to pass for an optimum."""
-        qp, workspace, point = self._qp, self._qp.workspace, origin.point
+        qp, workspace, origin = self._qp, self._qp.workspace, landing.origin
         if not qp.functions.nonlinear:
             return None
+        point = origin.point
         qp.move_to(origin.x)
         qp.load_rows(point, rescale=False)
         workspace.set_gradient(point.gradient)
         x, reduced = workspace.x.copy(), np.empty(len(workspace.x))
         workspace.basis.reduce_costs(workspace.gradient, origin.prices, reduced)
-        own = Polished(1.0, x, point, origin.prices, reduced, origin.curvature_ratio, np.inf)
-        return own if proven_optimum(qp, own) else None
+        found = Polished(1.0, x, point, origin.prices, reduced, origin.curvature_ratio, np.inf)
+        own = proven_optimum(qp, with_own_prices(qp, found))
+        return landing._replace(found=found, own=own) if own else None
 
-    def _will_do(self, found: Polished) -> bool:
+    def _will_do(self, landing: Landing) -> bool:
         """Degenerate nonlinear rows take thousands of pivots, however near the polish has come."""
         if not self._qp.functions.nonlinear:
-            return found.error <= NEARLY_POLISHED
-        return found.error <= 1.0 or proven_optimum(self._qp, found) is not None
+            return landing.found.error <= NEARLY_POLISHED
+        return landing.own.is_optimal if landing.own else landing.found.error <= 1.0

@@ -24,7 +24,7 @@ DEEPER = 0.01
 # An iteration is idle unless it lowers the error or the violation by this share, or the barrier
 # objective by this share of one product. So many in a row are a stall. Once converged, an
 # iteration toward the usual aim must halve the error. Fewer are allowed within this factor of the
-# aim, or deeper.
+# aim.
 PROGRESS, IDLE_ITERATIONS, IDLE_NEAR_AIM, NEAR_AIM = 0.05, 10, 2, 3.0
 # An error that grows by this factor has diverged.
 DIVERGED = 1e8
@@ -51,7 +51,7 @@ class CentralPath:
         self.iterate, self._elimination = self.stepper.iterate, Elimination(self.stepper, monitor)
         self._inflation = InflationTest(self.stepper)
         self._aim = aim or max(CONVERGED / max(len(self.iterate.x) / LARGE, 1.0) ** 2, DEEPEST)
-        self._point, self._is_deeper = qp.functions.start, False
+        self._point = qp.functions.start
         self.best: Snapshot | None = None
 
     def follow(self, point: Point, watch: Callable[[Point], Outcome | None]) -> Outcome | None:
@@ -88,12 +88,11 @@ class CentralPath:
         regularisation may keep it from converging, yet any depth gained helps the polish.
         """
         self.stepper.rescale(DEEPER)
-        self._is_deeper = True
         self.follow(self._point, watch)
         return self.best if self.best and DEEPER * self.best.error <= CONVERGED else None
 
     def _is_over(self, error: float, least_error: float, idle: int) -> bool:
-        is_near = self._is_deeper or least_error <= min(CONVERGED, NEAR_AIM * self._aim)
+        is_near = least_error <= min(CONVERGED, NEAR_AIM * self._aim)
         return (
             (error <= CONVERGED and self.iterate.mu <= self._aim)
             or idle >= (IDLE_NEAR_AIM if is_near else IDLE_ITERATIONS)
