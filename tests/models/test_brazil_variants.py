@@ -7,6 +7,7 @@ import pytest
 from pytest import approx
 
 import nnclib
+from benchmarks.peers.real_cases import rolled
 from nnclib.models import hydrothermal as ht
 from tests.models import brazil
 from tests.models.hydro_oracle import resimulate
@@ -41,7 +42,7 @@ def test_soft_ramps_of_a_few_centimetres(data, rise):
     assert steps_to_solve(with_lakes(case, lambda lake: ramps if lake.name in sites else {})) < 80
 
 
-@pytest.mark.parametrize("rise", [0.0, 1e-9], ids=["level", "all but level"])
+@pytest.mark.parametrize("rise", [0.0, 1e-9, 1e-7])
 def test_soft_ramps_on_lakes_whose_level_hardly_moves(data, rise):
     """The spline through a level table has slopes of rounding alone."""
     case = varied(data, "south-east", 3)
@@ -77,3 +78,16 @@ def test_water_that_is_worth_nothing_at_the_end(data):
     cases = [varied(data, "south", seed) for seed in range(4)]
     steps = [steps_to_solve(with_lakes(case, lambda _: {"water_value": 0})) for case in cases]
     assert np.mean(steps) < 200
+
+
+@pytest.mark.parametrize("cut", [3, 6])
+def test_the_last_steps_are_whole_though_mending_the_rows_raises_the_cost(data, cut):
+    """A second-order correction saves them. Refused, they are halved again and again."""
+    model = ht.HydrothermalModel(brazil.case(data, "country", cut))
+    earlier = model.schedule(nnclib.solve(model.problem))
+    later = ht.HydrothermalModel(case := rolled(model.case, earlier, 2))
+    start = later.warm_start(earlier.result, model.layout, shift=2)
+    result = nnclib.solve(later.problem, warm_start=start)
+    assert result.success
+    assert resimulate(case, vars(later.schedule(result)), 1e-3).cost == approx(result.fun)
+    assert result.barrier_iterations <= 14

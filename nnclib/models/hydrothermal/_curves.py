@@ -95,6 +95,12 @@ class Curves:
         self._starts.real = np.repeat(range(len(rows)), [len(each.origin) for each in splines])
         self._starts.imag = np.concatenate([[-np.inf, *each.origin[1:]] for each in splines])
 
+    def drop_datum(self) -> None:
+        """Subtract from each curve its first value."""
+        if len(self.cells):
+            curve = self._starts.real
+            self._terms[0] -= self._terms[0, np.searchsorted(curve, curve)]
+
     def __call__(self, at: Floats) -> tuple[Floats, Floats, Floats]:
         """The value and two derivatives for ``cells``, from an argument for the whole list."""
         x = at[self.cells]

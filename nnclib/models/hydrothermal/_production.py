@@ -179,6 +179,11 @@ class Level:
         self._terms, self._sign = terms[:, lake], sign
         self._curves = Curves(tables.reservoirs, "forebay_curve", lake)
 
+    def drop_datum(self) -> None:
+        """Measure from each curve's own start. A rise is else lost in the altitude's rounding."""
+        self._terms[0] = 0.0
+        self._curves.drop_datum()
+
     def _derivative(self, point: Floats, order: int) -> Floats:
         level = polyval(point[VOLUME], polyder(self._terms, order), tensor=False)
         if len(self._curves.cells):

@@ -107,4 +107,5 @@ def add_level_ramps(
     offset = np.zeros((3, len(row)))
     offset[VOLUME] = lakes["v_initial"][lake]
     level = Level(tables, lake, np.repeat([1.0, -1.0], len(row) // 2))
+    level.drop_datum()
     return CellRows(level, rows, row, [(VOLUME, stored, np.full(len(row), water.unit))], offset)
