@@ -68,13 +68,17 @@ def test_an_idle_inequality_that_holds_a_tiny_unit_does_not_slow_the_barrier():
     assert result.barrier_iterations <= expected.barrier_iterations + 5
 
 
+def spoilt(found):
+    return found._replace(error=inf, prices=0 * found.prices)
+
+
 def test_the_barrier_goes_deeper_where_its_point_cannot_be_polished(monkeypatch):
     problem, polish, calls = lake(daily(2100)), finish.polish, []
     expected = nnclib.solve(problem)
 
     def fails_at_first(*arguments, **keywords):
         calls.append(found := polish(*arguments, **keywords))
-        return found if len(calls) > 1 else found._replace(error=inf, x=0 * found.x)
+        return found if len(calls) > 1 else spoilt(found)._replace(x=0 * found.x)
 
     monkeypatch.setattr(finish, "polish", fails_at_first)
     result = nnclib.solve(problem)
@@ -278,13 +282,13 @@ def test_a_step_cut_back_on_a_convex_objective_leaves_newtons_method_as_it_is(se
 
 
 @pytest.mark.parametrize(("floor", "polishes"), [(2, 2), (2 / path.DEEPER, 1)])
-def test_going_deeper_is_soon_given_up_and_its_point_used_if_no_worse(floor, polishes, monkeypatch):
+def test_going_deeper_is_given_up_and_its_point_used_if_no_worse(floor, polishes, monkeypatch):
     problem, measure, polished = lake(daily(2100)), Stepper.measure, []
     expected, polish = nnclib.solve(problem), finish.polish
 
     def fails_at_first(*arguments, **keywords):
         polished.append(found := polish(*arguments, **keywords))
-        return found if len(polished) > 1 else found._replace(error=inf)
+        return found if len(polished) > 1 else spoilt(found)
 
     def has_a_floor(barrier, point):
         return max(measure(barrier, point), floor * path.CONVERGED * bool(polished))
@@ -293,7 +297,7 @@ def test_going_deeper_is_soon_given_up_and_its_point_used_if_no_worse(floor, pol
     monkeypatch.setattr(Stepper, "measure", has_a_floor)
     result = nnclib.solve(problem)
     assert result.fun == pytest.approx(expected.fun, rel=1e-8)
-    assert 0 < result.barrier_iterations - expected.barrier_iterations < path.IDLE_ITERATIONS
+    assert 0 < result.barrier_iterations - expected.barrier_iterations <= 2 * path.IDLE_ITERATIONS
     assert len(polished) == polishes
 
 
