@@ -6,7 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from nnclib._checks import Flags, Floats
-from nnclib.linalg import SparseRows
+from nnclib._jit.kernel import FloatsOut, kernel
+from nnclib.linalg import SparseRows, stack_rows
 from nnclib.network import Network
 from nnclib.solvers._evaluation.blocks import find_blocks
 from nnclib.solvers._evaluation.differences import SURVEY_STEP, TooDenseError, survey
@@ -37,9 +38,8 @@ def coefficients(functions: Functions, is_anchored: Flags) -> tuple[SparseRows, 
     if objective is None and not functions.nonlinear:
         return linear
     rows = _side_rows(start, near, is_unsized)
-    rows = rows if objective is None else sp.vstack([rows, objective], format="csr")
-    rows.data[~np.isfinite(rows.data)] = 0.0
-    return SparseRows(rows), functions.lower, functions.upper
+    rows = rows if objective is None else stack_rows([rows, objective], rows.n_columns)
+    return rows, functions.lower, functions.upper
 
 
 def _is_tied(
@@ -50,18 +50,44 @@ def _is_tied(
     return np.isin(block, block[is_anchored], kind="table")
 
 
-def _side_rows(start: Point, near: Point, is_unsized: Flags) -> sp.csr_array:
+def _side_rows(start: Point, near: Point, is_unsized: Flags) -> SparseRows:
     """The steady slopes of the rows, and then the rates of change of those that are all but 0.
 
     A slope that only fades never changes by more than itself, and its rate says as little as it.
     """
-    here = start.jacobian.to_scipy()
-    change = abs(near.jacobian.to_scipy() - here)
-    slope, allowed = abs(here), abs(here)
+    here, there, n = start.jacobian, near.jacobian, len(start.x)
     relative_step = SURVEY_STEP * start.functions.domain.size(start.x) / np.abs(start.x)
-    allowed.data *= np.fmin(HIGHEST_POWER * relative_step, STEADY)[allowed.indices]
-    rates = change.multiply(change > slope).multiply(is_unsized / (near.x - start.x))
-    return sp.hstack([here.multiply(change < allowed), rates], format="csr")
+    allowed = np.fmin(HIGHEST_POWER * relative_step, STEADY)
+    per_step = is_unsized / (near.x - start.x)
+    rows = SparseRows.allocate(here.n_rows, 2 * n, here.nonzeros + there.nonzeros)
+    _compare_slopes(here, there, allowed, per_step, np.zeros(2 * n), rows)
+    return rows
+
+
+@kernel
+def _compare_slopes(
+    here: SparseRows,
+    there: SparseRows,
+    allowed: Floats,
+    per_step: Floats,
+    sums: FloatsOut,
+    out: SparseRows,
+) -> None:
+    """``sums`` holds two zeros a column. A slope is steady if it changes by the share allowed."""
+    count = 0
+    for row in range(out.n_rows):
+        for side, slopes in enumerate((here, there)):
+            for at in range(slopes.start[row], slopes.start[row + 1]):
+                sums[2 * slopes.index[at] + side] += slopes.value[at]
+        for slopes in here, there:
+            for j in slopes.index[slopes.start[row] : slopes.start[row + 1]]:
+                slope, change = sums[2 * j], abs(sums[2 * j + 1] - sums[2 * j])
+                rate, sums[2 * j], sums[2 * j + 1] = change * per_step[j], 0.0, 0.0
+                if change < allowed[j] * abs(slope):
+                    out.index[count], out.value[count], count = j, slope, count + 1
+                elif change > abs(slope) and 0.0 < abs(rate) < np.inf:
+                    out.index[count], out.value[count], count = len(allowed) + j, rate, count + 1
+        out.start[row + 1] = count
 
 
 def _objective_rows(
@@ -89,5 +115,5 @@ def _objective_rows(
     miss = np.abs(hessian @ step - (near.gradient - start.gradient))
     is_steady = miss <= STEADY**2 * (abs(hessian) @ np.abs(step))
     values = np.concatenate([start.gradient * is_telling, hessian.diagonal() * is_steady])
-    values *= np.tile(is_unsized | is_anchored, 2)
+    values = np.where(np.tile(is_unsized | is_anchored, 2) & np.isfinite(values), values, 0.0)
     return sp.csr_array((values, (np.tile(part, 2), np.arange(2 * n))), (n, 2 * n))
