@@ -124,17 +124,18 @@ def _plant_rows(plants, x):
     """The hydrothermal model's power rows, for plants that have polynomials and no tables."""
     import casadi
 
-    production, cells = plants._production, len(plants._row)
+    formula, record, cells = plants._formula, plants._record, len(plants._row)
+    crest, terms = formula.crest[record], formula.polynomials(record)
     q, v, s = casadi.vertsplit(plants._offset.ravel() + _times(plants._gather, x), cells)
-    values, outflow = [], q + production.feels_spill * 1.0 * s
-    for cell in np.flatnonzero(np.isfinite(production._crest)).tolist():
-        outflow[cell] = casadi.fmin(outflow[cell], production._crest[cell])
-    for k, at in enumerate((q, q, v, v, outflow)):
+    values, outflow = [], q + formula.r[record] * s
+    for cell in np.flatnonzero(np.isfinite(crest)).tolist():
+        outflow[cell] = casadi.fmin(outflow[cell], crest[cell])
+    for polynomial, at in zip(terms, (q, q, v, v, outflow), strict=True):
         values.append(0)
-        for term in production._terms[::-1, k]:
+        for term in polynomial[::-1]:
             values[-1] = values[-1] * at + term
     a, b, c, forebay, tailrace = values
-    power = a * (forebay - tailrace) + b + c + production._m * q * v
+    power = a * (forebay - tailrace) + b + c + formula.m[record] * q * v
     gather = sp.csr_array((np.ones(cells), (plants._row, np.arange(cells))))
     return _times(gather, power) - x[plants._outputs.tolist()]
 

@@ -95,20 +95,6 @@ def test_one_cut_is_the_same_as_water_values():
     assert solved(replace(case, cuts=[cut])).result.fun == approx(cost)
 
 
-@pytest.mark.parametrize(
-    ("case", "number"), [(cases.everything(), 1), *((cases.operated(), n) for n in range(1, 5))]
-)
-def test_derivatives_match_differences(case, number):
-    problem = ht.HydrothermalModel(case).problem
-    rows, rng = problem.constraints[number], np.random.default_rng(0)
-    x = rng.uniform(10, 120, problem.network.n_arcs)
-    weights, steps = rng.normal(size=len(rows.fun(x))), 1e-3 * np.eye(len(x))
-    slopes = [(rows.fun(x + step) - rows.fun(x - step)) / 2e-3 for step in steps]
-    bends = [weights @ (rows.jac(x + step) - rows.jac(x - step)) / 2e-3 for step in steps]
-    assert rows.jac(x).toarray() == approx(np.transpose(slopes), abs=1e-9)
-    assert rows.hess(x, weights).toarray() == approx(np.array(bends), abs=1e-10)
-
-
 def slope(case, table, row, field, period, step):
     """The change in cost per unit of one value in one period, by central differences."""
     record, costs = getattr(case, table)[row], []

@@ -1,6 +1,7 @@
 """What makes a schedule one that can be run, on cases small enough to work out by hand."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -10,7 +11,8 @@ from scipy.interpolate import PPoly
 import nnclib
 from nnclib.models import hydrothermal as ht
 from nnclib.models.hydrothermal._curves import fit
-from nnclib.models.hydrothermal._production import SECOND, Production
+from nnclib.models.hydrothermal._formula import FIRST, SECOND, VALUE
+from nnclib.models.hydrothermal._production import Production
 from tests.models import hydro_cases as cases
 from tests.models.hydro_cases import edit
 from tests.models.hydro_oracle import ipopt_cost, resimulate, spline
@@ -312,15 +314,13 @@ def test_a_tailrace_that_turns_over_is_held_level_under_free_spill(tailrace, spi
 
 def test_a_held_tailrace_has_exact_derivatives():
     tables = ht.HydrothermalModel(flooded([50], [0, 0.2, -1e-3]))._tables
-    production = Production(tables, np.zeros(2, int))
+    jet = partial(Production(tables).formula.jet, np.zeros(2, int))
     point = np.array([[30.0, 30.0], [0.0, 0.0], [20.0, 200.0]])
     steps = 1e-3 * np.eye(3)[:, :, None]
-    first, second = (
-        np.array([f(point + step) - f(point - step) for step in steps]) / 2e-3
-        for f in (production.value, production.gradient)
-    )
-    assert production.gradient(point) == approx(first, abs=1e-8)
-    assert production.hessian(point) == approx(np.array([second[ij] for ij in SECOND]), abs=1e-8)
+    slopes = np.array([jet(point + step) - jet(point - step) for step in steps]) / 2e-3
+    assert jet(point)[FIRST : FIRST + 3] == approx(slopes[:, VALUE], abs=1e-8)
+    for (i, j), row in SECOND.items():
+        assert jet(point)[row] == approx(slopes[i, FIRST + j], abs=1e-8)
 
 
 def test_an_impossible_level_ramp_is_named():

@@ -1,11 +1,14 @@
 """Tabulated curves as cubic splines with two continuous derivatives and the table's own shape."""
 
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import nnls
 
+from nnclib._jit.block import Block
+from nnclib._jit.kernel import inline_kernel
 from nnclib.models._rows import Floats, Ints
 from nnclib.models.hydrothermal._tables import Table, Tables
 
@@ -29,6 +32,10 @@ class Spline(NamedTuple):
     terms: Floats
     error: float
     """The most by which it misses a point."""
+
+    def less_datum(self) -> "Spline":
+        """The same, less its first value."""
+        return self._replace(terms=np.vstack([self.terms[0] - self.terms[0, 0], self.terms[1:]]))
 
 
 @lru_cache(maxsize=4096)
@@ -76,38 +83,43 @@ def fit_errors(tables: Tables) -> dict[str, dict[str, float]]:
     return errors
 
 
-class Curves:
-    """The curves in one field of a list of records, with repeats, evaluated together.
+class Curves(Block):
+    """The splines of a list of records, end to end. A record with no curve has no pieces."""
 
-    ``cells`` has the entries of the list that have a curve.
-    """
+    origin: Floats
+    _terms: Floats
+    _start: Ints
 
-    def __init__(self, table: Table, field: str, record: Ints) -> None:
-        self.cells = np.flatnonzero(table[field][record])
-        if not len(self.cells):
-            return
-        rows, self._curve = np.unique(record[self.cells], return_inverse=True)
-        splines = [fit(getattr(table.rows[row], field), table.title == "plants") for row in rows]
-        self._origin = np.concatenate([spline.origin for spline in splines])
-        self._terms = np.hstack([spline.terms for spline in splines])
-        # Complex numbers sort by curve and then by x, so one search finds every cell's piece.
-        self._starts = np.zeros(len(self._origin), complex)
-        self._starts.real = np.repeat(range(len(rows)), [len(each.origin) for each in splines])
-        self._starts.imag = np.concatenate([[-np.inf, *each.origin[1:]] for each in splines])
+    def __init__(self, splines: Sequence[Spline | None]) -> None:
+        fitted = [spline for spline in splines if spline]
+        self._bind(
+            origin=np.concatenate([[], *(spline.origin for spline in fitted)]),
+            _terms=np.concatenate([[], *(spline.terms.T.ravel() for spline in fitted)]),
+            _start=np.cumsum([0, *(len(spline.origin) if spline else 0 for spline in splines)]),
+        )
 
-    def drop_datum(self) -> None:
-        """Subtract from each curve its first value."""
-        if len(self.cells):
-            curve = self._starts.real
-            self._terms[0] -= self._terms[0, np.searchsorted(curve, curve)]
+    @inline_kernel
+    def has(self, record: int) -> bool:
+        """Whether a record has a curve."""
+        return self._start[record] < self._start[record + 1]
 
-    def __call__(self, at: Floats) -> tuple[Floats, Floats, Floats]:
-        """The value and two derivatives for ``cells``, from an argument for the whole list."""
-        x = at[self.cells]
-        piece = np.searchsorted(self._starts, self._curve + 1j * np.nan_to_num(x), "right") - 1
-        (c0, c1, c2, c3), d = self._terms[:, piece], x - self._origin[piece]
+    @inline_kernel
+    def at(self, record: int, x: float) -> tuple[float, float, float]:
+        """The value and two derivatives."""
+        piece, beyond = self._start[record], self._start[record + 1]
+        while beyond - piece > 1:
+            middle = (piece + beyond) // 2
+            piece, beyond = (middle, beyond) if self.origin[middle] <= x else (piece, middle)
+        terms, d = self._terms[4 * piece :], x - self.origin[piece]
+        c0, c1, c2, c3 = terms[0], terms[1], terms[2], terms[3]
         return (
             c0 + d * (c1 + d * (c2 + d * c3)),
             c1 + d * (2 * c2 + 3 * d * c3),
             2 * c2 + 6 * d * c3,
         )
+
+
+def splines(table: Table, field: str, records: Ints) -> list[Spline | None]:
+    """The curves in one field of some records."""
+    curves, is_efficiency = table.values(field), table.title == "plants"
+    return [fit(curves[k], is_efficiency) if curves[k] else None for k in records.tolist()]

@@ -12,7 +12,8 @@ from nnclib.models.hydrothermal._builder import take
 from nnclib.models.hydrothermal._case import Case
 from nnclib.models.hydrothermal._curve_checks import has_level
 from nnclib.models.hydrothermal._curves import fit_errors
-from nnclib.models.hydrothermal._production import Level
+from nnclib.models.hydrothermal._formula import VALUE
+from nnclib.models.hydrothermal._production import levels
 from nnclib.models.hydrothermal._reserves import WAYS
 from nnclib.models.hydrothermal._schedule import Named, Schedule
 from nnclib.models.hydrothermal._tables import Tables
@@ -102,7 +103,8 @@ def _named(names: Sequence[str], values: Floats) -> Named:
 def _levels(tables: Tables, volume: Floats) -> Named:
     lakes = np.flatnonzero(has_level(tables))
     point = np.tile(volume[:, lakes].ravel(), (3, 1))
-    level = Level(tables, np.tile(lakes, len(volume))).value(point).reshape(len(volume), -1)
+    record = np.tile(np.arange(len(lakes)), len(volume))
+    level = levels(tables, lakes).jet(record, point)[VALUE].reshape(len(volume), -1)
     return _named([tables.reservoirs.names[lake] for lake in lakes], level)
 
 

@@ -8,7 +8,7 @@ from nnclib.models._rows import Floats, Ints
 from nnclib.models.hydrothermal._builder import Builder, Numbering
 from nnclib.models.hydrothermal._case import Case
 from nnclib.models.hydrothermal._cells import CellRows
-from nnclib.models.hydrothermal._generation import Generation, plant_rows
+from nnclib.models.hydrothermal._generation import Generation
 from nnclib.models.hydrothermal._limits import Limit, Limits
 from nnclib.models.hydrothermal._tables import NONE
 from nnclib.models.hydrothermal._thermal import Thermal
@@ -93,7 +93,7 @@ class Reserves:
         row = rows.add(kind, names, arcs != NONE, arcs)
         if rows.size:
             bounds = (0.0, np.inf) if name == "ceiling" else (-np.inf, 0.0)
-            self.cells[name] = plant_rows(self._case, self._water, rows, row, flows, bounds)
+            self.cells[name] = self._hydro.plant_rows(rows, row, flows, bounds)
         return arcs
 
     def _add_floors(self) -> tuple[Floats, Ints]:

@@ -7,8 +7,9 @@ from nnclib.models.hydrothermal._builder import Builder, Numbering
 from nnclib.models.hydrothermal._cells import CellRows
 from nnclib.models.hydrothermal._checks import SHORTEST_HOURS
 from nnclib.models.hydrothermal._fields import folded
+from nnclib.models.hydrothermal._formula import VOLUME
 from nnclib.models.hydrothermal._limits import Limit, Limits
-from nnclib.models.hydrothermal._production import VOLUME, Level
+from nnclib.models.hydrothermal._production import levels
 from nnclib.models.hydrothermal._tables import NONE, Tables
 from nnclib.models.hydrothermal._water import Water
 
@@ -106,6 +107,7 @@ def add_level_ramps(
     stored = np.append(water.storage[is_held], _earlier(water.storage)[is_held])
     offset = np.zeros((3, len(row)))
     offset[VOLUME] = lakes["v_initial"][lake]
-    level = Level(tables, lake, np.repeat([1.0, -1.0], len(row) // 2))
-    level.drop_datum()
-    return CellRows(level, rows, row, [(VOLUME, stored, np.full(len(row), water.unit))], offset)
+    twice, sign = np.tile(np.arange(len(lakes)), 2), np.repeat([1.0, -1.0], len(lakes))
+    record = lake + np.repeat([0, len(lakes)], len(row) // 2)
+    inputs = [(VOLUME, stored, np.full(len(row), water.unit))]
+    return CellRows(levels(tables, twice, sign, has_datum=False), record, rows, row, inputs, offset)

@@ -135,6 +135,10 @@ class SmoothFunction:
         """Whether the second derivatives are given or traced."""
         return self._hess is not None
 
+    def narrowed(self, is_wanted: Flags) -> "SmoothFunction":
+        """A function that agrees with this one in the wanted rows, and may cost less."""
+        return self
+
     def value(self, x: Floats) -> Floats:
         """``c(x)``, which may not be finite. A NaN on a bound is replaced by its limit."""
         value = self._value(x)
@@ -257,6 +261,9 @@ class SmoothFunction:
         if not largest_magnitude(hessian.value) < np.inf:
             hessian = self.raw_hessian(self.domain.inset(x, SLOPE_INSET), weights)
             hessian.value[~np.isfinite(hessian.value)] = 0.0
+        return self._symmetric(hessian)
+
+    def _symmetric(self, hessian: SparseRows) -> SparseRows:
         return self._symmetrizer.apply(hessian)
 
     def raw_hessian(self, x: Floats, weights: Floats) -> SparseRows:

@@ -12,6 +12,7 @@ from nnclib._checks import Flags, Floats, as_floats, as_numbers, require_ordered
 from nnclib._jit.kernel import FloatsOut, kernel
 from nnclib.linalg import SparseRows, largest_magnitude, require_finite, row_maxima, stack_rows
 from nnclib.solvers._evaluation.callbacks import Domain, SmoothFunction
+from nnclib.solvers._evaluation.own_rows import constraint_function
 from nnclib.solvers._evaluation.units import dust_level, flow_unit
 from nnclib.solvers._problem import Objective, Problem, Quadratic
 from nnclib.solvers._result import Evaluations
@@ -51,8 +52,7 @@ class Functions:
             if isinstance(each, LinearConstraint):
                 require_finite(name, part := SparseRows(each.A, name))
             else:
-                derivatives = each.jac, each.hess, each.finite_diff_jac_sparsity
-                part = SmoothFunction(name, self.domain, each.fun, *derivatives)
+                part = constraint_function(name, self.domain, each)
             activity.append(_activity(part, self.start.x))
             size, names = len(activity[-1]), problem.row_names[number]
             if names is not None and len(names) != size:
@@ -65,11 +65,7 @@ class Functions:
         self.lower, self.upper = np.concatenate(lower), np.concatenate(upper)
         require_ordered(self.lower, self.upper, self.row_name)
         vars(self.start)["activity"] = np.concatenate(activity)
-        self.nonlinear = [
-            (part, span)
-            for part, span in zip(self.parts, self.spans, strict=True)
-            if isinstance(part, SmoothFunction)
-        ]
+        self.nonlinear = self._nonlinear_parts()
         self.is_nonlinear = np.zeros(len(self.lower), bool)
         for _, span in self.nonlinear:
             self.is_nonlinear[span] = True
@@ -77,6 +73,20 @@ class Functions:
         self.domain.flow_unit = self.flow_unit = flow_unit(network, *(rows := self.linear_rows()))
         self._forgive_empty_rows(rows[0])
         self.has_callbacks = bool(self.nonlinear or self.objective)
+
+    def _nonlinear_parts(self) -> list[tuple[SmoothFunction, slice]]:
+        pairs = zip(self.parts, self.spans, strict=True)
+        return [(part, span) for part, span in pairs if isinstance(part, SmoothFunction)]
+
+    def narrow(self, is_wanted: Flags) -> None:
+        """Spare what work can be spared on all other side rows, whose values then mean nothing."""
+        self.parts = [
+            _only_rows(part, is_wanted[span])
+            if isinstance(part, SparseRows)
+            else part.narrowed(is_wanted[span])
+            for part, span in zip(self.parts, self.spans, strict=True)
+        ]
+        self.nonlinear = self._nonlinear_parts()
 
     def _forgive_empty_rows(self, side: SparseRows) -> None:
         """A linear row with no entries holds if its bounds miss 0 by no more than dust."""
@@ -194,6 +204,13 @@ def _clip(x: Floats, lower: Floats, upper: Floats, out: FloatsOut) -> None:
 def _row_bounds(name: str, bounds: Any, size: int) -> Floats:
     array = as_numbers(name, bounds)
     return as_floats(name, array.reshape(()) if array.size == 1 else array, size, infinite=True)
+
+
+def _only_rows(matrix: SparseRows, is_wanted: Flags) -> SparseRows:
+    lengths = np.diff(matrix.start)
+    kept, start = np.flatnonzero(np.repeat(is_wanted, lengths)), np.cumsum(lengths * is_wanted)
+    entries = matrix.index[kept], matrix.value[kept]
+    return SparseRows.from_arrays(matrix.n_columns, np.append(0, start), *entries)
 
 
 def _activity(part: SparseRows | SmoothFunction, x: Floats) -> Floats:

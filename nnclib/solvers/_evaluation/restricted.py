@@ -1,5 +1,6 @@
 """A few of a problem's arcs as a problem of their own, while the others stand still."""
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -41,6 +42,9 @@ class RestrictedFunctions(Functions):
         self._exchange_of_row = np.full(len(part.rows), _ABSENT)
         first = len(part.arcs) + len(part.shared_nodes)
         self._exchange_of_row[part.shared_rows] = np.arange(first, self.network.n_arcs)
+        self._user = whole.start.unscaled.functions
+        self._narrow = copy.copy(self._user)
+        self._narrow.narrow(_places(part.rows, len(whole.lower)) != _ABSENT)
         self.start = Point(self, np.zeros(self.network.n_arcs))
 
     def begin(self, origin: Point, price: Floats, stiffness: Floats) -> Point:
@@ -50,20 +54,26 @@ class RestrictedFunctions(Functions):
         return RestrictedPoint(self, x, self._origin)
 
     def at(self, x: Floats) -> Point:
-        inside, moved = super().at(x).x, self._origin.x.copy()
-        moved[self.part.arcs] = inside[: len(self.unit)] * self.unit
-        return RestrictedPoint(self, inside, Point(self._origin.functions, moved))
+        inside = super().at(x).x
+        return RestrictedPoint(self, inside, Point(self._narrow, self._moved(inside)))
+
+    def _moved(self, x: Floats) -> Floats:
+        moved = self._origin.x.copy()
+        moved[self.part.arcs] = x[: len(self.unit)] * self.unit
+        return moved
+
+    def widened(self, point: Point) -> Point:
+        """The user's point, with all its rows."""
+        return Point(self._user, point.unscaled.x)
 
     def objective_hessian(self, x: Floats) -> list[SparseRows]:
-        user = self._origin.functions
         own = SparseRows.diagonal(np.append(np.zeros(len(self.unit)), self.stiffness))
-        return [own, *self._restricted(user.objective_hessian(self.at(x).unscaled.x))]
+        return [own, *self._restricted(self._user.objective_hessian(self._moved(x)))]
 
     def row_hessians(self, x: Floats, weights: Floats) -> list[SparseRows]:
-        user = self._origin.functions
-        spread = np.zeros(len(user.lower))
+        spread = np.zeros(len(self._user.lower))
         spread[self.part.rows] = weights
-        return self._restricted(user.row_hessians(self.at(x).unscaled.x, spread))
+        return self._restricted(self._narrow.row_hessians(self._moved(x), spread))
 
     def restricted_jacobian(self, jacobian: SparseRows) -> SparseRows:
         """The part's Jacobian, from the user's."""

@@ -45,7 +45,7 @@ class Elimination:
     def __init__(self, whole: Stepper, monitor: Monitor) -> None:
         self._whole, self._monitor, self._next_mu = whole, monitor, SETTLED_MU
         self._substeps: Substeps | None = None
-        # Each substep evaluates the whole problem's functions, which differences make too dear.
+        # A substep may evaluate the whole problem's functions, which differences make too dear.
         self._may_pay = len(whole.iterate.x) >= LEAST_VARIABLES and whole.qp.functions.has_hessians
 
     def follow(self, point: Point) -> Point:
@@ -169,7 +169,7 @@ class Substeps:
             theirs[self._there] = ours[self._here]
         whole.regularization.row_caution[self.part.rows] = own.regularization.row_caution
         outer.prices[self._rows], outer.prices[self._shared] = own.iterate.prices, shared_prices
-        point = whole.qp.functions.in_units(point.unscaled)
+        point = whole.qp.functions.in_units(self._functions.widened(point))
         outer.measure_rows(point.activity)
         whole.search.restart(own.search.length)
         return point
