@@ -91,6 +91,8 @@ class _Solve:
         monitor, end = self._monitor, self._attempt(self._options, self._guess)
         if self._deserves_second_start(end):
             end = self._second_start(end)
+        if end.status in (Status.STALLED, Status.LOCALLY_INFEASIBLE):
+            end = self._back_to_start() or end
         if monitor.best and end.status in (Status.OPTIMAL, Status.UNBOUNDED, Status.STALLED):
             return prove_whole_infeasibility(monitor.best.point, monitor.poll) or end
         return end
@@ -120,6 +122,19 @@ class _Solve:
             monitor.best = best
             self._earlier_iterations += search.tally.iterations
         return follow_ray(qp, monitor, origins, far.x - functions.start.x)
+
+    def _back_to_start(self) -> Termination | None:
+        """A solve that has failed away from the rows returns to its start, if that met them."""
+        qp, best, start = self.qp, self._monitor.best, self.qp.functions.start
+        is_lost = best is not None and best.primal_residual > qp.tol
+        if not (is_lost and start.is_finite and max(qp.primal_residuals(start)) <= qp.tol):
+            return None
+        self._monitor.best = qp.assess_unpriced(start)
+        return Termination(
+            Status.STALLED,
+            "The steps left the constraints and found no way back, so x is the start, which meets "
+            "them. Try check_derivatives or another x0.",
+        )
 
     def _deserves_second_start(self, end: Termination) -> bool:
         options = self._options

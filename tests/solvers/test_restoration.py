@@ -9,7 +9,8 @@ from scipy.optimize import NonlinearConstraint, linprog
 
 import nnclib
 from nnclib import Network, Problem, Quadratic
-from nnclib.solvers import funnel_update
+from nnclib.solvers import _driver, funnel_update
+from nnclib.solvers._start.start import Start
 
 
 def plain(lower, upper):
@@ -79,3 +80,19 @@ def test_a_rejected_step_is_followed_by_a_shorter_one(merit):
     assert not all(accepted for accepted, _ in verdicts)
     for (accepted, violation), (_, following) in itertools.pairwise(verdicts):
         assert accepted or following < violation
+
+
+@pytest.mark.parametrize(("x0", "status"), [(-3.0, "stalled"), (1.5, "locally_infeasible")])
+def test_a_solve_that_loses_the_rows_returns_a_start_that_met_them(x0, status, monkeypatch):
+    def astray(qp, *_):
+        qp.move_to([2.0])
+        qp.load_rows(point := qp.point())
+        qp.set_slacks(point)
+        return Start(np.zeros(1))
+
+    monkeypatch.setattr(_driver, "choose_start", astray)
+    # It holds from about -2.1 down, and has a hollow at 1 that does not reach 0.
+    row = NonlinearConstraint(lambda x: x**3 - 3 * x + 3, -inf, 0, jac="auto")
+    result = nnclib.solve(Problem(plain([-4], [4]), Quadratic([-1]), [row]), x0=[x0])
+    assert result.status == status
+    assert result.x[0] == pytest.approx(x0 if status == "stalled" else 1.0, abs=1e-3)
