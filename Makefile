@@ -37,11 +37,11 @@ stress: .venv/test.stamp  ## 25,000 random problems, then all tests with bounds 
 	NUMBA_BOUNDSCHECK=1 $(PYTEST) --data=$(DATA)
 
 bench: .venv/test.stamp  ## time the blocks and solvers, and save the run
-	$(PYTEST) benchmarks --benchmark-autosave --benchmark-max-time=0.3
+	$(PYTEST) benchmarks --data=$(DATA) --benchmark-autosave --benchmark-max-time=0.3
 
 bench-compare: .venv/test.stamp  ## fail if anything is SLOWER than in the last saved run
 	@ls .benchmarks/*/*.json >/dev/null 2>&1 || { echo "No saved run: make bench first."; exit 1; }
-	$(PYTEST) benchmarks --benchmark-compare --benchmark-compare-fail=min:$(SLOWER) --benchmark-max-time=0.3
+	$(PYTEST) benchmarks --data=$(DATA) --benchmark-compare --benchmark-compare-fail=min:$(SLOWER) --benchmark-max-time=0.3
 
 bench-peers: .venv/peers.stamp  ## rewrite docs/benchmarks.md and its plot
 	$(BIN)/python -m benchmarks.peers --data=$(DATA)

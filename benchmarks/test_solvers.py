@@ -16,6 +16,7 @@ from benchmarks.instances import (
     revised,
     water_network,
 )
+from benchmarks.peers import real_cases
 from nnclib.io import read_matpower
 from nnclib.models import TrafficEquilibrium
 from nnclib.solvers._start.barrier import crash
@@ -38,6 +39,14 @@ def test_pla_cold(benchmark, name):
 
 def test_pla_week_of_half_hours(benchmark):
     timed(benchmark, hydrothermal("M48", hours=7 * 48))
+
+
+@pytest.mark.parametrize("name", ["country", "grid, 3 hours"])
+def test_schedule(benchmark, data, name):
+    """The choice among tied schedules and prices, which follows a solve."""
+    model = real_cases.model(data, name)
+    schedule = benchmark.pedantic(model.schedule, [nnclib.solve(model.problem)], rounds=5)
+    assert schedule.result.success
 
 
 @pytest.mark.parametrize("name", ["B48", "W168", "mesh", "gas"])

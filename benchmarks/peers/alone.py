@@ -26,14 +26,14 @@ def largest(data):
 
     Two more of Brazil's cases and a random network, with no peer. Each is solved once in a new
     process. The peak resident memory includes building the model, and what Python and its
-    libraries hold beforehand.
+    libraries hold beforehand. `schedule` is the seconds that `model.schedule` then takes.
     """
 
     def cells(name):
         source = instances.random_network, 1_000_000, 50_000, 0, "linear"
         if name in real_cases.CASES:
             need(data, "hydro")
-            source = real_cases.problem, data, name
+            source = real_cases.model, data, name
         return measure_alone(1, LARGEST[name], *source)
 
     return each_case(LARGEST, cells)

@@ -75,6 +75,18 @@ def test_narrowed_rows_are_right_where_they_are_wanted(sample, share):
     assert few.hess(x, weights).toarray() == approx(rows.hess(x, weights * is_wanted).toarray())
 
 
+def test_restricted_rows_are_the_whole_with_the_other_arcs_held(sample):
+    rows, x, weights = sample
+    rng = np.random.default_rng(1)
+    kept, arcs = (np.flatnonzero(rng.random(len(each)) < 0.6) for each in (weights, x))
+    few, moved = rows.fun.__self__.restricted(kept, arcs, x).constraint(len(arcs)), x.copy()
+    moved[arcs] = z = 0.9 * x[arcs]
+    assert few.fun(z) - few.fun(x[arcs]) == approx((rows.fun(moved) - rows.fun(x))[kept])
+    assert few.jac(z).toarray() == approx(rows.jac(moved).toarray()[np.ix_(kept, arcs)])
+    hessian = rows.hess(moved, np.bincount(kept, weights[kept], len(weights))).toarray()
+    assert few.hess(z, weights[kept]).toarray() == approx(hessian[np.ix_(arcs, arcs)])
+
+
 def test_a_trace_of_the_rows_finds_the_same_optimum():
     problem = ht.HydrothermalModel(cases.everything()).problem
     traced = nnclib.solve(with_rows(problem, jac="auto", hess="auto"))

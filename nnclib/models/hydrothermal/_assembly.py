@@ -10,14 +10,15 @@ from nnclib.models.hydrothermal._builder import Builder, Numbering, take
 from nnclib.models.hydrothermal._case import Case
 from nnclib.models.hydrothermal._cautions import NOTICEABLE
 from nnclib.models.hydrothermal._conflict import explain, explain_production, explain_rule
-from nnclib.models.hydrothermal._degeneracy import Optimum, least_waste
 from nnclib.models.hydrothermal._exchange import Exchange
 from nnclib.models.hydrothermal._fleet import Fleet
 from nnclib.models.hydrothermal._generation import Generation
 from nnclib.models.hydrothermal._limits import Limits
+from nnclib.models.hydrothermal._optimum import Optimum
 from nnclib.models.hydrothermal._reserves import WAYS, Reserves
 from nnclib.models.hydrothermal._tables import NONE
 from nnclib.models.hydrothermal._thermal import Thermal
+from nnclib.models.hydrothermal._ties import least_waste
 from nnclib.models.hydrothermal._transmission import Transmission
 from nnclib.models.hydrothermal._water import Water
 from nnclib.models.hydrothermal._water_rules import (

@@ -103,6 +103,17 @@ class CellRows:
         kept._hessian = self._hessian.narrowed(sources)
         return kept
 
+    def restricted(self, rows: Ints, arcs: Ints, x: Floats) -> "CellRows":
+        """Some rows, up to a constant, as functions of some arcs. The others stay at ``x``."""
+        row, place = np.full(self.rows.size, NONE), np.full(len(x) + 1, NONE)
+        row[rows], place[arcs], held = np.arange(len(rows)), np.arange(len(arcs)), x.copy()
+        cells, held[arcs] = np.flatnonzero(row[self._row] != NONE), 0.0
+        inputs = [(k, place[each[cells]], weight[cells]) for k, each, weight in self._inputs]
+        numbering = Numbering(1, str)
+        numbering.add("", [], True, place[self._outputs[rows]])
+        record, offset = self._record[cells], self._point(held)[:, cells]
+        return CellRows(self._formula, record, numbering, row[self._row[cells]], inputs, offset)
+
     def curved_arcs(self, is_chosen: Flags) -> Ints:
         """The arcs on which the cells of some rows depend."""
         cells = is_chosen[self._row]

@@ -6,7 +6,9 @@ from nnclib.models._grid import Grid
 from nnclib.models._rows import Flags, Floats, Ints
 from nnclib.models.hydrothermal._builder import Builder, take
 from nnclib.models.hydrothermal._case import Case
-from nnclib.models.hydrothermal._degeneracy import Optimum, components, price_steps
+from nnclib.models.hydrothermal._components import components
+from nnclib.models.hydrothermal._next_prices import price_steps
+from nnclib.models.hydrothermal._optimum import Optimum
 from nnclib.models.hydrothermal._tables import NONE
 from nnclib.network import Network
 
