@@ -31,6 +31,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _PACKED = {b"PK\x03\x04": "zip or Excel", b"\x28\xb5\x2f\xfd": "Zstandard"}
+_REALS = float, np.floating
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -153,10 +154,10 @@ def write_table(path: StrPath, header: Sequence[str], rows: Iterable[Iterable[ob
 
 
 def _cell(value: object) -> object:
-    if isinstance(value, float | np.floating):
+    if isinstance(value, str):
+        return "'" + value if value.lstrip(" ").startswith(_FORMULA_STARTS) else value
+    if isinstance(value, _REALS):
         return "" if math.isnan(value) else float(value) + 0.0  # adding zero turns -0.0 into 0.0
-    if isinstance(value, str) and value.lstrip(" ").startswith(_FORMULA_STARTS):
-        return "'" + value
     return value
 
 
