@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -143,4 +144,12 @@ def test_a_river_whose_choice_fails_leaves_the_others_theirs(monkeypatch):
     monkeypatch.setattr(_ties, "solve", solve)
     schedule = ht.HydrothermalModel(case := filling_lakes(5)).solve(crash="barrier")
     assert sum(spills_early(schedule)) == 1
+    assert resimulate(case, vars(schedule)).cost == approx(schedule.result.fun)
+
+
+def test_ctrl_c_ends_the_choice_for_all_rivers(monkeypatch):
+    monkeypatch.setattr(_ties, "BATCH", 1)
+    monkeypatch.setattr(_ties, "solve", Mock(wraps=partial(nnclib.solve, callback=lambda _: True)))
+    schedule = ht.HydrothermalModel(case := filling_lakes(5)).solve(crash="barrier")
+    assert _ties.solve.call_count == 1
     assert resimulate(case, vars(schedule)).cost == approx(schedule.result.fun)

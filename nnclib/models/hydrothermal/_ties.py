@@ -12,7 +12,7 @@ from nnclib.models.hydrothermal._components import components
 from nnclib.models.hydrothermal._optimum import ROUNDING, Optimum
 from nnclib.models.hydrothermal._tables import NONE
 from nnclib.network import Network
-from nnclib.solvers import Problem, Quadratic, Result, solve
+from nnclib.solvers import Problem, Quadratic, Result, Status, solve
 
 # A price below this share of the prices that it is the difference of is zero.
 TIE = 1e-8
@@ -39,7 +39,8 @@ def least_waste(optimum: Optimum, may_move: Flags, waste: Floats, pivotal: Ints)
         is_less = found.fun < (1 - SAME_COST) * (waste[arcs] @ x[arcs])
         if found.primal_residual <= SAME_COST and is_same and is_less:
             x[arcs] = found.x
-        seconds = max(seconds - found.seconds, 0.0)
+        if (seconds := seconds - found.seconds) <= 0.0 or found.status == Status.INTERRUPTED:
+            break
     return replace(result, x=x) if waste @ x < least else result
 
 
