@@ -26,7 +26,8 @@ def largest(data):
 
     Two more of Brazil's cases and a random network, with no peer. Each is solved once in a new
     process. The peak resident memory includes building the model, and what Python and its
-    libraries hold beforehand. `schedule` is the seconds that `model.schedule` then takes.
+    libraries hold beforehand. `schedule` is the seconds that `model.schedule` then takes, and the
+    peak includes it.
     """
 
     def cells(name):

@@ -125,17 +125,11 @@ def _plant_rows(plants, x):
     import casadi
 
     formula, record, cells = plants._formula, plants._record, len(plants._row)
-    crest, terms = formula.crest[record], formula.polynomials(record)
     q, v, s = casadi.vertsplit(plants._offset.ravel() + _times(plants._gather, x), cells)
-    values, outflow = [], q + formula.r[record] * s
+    outflow, crest = q + formula.r[record] * s, formula.crest[record]
     for cell in np.flatnonzero(np.isfinite(crest)).tolist():
         outflow[cell] = casadi.fmin(outflow[cell], crest[cell])
-    for polynomial, at in zip(terms, (q, q, v, v, outflow), strict=True):
-        values.append(0)
-        for term in polynomial[::-1]:
-            values[-1] = values[-1] * at + term
-    a, b, c, forebay, tailrace = values
-    power = a * (forebay - tailrace) + b + c + formula.m[record] * q * v
+    power = formula.symbolic(record, q, v, outflow)
     gather = sp.csr_array((np.ones(cells), (plants._row, np.arange(cells))))
     return _times(gather, power) - x[plants._outputs.tolist()]
 

@@ -32,7 +32,7 @@ class Formula(Block):
     """
 
     _terms: Floats
-    m: Floats
+    _m: Floats
     r: Floats
     crest: Floats
     _forebay: Curves
@@ -47,7 +47,7 @@ class Formula(Block):
         width = terms.shape[2]
         self._bind(
             _terms=terms.flatten(),
-            m=m.astype(float),
+            _m=m.astype(float),
             r=r.astype(float),
             crest=crest.astype(float),
             **dict(zip(("_forebay", "_tailrace", "_efficiency"), curves, strict=True)),
@@ -60,19 +60,21 @@ class Formula(Block):
         self._fill(record, point.ravel(), (jet := np.empty((JET, len(record)))).ravel())
         return jet
 
-    def polynomials(self, record: Ints) -> list[Floats]:
-        """The terms of a, b, c, F and T, each as powers by the records listed."""
-        terms = self._terms.reshape(-1, POLYNOMIALS, self._width)[record]
-        return [terms[:, k, : self._lengths[k]].T for k in range(LOSS)]
-
     def traced(self, record: Ints, point: Any) -> Any:
         """The value in NumPy's terms, so that a user's function that calls this can be traced."""
+        q, v, s = point
+        return self.symbolic(record, q, v, np.minimum(q + self.r[record] * s, self.crest[record]))
+
+    def symbolic(self, record: Ints, q: Any, v: Any, outflow: Any) -> Any:
+        """The value by sums and products alone, for an ``outflow`` that is within its crest."""
         if any(len(each.origin) for each in (self._forebay, self._tailrace, self._efficiency)):
             raise TypeError("a hydrothermal model with tabulated curves cannot be traced")
-        q, v, s = point
-        outflow = np.minimum(q + self.r[record] * s, self.crest[record])
-        a, b, c, f, t = map(_polynomial, self.polynomials(record), (q, q, v, v, outflow))
-        return a * (f - t) + b + c + self.m[record] * q * v
+        terms = self._terms.reshape(-1, POLYNOMIALS, self._width)[record]
+        a, b, c, f, t = (
+            _polynomial(terms[:, k, : self._lengths[k]].T, x)
+            for k, x in enumerate((q, q, v, v, outflow))
+        )
+        return a * (f - t) + b + c + self._m[record] * q * v
 
     @kernel
     def _fill(self, record: Ints, point: Floats, jet: FloatsOut) -> None:
@@ -81,7 +83,7 @@ class Formula(Block):
             raise ValueError("Formula.jet: the point needs a column for each record")
         for cell in range(n):
             k, q, v = record[cell], point[cell], point[n + cell]
-            m, r = self.m[k], self.r[k]
+            m, r = self._m[k], self.r[k]
             outflow = q + r * point[2 * n + cell]
             a, a1, a2 = self._horner(k, A, q)
             b, b1, b2 = self._horner(k, B, q)

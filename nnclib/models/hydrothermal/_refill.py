@@ -5,6 +5,7 @@ from typing import Self
 import numpy as np
 
 from nnclib._jit.kernel import FloatsOut, kernel
+from nnclib._runs import starts
 from nnclib.linalg import SparseRows
 from nnclib.models._rows import Floats, Ints
 from nnclib.models.hydrothermal._builder import Entries
@@ -23,7 +24,7 @@ class Refill:
         self._shape, self._source, self._weight = shape, source, weight
         self._position, self._slot = position[is_new], np.cumsum(is_new) - 1
         row, self._index = np.divmod(self._position, shape[1])
-        self._start = np.cumsum(np.bincount(row + 1, minlength=shape[0] + 1))
+        self._start = starts(np.bincount(row, minlength=shape[0]))
 
     @classmethod
     def of(cls, entries: Entries, n_rows: int, n_columns: int) -> Self:
