@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from nnclib.io._csv import write_table
 from nnclib.io._dimacs import read_dimacs
 from nnclib.io._locked import kept_as, kept_entry, remove_outdated
 from nnclib.io._matpower import read_matpower
 from nnclib.io._recognition import Format
 from nnclib.io._results import load_result, save_result
-from nnclib.io._text import InputError, json_text, prepare_output, write_atomically, write_table
+from nnclib.io._text import InputError, json_text, prepare_output, write_atomically
 from nnclib.io._tntp import read_tntp
 from nnclib.models import DCOptimalPowerFlow, TrafficEquilibrium
 from nnclib.models._power_case import F_BUS, GEN_BUS, T_BUS
@@ -166,8 +167,7 @@ def solve_task(
         remove_outdated(out / SUMMARY)
         save_result(result, out / SAVED_RESULT)
         for name, table in zip(task.tables, tables, strict=True):
-            rows = zip(*(column.tolist() for column in table.values()), strict=True)
-            write_table(out / name, list(table), rows)
+            write_table(out / name, list(table), table.values())
         write_atomically(out / SUMMARY, json_text(summary | kept_entry()))
         summary |= kept_entry()
         *names, last = (kept_as().get(name, name) for name in (*task.tables, SAVED_RESULT, SUMMARY))

@@ -83,9 +83,18 @@ def save_with_notes(result: Result, path: StrPath, notes: Arrays) -> None:
         lists["constraint_weights"] = result.certificate.constraint_weights
     arrays |= {f"{name} {n}": each for name in lists for n, each in enumerate(lists[name])}
     arrays |= {_NOTE + name: each for name, each in notes.items()}
+    arrays = {"header": np.frombuffer(json.dumps(header).encode(), "u1"), **arrays}
+    write_atomically(path, _archive(arrays))
+
+
+def _archive(arrays: Arrays) -> bytes:
+    """As ``np.savez_compressed``, which takes three times as long to save a twentieth more."""
     buffer = io.BytesIO()
-    np.savez_compressed(buffer, header=np.frombuffer(json.dumps(header).encode(), "u1"), **arrays)
-    write_atomically(path, buffer.getvalue())
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=zlib.Z_BEST_SPEED) as npz:
+        for name, array in arrays.items():
+            with npz.open(f"{name}.npy", "w", force_zip64=True) as file:
+                np.save(file, array, allow_pickle=False)
+    return buffer.getvalue()
 
 
 def load_with_notes(path: StrPath) -> tuple[Result, Arrays]:

@@ -1,15 +1,13 @@
 """The one place that decodes input files and writes output files."""
 
 import codecs
-import csv
-import io
 import json
 import math
 import os
 import re
 import stat
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -31,8 +29,6 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _PACKED = {b"PK\x03\x04": "zip or Excel", b"\x28\xb5\x2f\xfd": "Zstandard"}
-_REALS = float, np.floating
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 class InputError(ValueError):
@@ -136,29 +132,6 @@ def write_atomically(path: StrPath, content: str | bytes) -> None:
     finally:
         if partial.exists():
             partial.unlink()
-
-
-def write_table(path: StrPath, header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
-    """Write a CSV table atomically.
-
-    Numbers keep every digit, and None and NaN are empty cells. Text that a spreadsheet would
-    run as a formula gets a leading apostrophe. A table that is not all ASCII gets a byte-order
-    mark, without which Excel garbles accents.
-    """
-    buffer = io.StringIO()
-    writer = csv.writer(buffer)
-    writer.writerow(map(_cell, header))
-    writer.writerows(map(_cell, row) for row in rows)
-    text = buffer.getvalue()
-    write_atomically(path, text if text.isascii() else "\ufeff" + text)
-
-
-def _cell(value: object) -> object:
-    if isinstance(value, str):
-        return "'" + value if value.lstrip(" ").startswith(_FORMULA_STARTS) else value
-    if isinstance(value, _REALS):
-        return "" if math.isnan(value) else float(value) + 0.0  # adding zero turns -0.0 into 0.0
-    return value
 
 
 def json_text(value: Any) -> str:

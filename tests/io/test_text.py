@@ -1,11 +1,10 @@
-import csv
 import json
 
 import numpy as np
 import pytest
 
 from nnclib.io import InputError
-from nnclib.io._text import json_text, prepare_output, read_text, write_atomically, write_table
+from nnclib.io._text import json_text, prepare_output, read_text, write_atomically
 from tests.io.samples import write
 
 
@@ -49,13 +48,6 @@ def test_a_failed_write_keeps_the_old_file_and_leaves_nothing_behind(tmp_path, m
     with pytest.raises(OSError, match="No space"):
         write_atomically(path, "new")
     assert [each.read_text() for each in tmp_path.iterdir()] == ["old"]
-
-
-def test_tables_keep_digits_and_never_hold_a_formula(tmp_path):
-    rows = [["=1+1", np.float64(1 / 3)], ["São, J", np.nan], ["-x", -2]]
-    write_table(tmp_path / "t.csv", ["name", "value"], rows)
-    with (tmp_path / "t.csv").open(encoding="utf-8-sig", newline="") as file:
-        assert list(csv.reader(file))[1:] == [["'=1+1", repr(1 / 3)], ["São, J", ""], ["'-x", "-2"]]
 
 
 def test_json_has_null_for_what_is_not_finite():

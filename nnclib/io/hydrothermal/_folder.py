@@ -5,7 +5,8 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from nnclib.io._text import InputError, StrPath, prepare_output, write_atomically, write_table
+from nnclib.io._csv import write_table
+from nnclib.io._text import InputError, StrPath, prepare_output, write_atomically
 from nnclib.io.hydrothermal._drafts import CURVES, Draft, read_grid, read_table, series_fields
 from nnclib.io.hydrothermal._headings import Units
 from nnclib.io.hydrothermal._series import read_curves, read_periods, read_series
@@ -133,7 +134,7 @@ def write_case(case: Case, folder: StrPath) -> None:
         if path.name.casefold() == SETTINGS_FILE or path.suffix.casefold() == ".csv":
             raise InputError(f"{folder}: it already holds {path.name}; choose a new folder")
     for stem, (header, *rows) in tables.items():
-        write_table(folder / f"{stem}.csv", header, rows)
+        write_table(folder / f"{stem}.csv", header, zip(*rows, strict=True))
     write_atomically(folder / SETTINGS_FILE, settings_text(case))
 
 

@@ -1,6 +1,6 @@
 """The results folder: tidy tables, a summary, a warm start and a report."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -8,16 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from nnclib.io._csv import write_table
 from nnclib.io._locked import kept_as, kept_entry, remove_outdated
 from nnclib.io._results import load_with_notes, save_with_notes
-from nnclib.io._text import (
-    InputError,
-    StrPath,
-    json_text,
-    prepare_output,
-    write_atomically,
-    write_table,
-)
+from nnclib.io._text import InputError, StrPath, json_text, prepare_output, write_atomically
 from nnclib.io.hydrothermal._settings import SETTINGS_FILE
 from nnclib.io.hydrothermal._summary import injections, period_labels, stack, summarize
 from nnclib.models._rows import Floats
@@ -67,10 +61,10 @@ def write_results(model: HydrothermalModel, schedule: Schedule, folder: StrPath)
         remove_outdated(folder / name)
     save_with_notes(schedule.result, folder / RESULT, model.layout)
     for name, parts in _tables(case, schedule).items():
-        rows = _rows(case, parts)
+        columns = _columns(case, parts)
         if name == "violations.csv":
-            rows = (row for row in rows if row[-2])
-        write_table(folder / name, ["period", *HEADERS[name].split(), "label"], rows)
+            columns = [column[columns[-2] != 0.0] for column in columns]
+        write_table(folder / name, ["period", *HEADERS[name].split(), "label"], columns)
     write_atomically(folder / SUMMARY, json_text(summarize(case, schedule) | kept_entry()))
     names = [*HEADERS, RESULT, SUMMARY]
     if find_spec("matplotlib") is not None:
@@ -101,12 +95,16 @@ def read_warm_start(
         raise InputError(f"{path}: cannot start from this result: {cause}") from None
 
 
-def _rows(case: Case, parts: Sequence[Part]) -> Iterator[list[Any]]:
-    for period, label in enumerate(period_labels(case)):
-        for texts, arrays in parts:
-            numbers = zip(*(array[period].tolist() for array in arrays), strict=True)
-            for text, values in zip(texts, numbers, strict=True):
-                yield [period + 1, *text, *values, label]
+def _columns(case: Case, parts: Sequence[Part]) -> list[NDArray[Any]]:
+    """Those of a table, whose rows run by period, then by part, then by item."""
+    labels = np.array(period_labels(case), object)[:, None]
+    periods = np.arange(1, len(labels) + 1)[:, None]
+    blocks = [
+        np.broadcast_arrays(periods, *np.array(texts, object).T, *arrays, labels)
+        for texts, arrays in parts
+        if texts
+    ]
+    return [np.hstack(pieces).ravel() for pieces in zip(*blocks, strict=True)]
 
 
 def _tables(case: Case, schedule: Schedule) -> Mapping[str, Sequence[Part]]:

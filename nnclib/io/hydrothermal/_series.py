@@ -210,14 +210,17 @@ def read_series(
         if name in (draft := named[folded(word)]).fields:
             cause = f"{name} of {quoted(word)} is also in {draft.place}; empty that cell"
             raise sheet.error(sheet.header_row, cause + ", or delete this column")
-        values, label = [], f"{name} of {word:.60}"
+        values, label, last = list[float](), f"{name} of {word:.60}", None
         for row in rows:
-            if text := sheet.rows[row][column]:
+            if (text := sheet.rows[row][column]) is last:  # a CSV file's equal cells are one object
+                values.append(values[-1])
+            elif text:
                 values.append(sheet.value(row, name, text, unit, label))
             elif is_limit(name) and not field.is_required:
                 values.append(field.default)
             else:
                 raise sheet.error(row, f"{label} is empty")
+            last = text
         draft.fields[name], draft.series[name] = values, (source, rows)
 
 

@@ -5,6 +5,7 @@ import io
 import re
 from collections.abc import Container, Iterable, Iterator
 from dataclasses import dataclass, field
+from functools import cache
 from itertools import islice
 from pathlib import Path
 
@@ -28,6 +29,7 @@ _DIGITS = re.compile(r"[+-]?[\d., '\u2019]+(e[+-]?\d+)?", re.I | re.ASCII)
 # 1,234 is a whole number in one country and a fraction in the next.
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPING = {".": ", '\u2019", ",": ". '\u2019"}
+_UNGROUPED = {mark: str.maketrans("", "", others) for mark, others in _GROUPING.items()}
 _WRITTEN_WITH = {
     mark: re.compile(
         rf"[+-]?(?=[{mark}]?\d)(\d*|[1-9]\d{{0,2}}([{others}]\d{{3}})+)([{mark}]\d*)?(e[+-]?\d+)?",
@@ -112,10 +114,10 @@ class Sheet:
         return InputError(f"{self.source}, row {row}: {cause}")
 
     def _cells(self, lines: Iterable[str], first: int, delimiter: str) -> Iterator[list[str]]:
-        row = first
+        row, tidy = first, cache(_tidy)
         try:
             for cells in csv.reader(lines, delimiter=delimiter, skipinitialspace=True):
-                yield [*map(_tidy, cells)]
+                yield [*map(tidy, cells)]
                 row += 1
         except csv.Error:
             raise self.error(
@@ -126,10 +128,11 @@ class Sheet:
         """``top`` has the first rows, each split in every way that it could be."""
         if not top:
             raise InputError(f"{self.source}: the file is empty; give it a header, or delete it")
+        distinct = {cell for _, _, cells in top for cell in cells}
         for known in knowns:
+            found = {cell for cell in distinct if _is_in(cell, known)}
             scores = [
-                (sum(_is_in(cell, known) for cell in cells), sum(map(bool, cells)))
-                for _, _, cells in top
+                (sum(map(found.__contains__, cells)), sum(map(bool, cells))) for _, _, cells in top
             ]
             if (best := max(scores))[0]:
                 break
@@ -221,7 +224,7 @@ class Sheet:
             )
         for mark in self._decimal or ".,":
             if _WRITTEN_WITH[mark].fullmatch(text):
-                return float(re.sub(f"[{_GROUPING[mark]}]", "", text).replace(",", "."))
+                return float(text.translate(_UNGROUPED[mark]).replace(",", "."))
         if any(pattern.fullmatch(text) for pattern in _WRITTEN_WITH.values()):
             cause = f"does not use {self._decimal!r} as its decimal mark, as others in the file do"
             raise self.error(row, f"{column} {quoted(cell)} {cause}")
