@@ -10,6 +10,7 @@ import nnclib
 from benchmarks.instances import gas_network, lattice
 from nnclib import Network, Objective, Problem, Quadratic, WarmStart
 from nnclib.solvers._start.barrier import finish, path
+from nnclib.solvers._start.barrier.search import FilterSearch
 from nnclib.solvers._start.barrier.stepper import Stepper
 from tests.solvers import checks
 
@@ -279,6 +280,24 @@ def test_a_step_cut_back_on_a_convex_objective_leaves_newtons_method_as_it_is(se
     assert result.success
     assert result.barrier_iterations < 100
     assert result.x == pytest.approx(np.minimum(np.exp(fall - cost - 1), network.upper), abs=1e-4)
+
+
+def test_a_deeper_barrier_does_not_go_on_for_a_cost_that_only_seems_to_fall(monkeypatch):
+    problem, measure, polished = lake(daily(2100)), Stepper.measure, []
+    expected, polish = nnclib.solve(problem), finish.polish
+
+    def fails_at_first(*arguments, **keywords):
+        polished.append(found := polish(*arguments, **keywords))
+        if len(polished) > 1:
+            return found
+        monkeypatch.setattr(FilterSearch, "decrease", np.inf)
+        monkeypatch.setattr(Stepper, "measure", lambda *a: max(measure(*a), 2 * path.CONVERGED))
+        return spoilt(found)
+
+    monkeypatch.setattr(finish, "polish", fails_at_first)
+    result = nnclib.solve(problem)
+    assert result.fun == pytest.approx(expected.fun, rel=1e-8)
+    assert result.barrier_iterations < expected.barrier_iterations + 3 * path.IDLE_ITERATIONS
 
 
 @pytest.mark.parametrize(("floor", "polishes"), [(2, 2), (2 / path.DEEPER, 1)])

@@ -40,6 +40,11 @@ class Snapshot(NamedTuple):
     curvature_ratio: Floats
 
 
+def _has_kept_ground(error: float) -> bool:
+    """Whether an error at one depth would have counted as converged at the last."""
+    return DEEPER * error <= CONVERGED
+
+
 class CentralPath:
     """Moves an ``iterate``, and keeps as ``best`` the one of least error. None without a factor.
 
@@ -89,7 +94,7 @@ class CentralPath:
         """
         self.stepper.rescale(DEEPER)
         self.follow(self._point, watch)
-        return self.best if self.best and DEEPER * self.best.error <= CONVERGED else None
+        return self.best if self.best and _has_kept_ground(self.best.error) else None
 
     def _is_over(self, error: float, least_error: float, idle: int) -> bool:
         is_near = least_error <= min(CONVERGED, NEAR_AIM * self._aim)
@@ -104,14 +109,19 @@ class CentralPath:
     ) -> bool:
         """Whether the last step gained on the least error, or on the last gain's violation.
 
-        The barrier objective's ``fall`` is counted from that gain too, so a cycle makes none.
+        The barrier objective's ``fall`` is counted from that gain too, so a cycle makes none. Once
+        a nonconvex problem has converged at some depth, such a fall is bought with the rows'
+        errors or is too slight to matter, and could go on for hundreds of steps.
         """
-        iterate = self.iterate
+        iterate, stepper = self.iterate, self.stepper
         if least_error <= CONVERGED and self._aim >= DEEPEST:
             return error < 0.5 * least_error
+        is_settled = (
+            stepper.is_regularized and stepper.depth < 1.0 and _has_kept_ground(least_error)
+        )
         return (
             error < (1 - PROGRESS) * least_error
-            or fall > PROGRESS * iterate.target * iterate.objective_scale
+            or (not is_settled and fall > PROGRESS * iterate.target * iterate.objective_scale)
             or (iterate.violation < (1 - PROGRESS) * violation and iterate.primal_error > self._aim)
         )
 
