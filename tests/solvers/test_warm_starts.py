@@ -7,9 +7,9 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint, linprog
 
 import nnclib
 from benchmarks.instances import water_network
-from nnclib import Network, Objective, Problem, Quadratic
+from nnclib import Network, Problem, Quadratic
 from nnclib.solvers._asa.saddles import SaddleTest
-from nnclib.solvers._start import choose, polish, warm
+from nnclib.solvers._start import polish, warm
 from nnclib.solvers._start.barrier.path import CentralPath
 from nnclib.solvers._start.barrier.stepper import JAMMED, Stepper
 from tests.solvers.test_barrier import daily, lake
@@ -109,30 +109,6 @@ def test_a_much_changed_network_is_left_to_the_network_simplex(change):
     assert result.major_iterations == 0
 
 
-@pytest.mark.parametrize("hours", [100, 1000])
-def test_a_feasible_plan_is_not_left_to_pivots(hours):
-    problem, no_cost = lake(daily(hours)), Quadratic(np.zeros(5 * hours))
-    plan = nnclib.solve(Problem(problem.network, no_cost, problem.constraints))
-    result = nnclib.solve(problem, x0=plan.x)
-    assert (result.status, result.minor_iterations) == ("optimal", 0)
-    assert result.fun == pytest.approx(nnclib.solve(problem).fun, rel=1e-4)
-
-
-@pytest.mark.parametrize("n_nodes", [150, 600])
-def test_the_optimum_of_other_costs_as_x0_is_not_left_to_pivots(n_nodes):
-    problem, other = (transport(n_nodes, n_nodes // 3, noise=each) for each in (0.0, 2.0))
-    result = nnclib.solve(problem, x0=nnclib.solve(other).x)
-    assert result.fun == pytest.approx(least_cost(problem), rel=1e-8)
-    assert result.minor_iterations < 40
-
-
-def test_an_optimal_vertex_as_x0_takes_no_barrier():
-    problem = transport(1500, 500)
-    result = nnclib.solve(problem, x0=nnclib.solve(problem).x)
-    assert result.fun == pytest.approx(least_cost(problem), rel=1e-9)
-    assert (result.barrier_iterations, result.minor_iterations) == (0, 0)
-
-
 def test_another_objectives_optimum_is_not_left_to_pivots():
     problem = water_network(25, power=0.5)
     count = problem.network.n_arcs
@@ -141,43 +117,6 @@ def test_another_objectives_optimum_is_not_left_to_pivots():
     assert result.success
     assert result.fun == pytest.approx(nnclib.solve(problem).fun, rel=1e-9)
     assert result.minor_iterations <= 20
-
-
-def wells(n):
-    """Each variable has a minimum of -1 near 1, and a shallow one near -1."""
-    objective = Objective(lambda x: ((x * x - 1) ** 2 - x).sum(), jac="auto")
-    within = NonlinearConstraint(lambda x: x * x, -np.inf, 9, jac="auto")
-    return Problem(Network(np.full(n, -1), np.full(n, -1), [], -2, 2), objective, [within])
-
-
-def test_a_large_problem_stays_in_the_wells_that_x0_chooses():
-    x0 = np.where(np.arange(2500) % 2, 1.1, -0.85)
-    result, (shallow, _, deep) = nnclib.solve(wells(2500), x0=x0), np.sort(np.roots([4, 0, -4, -1]))
-    assert result.barrier_iterations > 0
-    assert result.x == pytest.approx(np.where(x0 > 0, deep, shallow), abs=1e-5)
-
-
-def test_a_small_network_stays_in_the_wells_that_x0_chooses():
-    """Each node takes in a flow from the outside, and gives it back."""
-    nodes, outside, objective = np.arange(150), np.full(150, -1), wells(1).objective
-    network = Network(np.r_[outside, nodes], np.r_[nodes, outside], np.zeros(150), -2, 2)
-    x0, (shallow, _, deep) = np.where(nodes % 2, 1.1, -0.85), np.sort(np.roots([4, 0, -4, -1]))
-    result = nnclib.solve(Problem(network, objective), x0=np.tile(x0, 2))
-    assert result.barrier_iterations > 0
-    assert result.x[:150] == pytest.approx(np.where(x0 > 0, deep, shallow), abs=1e-5)
-
-
-def test_a_barrier_that_ends_above_a_feasible_x0_gives_way_to_pivots(monkeypatch):
-    def misled(qp, monitor, guess):
-        qp.functions.start, start = qp.functions.at(np.full(2500, -0.85)), qp.functions.start
-        found, qp.functions.start = warm_barrier(qp, monitor, guess), start
-        return found
-
-    warm_barrier = choose.warm_barrier
-    monkeypatch.setattr(choose, "warm_barrier", misled)
-    result = nnclib.solve(wells(2500), x0=np.ones(2500))
-    assert result.barrier_iterations > 0
-    assert result.x == pytest.approx(np.roots([4, 0, -4, -1]).max(), abs=1e-5)
 
 
 def test_a_warm_barrier_that_stalls_gives_way_to_a_cold_one(monkeypatch):

@@ -12,7 +12,7 @@ from nnclib.solvers._monitor import Monitor
 from nnclib.solvers._options import Crash, Direction, Options
 from nnclib.solvers._qp.conflict import smallest_conflict
 from nnclib.solvers._qp.program import ActiveSetQP
-from nnclib.solvers._result import Infeasibility
+from nnclib.solvers._result import Infeasibility, Status
 from nnclib.solvers._start.barrier.crash import cold_barrier, warm_barrier
 from nnclib.solvers._start.guess import Guess
 from nnclib.solvers._start.network import network_crash
@@ -92,10 +92,20 @@ def _few_pivots(qp: ActiveSetQP, monitor: Monitor, guess: Guess) -> Start | None
 def _descending_barrier(
     qp: ActiveSetQP, monitor: Monitor, guess: Guess
 ) -> Start | Termination | None:
-    """The warm barrier from a feasible point, unless it ends at a local optimum that costs more."""
-    first, start = qp.functions.start, warm_barrier(qp, monitor, guess)
-    is_uphill = isinstance(start, Start) and qp.point().fun > first.fun + UPHILL * abs(first.fun)
-    return None if is_uphill else start
+    """From a feasible point, the warm barrier or, if that gets nowhere, the cold one near it.
+
+    None if it ends at a local optimum that costs more. A verdict that the point refutes is ignored.
+    """
+    first = qp.functions.start
+    meets_rows = max(qp.primal_residuals(first)) <= qp.tol
+    for barrier in warm_barrier, cold_barrier:
+        start = barrier(qp, monitor, guess)
+        if isinstance(start, Start):
+            return None if qp.point().fun > first.fun + UPHILL * abs(first.fun) else start
+        if start and not (meets_rows and start.status == Status.LOCALLY_INFEASIBLE):
+            return start
+        _reset(qp)
+    return None
 
 
 def _start_pivoting(qp: ActiveSetQP, monitor: Monitor, guess: Guess) -> Start:
@@ -145,7 +155,7 @@ def _quick_ways(qp: ActiveSetQP, options: Options, guess: Guess) -> list[Way]:
     if violation <= qp.tol:
         if prices is None:
             return [_few_pivots, _descending_barrier]
-        if qp.assess(functions.start, prices).dual_residual <= CHOSEN:
+        if qp.assess(functions.start, prices).is_optimal:
             return []
     shuns_pivots = size >= MANY_VARIABLES or functions.has_callbacks
     is_near = violation <= STALE and prices is not None and functions.start.is_finite

@@ -3,7 +3,7 @@
 import numpy as np
 
 from nnclib._checks import Flags, Floats, Ints
-from nnclib._jit.kernel import kernel
+from nnclib._jit.kernel import FlagsOut, kernel
 from nnclib.solvers._kkt.residuals import Iterate
 from nnclib.solvers._monitor import Monitor
 from nnclib.solvers._qp.program import ActiveSetQP
@@ -17,6 +17,9 @@ from nnclib.solvers._start.start import CHEAP_TO_TEST, FLAT, UNHELD_IF_CENTRAL, 
 
 # An earlier optimum's free and held variables start with these multiples of natural curvature.
 FREE_RATIO, HELD_RATIO = 1e-4, 1e6
+# A variable follows a bound that has moved away by this many sizes for each slope of its reduced
+# cost, as in the primal-dual active-set method, but by no more than the second figure.
+GAP_PER_FORCE, WIDEST_GAP = 10.0, 0.3
 # Once the costs have changed by this share of their slopes, too many bounds change for Newton.
 REPRICED = 0.04
 # A model's curvature still holds while no flow or price has changed by over this share.
@@ -41,12 +44,13 @@ def resume(qp: ActiveSetQP, monitor: Monitor, guess: Guess) -> Start | None:
     assert guess.basic is not None
     workspace.set_gradient(point.gradient)
     workspace.basis.reduce_costs(workspace.gradient, prices, workspace.reduced)
-    was_inside, is_unheld = workspace.is_inside(), np.zeros(len(workspace.x), bool)
+    was_inside, is_basic = workspace.is_inside(), np.zeros(len(workspace.x), bool)
+    is_basic[guess.basic] = True
+    _follow_bounds(workspace, is_basic, slope, qp.tol, was_inside)
     if _cost_change(workspace, was_inside, slope) > REPRICED:
         return None
-    is_unheld[guess.basic] = True
+    is_unheld = is_basic & (workspace.lower < workspace.upper)
     is_unheld[:count] &= np.abs(workspace.reduced[:count]) <= qp.tol * slope
-    is_unheld &= workspace.lower < workspace.upper
     ratio = np.where(was_inside | is_unheld, FREE_RATIO, HELD_RATIO)[:count]
     qp.load_hessian(point, prices)
     if couples_potentials(qp):  # flat directions abound, and a warm barrier takes fewer steps
@@ -61,6 +65,20 @@ def resume(qp: ActiveSetQP, monitor: Monitor, guess: Guess) -> Start | None:
     optimum = proven_optimum(qp, with_own_prices(qp, found))
     is_minimum = optimum is not None and _is_minimum(qp, found, slope)
     return Start(multipliers, WIDEST_RADIUS, True, is_minimum, optimum)
+
+
+@kernel
+def _follow_bounds(
+    workspace: Workspace, is_basic: Flags, slope: Floats, tol: float, is_inside: FlagsOut
+) -> None:
+    """Count as on its bound each nonbasic variable whose bound has only drawn back a little."""
+    x, lower, upper = workspace.x, workspace.lower, workspace.upper
+    for j in range(len(slope)):
+        force = abs(workspace.reduced[j]) / slope[j]
+        if is_inside[j] and not is_basic[j] and force > tol:
+            gap = x[j] - lower[j] if workspace.reduced[j] > 0.0 else upper[j] - x[j]
+            size = min(upper[j] - lower[j], max(abs(x[j]), workspace.flow_size))
+            is_inside[j] = gap >= size * min(GAP_PER_FORCE * force, WIDEST_GAP)
 
 
 @kernel
