@@ -68,7 +68,11 @@ class Stepper:
         return iterate.x, *duals, iterate.damping, *self.regularization.state
 
     def rescale(self, factor: float) -> None:
-        """Multiply the objective's scale, in which errors and products are measured."""
+        """Multiply the objective's scale, in which products are measured.
+
+        Dual errors keep the first. Flat variables never come to rest on curved rows, so those
+        errors have a floor, which would hold up the products.
+        """
         self.iterate.rescale(factor)
         self.emphasis.rescale(factor)
         self.depth *= factor
@@ -83,7 +87,7 @@ class Stepper:
         qp.workspace.set_gradient(point.gradient)
         self._move_center()
         iterate.measure()
-        dual = (DUAL_SHARE if self._is_web else 1.0) * iterate.dual_error
+        dual = (DUAL_SHARE if self._is_web else 1.0) * self.depth * iterate.dual_error
         return max(iterate.mu, RESIDUAL_WEIGHT * max(iterate.primal_error, dual))
 
     def _move_center(self) -> None:
@@ -199,5 +203,5 @@ class Stepper:
 
     def _lag(self) -> float:
         primal, dual = self.iterate.mean_primal_error, self.iterate.mean_dual_error
-        weight = RESIDUAL_WEIGHT * (DUAL_SHARE if self.uniform else 1.0)
+        weight = RESIDUAL_WEIGHT * self.depth * (DUAL_SHARE if self.uniform else 1.0)
         return MU_PER_RESIDUAL * max(primal, weight * dual)
