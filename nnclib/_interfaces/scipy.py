@@ -222,7 +222,7 @@ def _gradient(
     objective: Objective, network: Network, x: NDArray[np.float64]
 ) -> tuple[NDArray[np.float64], int, int]:
     """The gradient at ``x``, and the calls of ``fun`` and of ``jac`` that it took."""
-    domain = Domain(network.lower, network.upper, lambda: None)
+    domain = Domain(network, lambda: None)
     function = SmoothFunction("objective", domain, objective.fun, objective.jac, None)
     function.size = 1
     with np.errstate(all="ignore"):

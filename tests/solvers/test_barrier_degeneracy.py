@@ -102,8 +102,7 @@ def test_queues_that_never_quite_empty_seldom_need_pivots():
 
 
 def test_trickles_are_told_from_idle_pipes():
-    pivots = [solved(throttled_gas(seed)).minor_iterations for seed in SEEDS]
-    assert np.count_nonzero(np.greater(pivots, MANY_PIVOTS)) <= 1
+    assert max(solved(throttled_gas(seed)).minor_iterations for seed in range(20)) < MANY_PIVOTS
 
 
 @pytest.mark.parametrize("seed", [55, 89, 134])

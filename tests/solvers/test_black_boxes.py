@@ -28,7 +28,8 @@ def black_box(fun, lower, upper, jac=None, sparsity=None):
         assert (x >= lower).all() and (x <= upper).all()
         return fun(x)
 
-    function = SmoothFunction("c", Domain(lower, upper, lambda: None), guarded, jac, None, sparsity)
+    network = Network(*np.full((2, len(lower)), -1), [], lower, upper)
+    function = SmoothFunction("c", Domain(network, lambda: None), guarded, jac, None, sparsity)
     function.value(np.clip(0.0, lower, upper))
     return function
 

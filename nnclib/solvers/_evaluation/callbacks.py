@@ -16,6 +16,7 @@ from nnclib._autodiff.trace import require_agreement, trace
 from nnclib._checks import Flags, Floats, Ints, as_numbers
 from nnclib._jit.kernel import compile_seconds
 from nnclib.linalg import SparseRows, largest_magnitude
+from nnclib.network import Network
 from nnclib.solvers._evaluation.differences import (
     CENTRAL_STEP,
     EPSILON,
@@ -31,6 +32,7 @@ from nnclib.solvers._evaluation.hessians import (
     SecondDifferences,
     find_hessian_pattern,
 )
+from nnclib.solvers._evaluation.outline import near_caps
 from nnclib.solvers._evaluation.sparsity import Pattern
 from nnclib.solvers._evaluation.symmetry import Symmetrizer
 from nnclib.solvers._problem import is_auto
@@ -54,15 +56,31 @@ GAP_SHARE, SECOND_SHORTEST, GRADIENT_SHORTEST = 0.03, 1e-2, 1e-5
 class Domain:
     """Where functions may be called, how large a flow is, and how to check the clock.
 
-    ``singular`` marks the variables on whose bounds some slope has proved infinite.
+    ``singular`` marks the variables on whose bounds some slope has proved infinite. Sizes are read
+    from the bounds of the ``outline``, unless flows that have ``reached`` further prove it wrong.
     """
 
-    def __init__(self, lower: Floats, upper: Floats, poll: Callable[[], None]) -> None:
-        self.lower, self.upper, self.poll = lower, upper, poll
+    def __init__(
+        self, network: Network, poll: Callable[[], None], outline: Network | None = None
+    ) -> None:
+        self.lower, self.upper, self.poll = network.lower, network.upper, poll
+        self._network, self.reached = network, 0.0
         self.flow_unit: float | Floats = 1.0
-        self.width = np.where(lower < upper, upper - lower, np.inf)
-        self.singular = np.zeros(len(lower), bool)
+        self._set_outline(network if outline is None else outline)
+        self.singular = np.zeros(network.n_arcs, bool)
         self._began, self._differencing = _seconds(), 0.0
+
+    def heed_caps_near(self, x: Floats) -> bool:
+        """Give up the outline if ``x`` nears a cap that it lacks. Say whether that happened."""
+        if self.outline is self._network or not (near := near_caps(self._network, self.outline, x)):
+            return False
+        self.reached = near
+        self._set_outline(self._network)
+        return True
+
+    def _set_outline(self, outline: Network) -> None:
+        self.outline = outline
+        self.width = np.where(outline.lower < outline.upper, outline.upper - outline.lower, np.inf)
 
     def size(self, x: Floats) -> Floats:
         """The scale of each variable near ``x``."""

@@ -33,11 +33,12 @@ def coefficients(functions: Functions, is_anchored: Flags) -> tuple[SparseRows, 
     if not (is_unsized.any() or functions.nonlinear):
         return linear
     start, domain = functions.start, functions.domain
-    near = functions.at(survey(start.x, domain.lower, domain.upper, domain.size(start.x))[0])
+    sizes = np.maximum(np.abs(start.x), np.minimum(domain.width, functions.likely_flow()))
+    near = functions.at(survey(start.x, domain.lower, domain.upper, sizes)[0])
     objective = _objective_rows(start, near, is_unsized, is_anchored)
     if objective is None and not functions.nonlinear:
         return linear
-    rows = _side_rows(start, near, is_unsized)
+    rows = _side_rows(start, near, sizes, is_unsized)
     rows = rows if objective is None else stack_rows([rows, objective], rows.n_columns)
     return rows, functions.lower, functions.upper
 
@@ -50,13 +51,13 @@ def _is_tied(
     return np.isin(block, block[is_anchored], kind="table")
 
 
-def _side_rows(start: Point, near: Point, is_unsized: Flags) -> SparseRows:
+def _side_rows(start: Point, near: Point, sizes: Floats, is_unsized: Flags) -> SparseRows:
     """The steady slopes of the rows, and then the rates of change of those that are all but 0.
 
     A slope that only fades never changes by more than itself, and its rate says as little as it.
     """
     here, there, n = start.jacobian, near.jacobian, len(start.x)
-    relative_step = SURVEY_STEP * start.functions.domain.size(start.x) / np.abs(start.x)
+    relative_step = SURVEY_STEP * sizes / np.abs(start.x)
     allowed = np.fmin(HIGHEST_POWER * relative_step, STEADY)
     per_step = is_unsized / (near.x - start.x)
     rows = SparseRows.allocate(here.n_rows, 2 * n, here.nonzeros + there.nonzeros)

@@ -12,6 +12,7 @@ from nnclib._checks import Flags, Floats, as_floats, as_numbers, require_ordered
 from nnclib._jit.kernel import FloatsOut, kernel
 from nnclib.linalg import SparseRows, largest_magnitude, require_finite, row_maxima, stack_rows
 from nnclib.solvers._evaluation.callbacks import Domain, SmoothFunction
+from nnclib.solvers._evaluation.outline import outline
 from nnclib.solvers._evaluation.own_rows import constraint_function
 from nnclib.solvers._evaluation.units import dust_level, flow_unit
 from nnclib.solvers._problem import Objective, Problem, Quadratic
@@ -30,7 +31,7 @@ class Functions:
     def __init__(self, problem: Problem, x0: Floats | None, poll: Callable[[], None]) -> None:
         problem._check()
         network, objective = problem.network, problem.objective
-        self.problem, self.domain = problem, Domain(network.lower, network.upper, poll)
+        self.problem, self.domain = problem, Domain(network, poll, outline(network, x0))
         self.network = network
         # What a 1 on each arc, and in each node's supply, is in the user's units.
         self.unit, self.node_unit = np.ones(network.n_arcs), np.ones(network.n_nodes)
@@ -128,6 +129,13 @@ class Functions:
         """Whether all derivatives are given or traced, so that none needs differences."""
         parts = [part for part, _ in self.nonlinear] + ([self.objective] if self.objective else [])
         return all(part.has_hessian and not part.is_differenced for part in parts)
+
+    def likely_flow(self) -> float:
+        """A guess at a typical flow. ``flow_unit``, for tolerances, allows for the least floors."""
+        domain, least = self.domain, max(self.flow_unit, self.domain.reached)
+        if domain.outline is self.network:
+            return least
+        return max(least, flow_unit(domain.outline, *self.linear_rows()))
 
     def linear_rows(self) -> tuple[SparseRows, Floats, Floats]:
         """The linear side rows, and their bounds."""

@@ -35,7 +35,7 @@ class RestrictedFunctions(Functions):
     def __init__(self, whole: Functions, part: Part) -> None:
         vars(self).update(vars(whole))
         self.part, self.network = part, _network(whole.network, part)
-        self.domain = Domain(self.network.lower, self.network.upper, whole.domain.poll)
+        self.domain = Domain(self.network, whole.domain.poll)
         self.lower, self.upper = whole.lower[part.rows], whole.upper[part.rows]
         self.is_nonlinear, self.unit = whole.is_nonlinear[part.rows], whole.unit[part.arcs]
         self._place = _places(part.arcs, whole.network.n_arcs)

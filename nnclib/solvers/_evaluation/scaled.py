@@ -10,6 +10,7 @@ from nnclib.network import Network
 from nnclib.solvers._evaluation.callbacks import Domain
 from nnclib.solvers._evaluation.coefficients import coefficients
 from nnclib.solvers._evaluation.functions import Functions, Point, lazy
+from nnclib.solvers._evaluation.outline import row_outline
 from nnclib.solvers._evaluation.unit_fit import UnitFit
 from nnclib.solvers._evaluation.units import flow_unit
 from nnclib.solvers._problem import Quadratic
@@ -17,9 +18,10 @@ from nnclib.solvers._problem import Quadratic
 
 def in_own_units(functions: Functions) -> Functions:
     """The functions with each variable in a unit of its own; as they are if none needs one."""
-    fit = UnitFit(functions.network, functions.dust)
+    fit = UnitFit(functions.domain.outline, functions.dust)
     start, n_arcs = functions.start, functions.network.n_arcs
-    units = fit.units(*coefficients(functions, fit.is_anchored), start.x)
+    rows, lower, upper = coefficients(functions, fit.is_anchored)
+    units = fit.units(rows, *row_outline(lower, upper), start.x)
     if (units == 1.0).all():
         return functions
     return ScaledFunctions(functions, units[:n_arcs], units[n_arcs:])
@@ -43,16 +45,16 @@ class ScaledFunctions(Functions):
 
     def __init__(self, user: Functions, unit: Floats, node_unit: Floats) -> None:
         vars(self).update(vars(user))
-        given, self.user, self.unit, self.node_unit = user.network, user, unit, node_unit
-        self.network = network = Network(
-            given.tail, given.head, given.supply / node_unit, given.lower / unit, given.upper / unit
-        )
-        self.domain = Domain(network.lower, network.upper, user.domain.poll)
+        self.user, self.unit, self.node_unit = user, unit, node_unit
+        self.network = outline = self._scaled_network(user.network)
+        if user.domain.outline is not user.network:
+            outline = self._scaled_network(user.domain.outline)
+        self.domain = Domain(self.network, user.domain.poll, outline)
         self.domain.singular = user.domain.singular
         self.parts = [
             part.scaled(None, unit) if isinstance(part, SparseRows) else part for part in user.parts
         ]
-        self.domain.flow_unit = self.flow_unit = flow_unit(network, *self.linear_rows())
+        self.domain.flow_unit = self.flow_unit = flow_unit(self.network, *self.linear_rows())
         user.domain.flow_unit = self.flow_unit * unit
         if user.quadratic is not None:
             self.quadratic = copy.copy(user.quadratic)
@@ -60,6 +62,10 @@ class ScaledFunctions(Functions):
             for hessian in user.objective_hessian(unit):
                 self.quadratic._hessian = hessian.scaled(unit, unit)
         self.start = self.in_units(user.start)
+
+    def _scaled_network(self, given: Network) -> Network:
+        bounds = given.lower / self.unit, given.upper / self.unit
+        return Network(given.tail, given.head, given.supply / self.node_unit, *bounds)
 
     def in_units(self, point: Point) -> Point:
         return ScaledPoint(self, point.x / self.unit, point)

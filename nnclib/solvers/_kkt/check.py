@@ -39,7 +39,8 @@ def check_kkt(point: Point, node_prices: Floats, row_prices: Floats, tol: float)
     # A price on a slack row is dropped, so whatever it was balancing shows in the reduced costs.
     row_prices = active_prices(point, row_prices, tol * scale[len(node_prices) :])
     reduced, terms, level = cost_terms(point, node_prices, row_prices)
-    nearness = tol * np.minimum(functions.domain.width, 1.0) + ROUNDING * size
+    width = functions.network.upper - functions.network.lower
+    nearness = tol * np.where(width > 0.0, np.minimum(width, 1.0), 1.0) + ROUNDING * size
     excess = usable(point, reduced, nearness) - ROUNDING * level - functions.gradient_error(point)
     scale = np.maximum(terms, 1.0)
     dual = worst_ratio(excess, scale) if point.is_finite else np.inf

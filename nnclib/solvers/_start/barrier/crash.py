@@ -32,7 +32,7 @@ def cold_barrier(qp: ActiveSetQP, monitor: Monitor, guess: Guess) -> Start | Ter
 
     If its local corrections fail, it begins again with uniform ones. If it loses its way where
     pivots would be slow, it begins again from flows that restoration has found or, failing those,
-    without the guess.
+    without the guess. It also begins again if it nears a cap that its sizes have ignored.
     """
     near, has_moved, is_uniform = guess.x, False, False
     while True:
@@ -42,6 +42,8 @@ def cold_barrier(qp: ActiveSetQP, monitor: Monitor, guess: Guess) -> Start | Ter
             first = start_cold(qp, crash.iterate, near) or _start_feasible(qp, monitor, crash)
             start = crash.run(first, is_warm=False)
         restored, is_large = monitor.restored_flows, qp.kkt.n_variables > RESTORED_BY_PIVOTS
+        if crash.has_outgrown:
+            continue
         if crash.has_relapsed:
             is_uniform = True
         elif crash.is_lost and is_large and not has_moved and restored is not near:
@@ -77,14 +79,14 @@ class BarrierCrash:
     def __init__(self, qp: ActiveSetQP, monitor: Monitor) -> None:
         self._qp, self._monitor, self._path = qp, monitor, CentralPath(qp, monitor)
         self.stepper, self.iterate = self._path.stepper, self._path.iterate
-        self.is_lost = self.has_relapsed = False
+        self.is_lost = self.has_relapsed = self.has_outgrown = False
 
     def run(self, first: Point | None, *, is_warm: bool) -> Start | Termination | None:
-        """Leave a point and a basis in the QP. None if it ``is_lost`` or ``has_relapsed``."""
+        """Leave a point and a basis in the QP. If None, the flags say why."""
         qp, workspace, restored = self._qp, self._qp.workspace, self._monitor.restored_flows
         relapse = RelapseTest(self.stepper, is_warm=is_warm)
         end = self._converge(first, relapse) if first else None
-        if end or self.has_relapsed:
+        if end or self.has_relapsed or self.has_outgrown:
             return end
         best, has_restored = self._path.best, self._monitor.restored_flows is not restored
         may_relapse = relapse.applies
@@ -113,12 +115,15 @@ class BarrierCrash:
 
         def watch(point: Point) -> Termination | bool:
             self._log(point)
+            self.has_outgrown = self._qp.functions.domain.heed_caps_near(point.x)
+            if self.has_outgrown:
+                return True
             verdict = test.after_step() or runaway.after_step(point)
             return verdict or relapse.after_step()
 
         if isinstance(end := self._path.follow(first, watch), Termination):
             return end
-        self.has_relapsed = bool(end)
+        self.has_relapsed = bool(end) and not self.has_outgrown
         return test.at_end() if self._path.best and not end else None
 
     def _log(self, point: Point) -> None:

@@ -157,9 +157,10 @@ def _objective_scale(iterate: BarrierIterate, point: Point) -> float:
 
 def _is_elastic(iterate: BarrierIterate, point: Point) -> Flags:
     """The arcs that only relax one side row, without limit, at a cost that drives them to 0."""
-    workspace, basis, arcs = iterate.workspace, iterate.workspace.basis, slice(len(point.x))
+    basis, arcs = iterate.workspace.basis, slice(len(point.x))
+    outline = point.functions.domain.outline
     n_rows = np.bincount(basis.rows.index[: basis.rows.nonzeros], minlength=len(point.x))[arcs]
-    is_ray = (workspace.lower[arcs] == 0.0) & (workspace.upper[arcs] == np.inf)
+    is_ray = (outline.lower == 0.0) & (outline.upper == np.inf)
     is_loop = (basis.tree.tail == basis.tree.head)[arcs]
     return is_loop & (n_rows == 1) & is_ray & (point.gradient > 0.0)
 

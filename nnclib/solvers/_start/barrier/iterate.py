@@ -6,6 +6,7 @@ from nnclib._checks import Flags, Floats
 from nnclib._jit.block import Block
 from nnclib._jit.kernel import inline_kernel, kernel
 from nnclib.linalg import SparseLDL
+from nnclib.solvers._evaluation.functions import Functions
 from nnclib.solvers._qp.kkt_matrix import FROZEN
 from nnclib.solvers._qp.workspace import Workspace
 
@@ -26,6 +27,8 @@ FAR_AT_FIRST = 0.5
 OUTLYING_PRODUCT, OUTLYING_PER_ROOT = 100.0, 2.0
 # A dual is large above this many times the objective's scale over its variable's size.
 LARGE_DUAL = 10.0
+# A bound over this many sizes away takes up no dual error, which would make its product huge.
+FARTHEST_ABSORBING = 1e3
 # A step leaves a nonlinear row with an error of this many mean products, up to the second figure.
 SPARED_ERROR, MOST_SPARED = 0.01, 1e-5
 
@@ -136,13 +139,14 @@ class BarrierIterate(Block):
         """From now on, let the first dual to near 0 end the dual step."""
         self._bind(projects_duals=False)
 
-    def resist_outliers(self, is_nonlinear: Flags) -> None:
+    def resist_outliers(self, functions: Functions) -> None:
         """From now on, winsorise the mean product, and judge a large dual's error relatively."""
         self._bind(_resists_outliers=True)
-        workspace, basis = self.workspace, self.workspace.basis
+        workspace, basis, outline = self.workspace, self.workspace.basis, functions.domain.outline
         is_unbounded = np.isinf(workspace.lower) & np.isinf(workspace.upper)
+        is_unbounded[: basis.n_arcs] = np.isinf(outline.lower) & np.isinf(outline.upper)
         has_interior = abs(basis.rows.to_scipy()) @ is_unbounded[: basis.rows.n_columns] > 0.0
-        self._spared[basis.n_nodes :] = SPARED_ERROR * (is_nonlinear & ~has_interior)
+        self._spared[basis.n_nodes :] = SPARED_ERROR * (functions.is_nonlinear & ~has_interior)
 
     @kernel
     def begin(self, objective_scale: float, mu: float, activity: Floats) -> None:
@@ -235,14 +239,16 @@ class BarrierIterate(Block):
         That stiffens the variable by the error over the gap, as in Coleman and Li's (1996) affine
         scaling. So the error alone cannot carry it past the bound, which would cut the step short.
         """
+        lower, upper = self.workspace.lower, self.workspace.upper
         damped = self.target * self.objective_scale
         for j in range(len(self.x)):
             error = self.reduced[j] + damped * self.damping[j]
             error += self.upper_dual[j] - self.lower_dual[j]
-            if error > 0.0 and self.lower_dual[j]:
+            reach = FARTHEST_ABSORBING * self.size[j]
+            if error > 0.0 and self.lower_dual[j] and self.x[j] - lower[j] < reach:
                 self.lower_dual[j] += error
                 self.diagonal[j] += error * self.lower_inverse[j]
-            elif error < 0.0 and self.upper_dual[j]:
+            elif error < 0.0 and self.upper_dual[j] and upper[j] - self.x[j] < reach:
                 self.upper_dual[j] -= error
                 self.diagonal[j] -= error * self.upper_inverse[j]
 

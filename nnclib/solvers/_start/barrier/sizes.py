@@ -38,7 +38,7 @@ def arc_sizes(qp: ActiveSetQP, x: Floats) -> Floats:
     any flow.
     """
     workspace, functions, domain = qp.workspace, qp.functions, qp.functions.domain
-    basis, flow = workspace.basis, workspace.flow_size
+    basis, flow = workspace.basis, max(workspace.flow_size, functions.likely_flow())
     reach = min(max(REACH * typical_magnitude(domain.width), flow), FARTHEST_REACH * flow)
     ranges = np.where(domain.width < NO_RANGE * flow, domain.width, 0.0)
     if not ranges.any():  # any arc may have to carry a whole supply
@@ -55,7 +55,7 @@ def arc_sizes(qp: ActiveSetQP, x: Floats) -> Floats:
     for _, span in functions.nonlinear:
         jacobian = functions.start.jacobian
         is_curved[jacobian.index[jacobian.start[span.start] : jacobian.start[span.stop]]] = True
-    is_curved &= (domain.lower <= 0.0) & (domain.upper >= 0.0)
+    is_curved &= (domain.outline.lower <= 0.0) & (domain.outline.upper >= 0.0)
     plain = np.where(ranges > 0.0, np.maximum(local, WIDEST_RANGE * reach), reach)
     sizes = np.where(is_curved, local, plain)
     is_open = (carried == np.inf) & (ranges == 0.0) & (domain.width > 0.0)

@@ -140,7 +140,7 @@ class Stepper:
     def regularize(self) -> None:
         """From now on, distrust Newton's model of single variables."""
         self.is_regularized = True
-        self.iterate.resist_outliers(self.qp.functions.is_nonlinear)
+        self.iterate.resist_outliers(self.qp.functions)
 
     def correct_uniformly(self) -> None:
         """Correct no variable on its own. This must come before the first factor."""
