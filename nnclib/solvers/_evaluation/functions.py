@@ -12,7 +12,7 @@ from nnclib._checks import Flags, Floats, as_floats, as_numbers, require_ordered
 from nnclib._jit.kernel import FloatsOut, kernel
 from nnclib.linalg import SparseRows, largest_magnitude, require_finite, row_maxima, stack_rows
 from nnclib.solvers._evaluation.callbacks import Domain, SmoothFunction
-from nnclib.solvers._evaluation.outline import outline
+from nnclib.solvers._evaluation.outline import outline, row_outline
 from nnclib.solvers._evaluation.own_rows import constraint_function
 from nnclib.solvers._evaluation.units import dust_level, flow_unit
 from nnclib.solvers._problem import Objective, Problem, Quadratic
@@ -70,6 +70,8 @@ class Functions:
         self.is_nonlinear = np.zeros(len(self.lower), bool)
         for _, span in self.nonlinear:
             self.is_nonlinear[span] = True
+        has_loose_rows = row_outline(self.lower, self.upper)[0] is not self.lower
+        self.has_loose_bounds = has_loose_rows or self.domain.outline is not network
         self.dust = dust_level(network, self.lower, self.upper)
         self.domain.flow_unit = self.flow_unit = flow_unit(network, *(rows := self.linear_rows()))
         self._forgive_empty_rows(rows[0])

@@ -27,7 +27,8 @@ FAR_AT_FIRST = 0.5
 OUTLYING_PRODUCT, OUTLYING_PER_ROOT = 100.0, 2.0
 # A dual is large above this many times the objective's scale over its variable's size.
 LARGE_DUAL = 10.0
-# A bound over this many sizes away takes up no dual error, which would make its product huge.
+# Where some bounds only stand in for none, one over this many sizes away takes up no dual error,
+# which would make its product huge.
 FARTHEST_ABSORBING = 1e3
 # A step leaves a nonlinear row with an error of this many mean products, up to the second figure.
 SPARED_ERROR, MOST_SPARED = 0.01, 1e-5
@@ -89,6 +90,7 @@ class BarrierIterate(Block):
     most_product: float  # the most that one counts for in ``mu``
     _resists_outliers: bool
     _kept: float
+    _farthest_absorbing: float
     is_free: Flags
     prices: Floats
     row_weight: Floats  # one over each row's size
@@ -111,7 +113,9 @@ class BarrierIterate(Block):
     lower_inverse: Floats  # one over the gap to the bound
     upper_inverse: Floats
 
-    def __init__(self, workspace: Workspace, *, projects_duals: bool) -> None:
+    def __init__(
+        self, workspace: Workspace, *, projects_duals: bool, has_loose_bounds: bool = False
+    ) -> None:
         n_variables, n_rows = workspace.basis.tree.n_arcs, len(workspace.rhs)
         lengths = {name: n_variables for name, (_, hint) in self._fields.items() if hint is Floats}
         by_row = "prices", "row_weight", "_spared", "residual", "trial_residual"
@@ -121,6 +125,7 @@ class BarrierIterate(Block):
         self._bind(
             workspace=workspace,
             projects_duals=projects_duals,
+            _farthest_absorbing=FARTHEST_ABSORBING if has_loose_bounds else np.inf,
             is_free=np.zeros(n_variables, bool),
             **{name: np.zeros(length) for name, length in lengths.items()},
         )
@@ -244,7 +249,7 @@ class BarrierIterate(Block):
         for j in range(len(self.x)):
             error = self.reduced[j] + damped * self.damping[j]
             error += self.upper_dual[j] - self.lower_dual[j]
-            reach = FARTHEST_ABSORBING * self.size[j]
+            reach = self._farthest_absorbing * self.size[j]
             if error > 0.0 and self.lower_dual[j] and self.x[j] - lower[j] < reach:
                 self.lower_dual[j] += error
                 self.diagonal[j] += error * self.lower_inverse[j]

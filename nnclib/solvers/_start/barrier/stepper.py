@@ -50,7 +50,11 @@ class Stepper:
     def __init__(self, qp: ActiveSetQP, poll: Callable[[], None]) -> None:
         self.qp, self._poll = qp, poll
         # In a quadratic program, duals that run ahead would lower the products too soon.
-        self.iterate = BarrierIterate(qp.workspace, projects_duals=qp.functions.has_callbacks)
+        self.iterate = BarrierIterate(
+            qp.workspace,
+            projects_duals=qp.functions.has_callbacks,
+            has_loose_bounds=qp.functions.has_loose_bounds,
+        )
         self.regularization = Regularization(self.iterate)
         self._correctors = Correctors(self.iterate)
         self.search = FilterSearch(self.regularization, self._correctors, qp.functions, poll)
