@@ -70,7 +70,8 @@ class Functions:
         self.is_nonlinear = np.zeros(len(self.lower), bool)
         for _, span in self.nonlinear:
             self.is_nonlinear[span] = True
-        has_loose_rows = row_outline(self.lower, self.upper)[0] is not self.lower
+        bounds = self.lower, self.upper
+        has_loose_rows = not all(map(np.array_equal, row_outline(*bounds), bounds))
         self.has_loose_bounds = has_loose_rows or self.domain.outline is not network
         self.dust = dust_level(network, self.lower, self.upper)
         self.domain.flow_unit = self.flow_unit = flow_unit(network, *(rows := self.linear_rows()))

@@ -78,7 +78,7 @@ def _order(value: float) -> int:
 
 @kernel
 def _least_loose_cap(lower: Floats, upper: Floats, forced: float, is_used: FlagsOut) -> float:
-    """Where the first gap ends above 1 and all that is ``forced``, with some datum below it."""
+    """Where the first gap above 1 and all that is ``forced`` ends, if any datum lies below it."""
     for j in range(len(lower)):
         forced = max(forced, lower[j], -upper[j])
         is_used[_order(lower[j])] = is_used[_order(upper[j])] = True

@@ -6,7 +6,6 @@ from nnclib._checks import Floats
 from nnclib._jit.kernel import FloatsOut, kernel
 from nnclib.linalg import SparseRows, row_maxima, typical_magnitude
 from nnclib.network import Network
-from nnclib.solvers._evaluation.outline import row_outline
 
 # In the user's units, a number this small is what rounding left of a difference of plain ones.
 DUST = 1e-15
@@ -45,7 +44,7 @@ def flow_unit(network: Network, side: SparseRows, lower: Floats, upper: Floats) 
     _list_forced(network.lower, network.upper, DUST, forced, at)
     if size := typical_magnitude(forced):
         return size
-    rows = [without_dust(each, dust) / slope for each in row_outline(lower, upper)]
+    rows = [without_dust(each, dust) / slope for each in (lower, upper)]
     arcs = [without_dust(each, DUST) for each in (network.lower, network.upper)]
     bounds = np.abs(np.concatenate(rows + arcs))
     bounds = bounds[(bounds > 0) & (bounds < NO_BOUND)]
