@@ -91,7 +91,7 @@ class Stepper:
         qp.workspace.set_gradient(point.gradient)
         self._move_center()
         iterate.measure()
-        dual = (DUAL_SHARE if self._is_web else 1.0) * self.depth * iterate.dual_error
+        dual = min(DUAL_SHARE if self._is_web else 1.0, self.depth) * iterate.dual_error
         return max(iterate.mu, RESIDUAL_WEIGHT * max(iterate.primal_error, dual))
 
     def _move_center(self) -> None:
@@ -207,5 +207,5 @@ class Stepper:
 
     def _lag(self) -> float:
         primal, dual = self.iterate.mean_primal_error, self.iterate.mean_dual_error
-        weight = RESIDUAL_WEIGHT * self.depth * (DUAL_SHARE if self.uniform else 1.0)
+        weight = RESIDUAL_WEIGHT * min(DUAL_SHARE if self.uniform else 1.0, self.depth)
         return MU_PER_RESIDUAL * max(primal, weight * dual)
