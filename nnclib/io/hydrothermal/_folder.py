@@ -116,25 +116,25 @@ def write_case(case: Case, folder: StrPath) -> None:
 
     ``case.toml`` is written last, so a folder that has it is complete.
     """
-    folder, tables = Path(folder), dict[str, list[Sequence[Any]]]()
+    folder, tables = Path(folder), dict[str, dict[str, list[Any]]]()
     for title in KINDS:
         if records := getattr(case, title):
             for stem, by_column in _sheets(Table(title, records, len(case.periods))):
-                cells = (map(_cell, values) for values in by_column.values())
-                tables[stem] = [[*by_column], *zip(*cells, strict=True)]
+                tables[stem] = {name: [*map(_cell, values)] for name, values in by_column.items()}
     if is_workbook(folder) and folder.suffix.casefold() == WORKBOOKS[0]:
         if folder.exists():
             raise InputError(f"{folder}: it already exists; choose a new name")
         prepare_output(folder.parent, [], [])
         settings = [("setting", "value"), *settings_of(case).items()]
-        write_workbook(folder, {SETTINGS: settings, **tables})
+        rows = {stem: [[*each], *zip(*each.values(), strict=True)] for stem, each in tables.items()}
+        write_workbook(folder, {SETTINGS: settings, **rows})
         return
     prepare_output(folder, [], [])
     for path in sorted(folder.iterdir()):
         if path.name.casefold() == SETTINGS_FILE or path.suffix.casefold() == ".csv":
             raise InputError(f"{folder}: it already holds {path.name}; choose a new folder")
-    for stem, (header, *rows) in tables.items():
-        write_table(folder / f"{stem}.csv", header, zip(*rows, strict=True))
+    for stem, cells in tables.items():
+        write_table(folder / f"{stem}.csv", [*cells], cells.values())
     write_atomically(folder / SETTINGS_FILE, settings_text(case))
 
 
