@@ -82,9 +82,9 @@ class Domain:
         self.outline = outline
         self.width = np.where(outline.lower < outline.upper, outline.upper - outline.lower, np.inf)
 
-    def size(self, x: Floats) -> Floats:
-        """The scale of each variable near ``x``."""
-        return np.maximum(np.abs(x), np.minimum(self.width, self.flow_unit))
+    def size(self, x: Floats, flow: float = 0.0) -> Floats:
+        """The scale of each variable near ``x``, given a typical ``flow`` or by ``flow_unit``."""
+        return np.maximum(np.abs(x), np.minimum(self.width, flow or self.flow_unit))
 
     def inset(self, x: Floats, share: float) -> Floats:
         """``x``, moved a little way off its bounds."""

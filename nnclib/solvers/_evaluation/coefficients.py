@@ -33,7 +33,7 @@ def coefficients(functions: Functions, is_anchored: Flags) -> tuple[SparseRows, 
     if not (is_unsized.any() or functions.nonlinear):
         return linear
     start, domain = functions.start, functions.domain
-    sizes = np.maximum(np.abs(start.x), np.minimum(domain.width, functions.likely_flow()))
+    sizes = domain.size(start.x, functions.likely_flow())
     near = functions.at(survey(start.x, domain.lower, domain.upper, sizes)[0])
     objective = _objective_rows(start, near, is_unsized, is_anchored)
     if objective is None and not functions.nonlinear:

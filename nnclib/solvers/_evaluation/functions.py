@@ -70,13 +70,13 @@ class Functions:
         self.is_nonlinear = np.zeros(len(self.lower), bool)
         for _, span in self.nonlinear:
             self.is_nonlinear[span] = True
-        bounds = self.lower, self.upper
-        has_loose_rows = not all(map(np.array_equal, row_outline(*bounds), bounds))
-        self.has_loose_bounds = has_loose_rows or self.domain.outline is not network
         self.dust = dust_level(network, self.lower, self.upper)
         self.domain.flow_unit = self.flow_unit = flow_unit(network, *(rows := self.linear_rows()))
         self._forgive_empty_rows(rows[0])
         self.has_callbacks = bool(self.nonlinear or self.objective)
+        self.row_outline = row_outline(self.lower, self.upper)
+        has_loose_rows = not all(map(np.array_equal, self.row_outline, (self.lower, self.upper)))
+        self.has_loose_bounds = has_loose_rows or self.domain.outline is not network
 
     def _nonlinear_parts(self) -> list[tuple[SmoothFunction, slice]]:
         pairs = zip(self.parts, self.spans, strict=True)

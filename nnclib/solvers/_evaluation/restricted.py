@@ -37,6 +37,7 @@ class RestrictedFunctions(Functions):
         self.part, self.network = part, _network(whole.network, part)
         self.domain = Domain(self.network, whole.domain.poll)
         self.lower, self.upper = whole.lower[part.rows], whole.upper[part.rows]
+        self.row_outline = whole.row_outline[0][part.rows], whole.row_outline[1][part.rows]
         self.is_nonlinear, self.unit = whole.is_nonlinear[part.rows], whole.unit[part.arcs]
         self._place = _places(part.arcs, whole.network.n_arcs)
         self._exchange_of_row = np.full(len(part.rows), _ABSENT)

@@ -11,7 +11,6 @@ import numpy as np
 
 from nnclib._checks import Flags, Floats
 from nnclib.solvers._evaluation.functions import Point
-from nnclib.solvers._evaluation.outline import row_outline
 from nnclib.solvers._qp.program import ActiveSetQP
 from nnclib.solvers._start.crossover import proven_optimum, with_own_prices
 from nnclib.solvers._start.polish_steps import LEAST_STIFFNESS, MARGIN, ActiveSetSteps, Polished
@@ -143,7 +142,7 @@ def _load_hessian(qp: ActiveSetQP, point: Point, prices: Floats) -> None:
     """A price of the wrong sign is soon to be 0, and would make a convex row concave meanwhile."""
     if (functions := qp.functions).has_callbacks:
         rows = (prices := prices.copy())[qp.workspace.basis.n_nodes :]
-        rows[np.isinf(np.where(rows > 0.0, *row_outline(functions.lower, functions.upper)))] = 0.0
+        rows[np.isinf(np.where(rows > 0.0, *functions.row_outline))] = 0.0
         qp.load_hessian(point, prices)
 
 

@@ -8,7 +8,6 @@ from nnclib._checks import Floats, Ints
 from nnclib._jit.kernel import kernel
 from nnclib.linalg import SparseLDL, largest_magnitude
 from nnclib.solvers._evaluation.functions import Functions, Point, lazy
-from nnclib.solvers._evaluation.outline import row_outline
 from nnclib.solvers._start.barrier.correctors import LONG_STEP, Correctors
 from nnclib.solvers._start.barrier.iterate import BarrierIterate
 from nnclib.solvers._start.barrier.lengths import LocalLengths
@@ -65,7 +64,7 @@ class FilterSearch:
         self._target = self._funnel = self._noise = self._rise = 0.0
         self.has_strayed = self._is_in_doubt = self._resets_slacks = False
         self.length = 1.0
-        lower, upper = row_outline(functions.lower, functions.upper)
+        lower, upper = functions.row_outline
         is_one_sided = np.isinf(lower) != np.isinf(upper)
         self.one_sided = np.flatnonzero(is_one_sided & functions.is_nonlinear)
         self._has_equations = bool((functions.is_nonlinear & ~is_one_sided).any())
