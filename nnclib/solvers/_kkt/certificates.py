@@ -78,10 +78,15 @@ def prove_by_certificate(user: Functions, claim: Infeasibility) -> Termination |
     return prove_infeasibility(user, user.start.jacobian, claim.node_weights, row_weights)
 
 
-def prove_by_cut(functions: Functions, potential: Floats) -> Termination | None:
-    """``infeasible``, if some level set of these node prices is a cut that lacks capacity."""
-    network = functions.problem.network
-    if (found := smallest_cut(network, potential, functions.dust)) is None:
+def prove_by_cut(
+    functions: Functions, potential: Floats, forgiven: float = 0.0
+) -> Termination | None:
+    """``infeasible``, if some level set of these node prices is a cut that lacks capacity.
+
+    So much is ``forgiven`` for each of its nodes, in the solver's units.
+    """
+    network, dust = functions.problem.network, forgiven * functions.node_unit
+    if (found := smallest_cut(network, potential, np.maximum(dust, functions.dust))) is None:
         return None
     weights, arcs, shortfall = found
     certificate = Infeasibility(weights, functions.split(np.zeros(len(functions.lower))), shortfall)
