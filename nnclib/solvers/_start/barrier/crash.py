@@ -10,6 +10,7 @@ from nnclib.solvers._start.barrier.finish import Finish
 from nnclib.solvers._start.barrier.first import start_cold, start_warm
 from nnclib.solvers._start.barrier.infeasibility import RESTORED_BY_PIVOTS, InfeasibilityTest
 from nnclib.solvers._start.barrier.interior import interior_point
+from nnclib.solvers._start.barrier.jam import is_jammed
 from nnclib.solvers._start.barrier.path import CONVERGED, CentralPath
 from nnclib.solvers._start.barrier.relapse import RelapseTest
 from nnclib.solvers._start.barrier.unboundedness import UnboundednessTest
@@ -85,7 +86,7 @@ class BarrierCrash:
         """Leave a point and a basis in the QP. If None, the flags say why."""
         qp, workspace, restored = self._qp, self._qp.workspace, self._monitor.restored_flows
         relapse = RelapseTest(self.stepper, is_warm=is_warm)
-        end = self._converge(first, relapse) if first else None
+        end = self._converge(first, relapse, is_warm) if first else None
         if end or self.has_relapsed or self.has_outgrown:
             return end
         best, has_restored = self._path.best, self._monitor.restored_flows is not restored
@@ -108,9 +109,9 @@ class BarrierCrash:
         radius = WIDEST_RADIUS if has_converged else CAUTIOUS_RADIUS
         return Start(multipliers, radius, True, is_minimum, proven_optimum(qp, own))
 
-    def _converge(self, first: Point, relapse: RelapseTest) -> Termination | None:
+    def _converge(self, first: Point, relapse: RelapseTest, is_warm: bool) -> Termination | None:
         """Follow the path to its end, or to a verdict that there is no optimum."""
-        test = InfeasibilityTest(self._qp, self._monitor, self.iterate)
+        test = InfeasibilityTest(self._qp, self._monitor, self.iterate, is_warm=is_warm)
         runaway = UnboundednessTest(self._qp, self._monitor, self.iterate, first)
 
         def watch(point: Point) -> Termination | bool:
@@ -119,7 +120,7 @@ class BarrierCrash:
             if self.has_outgrown:
                 return True
             verdict = test.after_step() or runaway.after_step(point)
-            return verdict or relapse.after_step()
+            return verdict or relapse.after_step() or (is_warm and is_jammed(self.stepper))
 
         if isinstance(end := self._path.follow(first, watch), Termination):
             return end

@@ -56,7 +56,8 @@ class Elimination:
         # On a convex model, Newton's whole steps do better than a part with a guess at the rest.
         if not (self._may_pay and is_due and whole.inertia_correction > LEAST_CORRECTION):
             return point
-        if (part := self._clusters.choose(self._blame())) is None:
+        # Where the prices have far to go, as toward a proof, a part would spend its steps in vain.
+        if whole.iterate.strain > 1.0 or (part := self._clusters.choose(self._blame())) is None:
             return point
         if self._substeps is None or self._substeps.part is not part:
             self._substeps = None  # so that the next may have its memory

@@ -4,6 +4,8 @@ Such prices show that the rows, as linearised, have no common point. If the line
 fault, the prices prove it. Otherwise the nonlinear rows' violation is minimised.
 """
 
+from math import inf
+
 from nnclib._checks import Floats
 from nnclib.solvers._kkt.explanations import explain_local_infeasibility
 from nnclib.solvers._monitor import Monitor
@@ -17,6 +19,8 @@ from nnclib.solvers._termination import Termination
 
 # A proof is tried once the prices outgrow the gap, and again when they have grown this much.
 MARGIN_GROWTH = 10.0
+# After a warm start their step is tried too, from a strain of 1, whenever that has grown this much.
+STRAIN_GROWTH = 2.0
 # The violation is minimised after so many such iterates in a row, in a problem of over this many
 # variables. A smaller one is left to PLA, which tries more points before it gives up.
 DIVERGING_STEPS, RESTORED_BY_PIVOTS = 3, 2000
@@ -25,9 +29,12 @@ DIVERGING_STEPS, RESTORED_BY_PIVOTS = 3, 2000
 class InfeasibilityTest:
     """Watches the ``iterate`` of a barrier on the QP's problem."""
 
-    def __init__(self, qp: ActiveSetQP, monitor: Monitor, iterate: BarrierIterate) -> None:
+    def __init__(
+        self, qp: ActiveSetQP, monitor: Monitor, iterate: BarrierIterate, *, is_warm: bool
+    ) -> None:
         self._qp, self._monitor, self._iterate = qp, monitor, iterate
         self._next_margin, self._n_diverging = 0.0, 0
+        self._next_strain = 1.0 if is_warm else inf
         self._may_restore = bool(qp.functions.nonlinear) and len(iterate.x) > RESTORED_BY_PIVOTS
 
     def after_step(self) -> Termination | None:
@@ -35,6 +42,7 @@ class InfeasibilityTest:
         margin = self._iterate.decisive_margin
         self._n_diverging = self._n_diverging + 1 if margin else 0
         proof = self._prove_if_due(margin, self._iterate.prices)
+        proof = proof or self._prove_by_step()
         return proof or (self._restore() if self._n_diverging >= DIVERGING_STEPS else None)
 
     def at_end(self) -> Termination | None:
@@ -52,6 +60,13 @@ class InfeasibilityTest:
             return None
         self._next_margin = MARGIN_GROWTH * margin
         return farkas_proof(self._qp, self._iterate, prices)
+
+    def _prove_by_step(self) -> Termination | None:
+        """The prices' step points to a proof long before it has outgrown those of a warm start."""
+        if not (strain := self._iterate.strain) > self._next_strain:
+            return None
+        self._next_strain = STRAIN_GROWTH * strain
+        return farkas_proof(self._qp, self._iterate, self._iterate.price_step)
 
     def _restore(self) -> Termination | None:
         """None if the rows can be met after all, or that stays unclear. It is tried only once.

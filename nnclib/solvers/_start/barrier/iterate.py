@@ -140,6 +140,20 @@ class BarrierIterate(Block):
         """The ``farkas_margin`` if it has outgrown the gap, and otherwise 0."""
         return self.farkas_margin if self.farkas_margin > self.gap else 0.0
 
+    @property
+    def price_step(self) -> Floats:
+        """The change of the prices in the last step, had it been whole."""
+        return -self.step[len(self.x) :]
+
+    @property
+    def strain(self) -> float:
+        """How much dearer that change makes the rows' errors, in gaps.
+
+        Above 1, the products are too small for the way that the prices must go (Yildirim and
+        Wright, 2002), if that way ends at all.
+        """
+        return float(self.price_step @ self.residual) / (self.gap * self.objective_scale or np.inf)
+
     def stop_projecting(self) -> None:
         """From now on, let the first dual to near 0 end the dual step."""
         self._bind(projects_duals=False)
