@@ -63,6 +63,18 @@ def test_warm_start_takes_fewer_steps(data, name):
     assert warm.barrier_iterations < cold.barrier_iterations
 
 
+def test_new_costs_from_a_basis_without_prices_are_not_left_to_pivots(data):
+    """The point is feasible, and few variables are held that could show a wrong price."""
+    old = ACGrid(read(data, "case300_ieee")).problem
+    earlier, cost = nnclib.solve(old), old.objective.cost
+    cost = cost * np.random.default_rng(0).lognormal(0, 0.2, len(cost))
+    problem = Problem(old.network, nnclib.Quadratic(cost), old.constraints)
+    result = nnclib.solve(problem, warm_start=nnclib.WarmStart(earlier.x, earlier.basis))
+    assert result.success
+    assert result.fun == approx(nnclib.solve(problem).fun, rel=1e-7)
+    assert result.major_iterations <= 2
+
+
 # The costs are Ipopt's, from a flat start.
 @pytest.mark.parametrize(
     ("degrees", "impedance", "cost"),

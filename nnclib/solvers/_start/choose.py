@@ -154,7 +154,7 @@ def _quick_ways(qp: ActiveSetQP, options: Options, guess: Guess) -> list[Way]:
     prices = guess.all_prices(qp.workspace.row_scale)
     if violation <= qp.tol:
         if prices is None:
-            return [_few_pivots, _descending_barrier]
+            return _ways_downhill(qp)
         if qp.assess(functions.start, prices).is_optimal:
             return []
     shuns_pivots = size >= MANY_VARIABLES or functions.has_callbacks
@@ -166,7 +166,7 @@ def _quick_ways(qp: ActiveSetQP, options: Options, guess: Guess) -> list[Way]:
 
 
 def _ways_downhill(qp: ActiveSetQP) -> list[Way]:
-    """Those from a feasible point with no basis.
+    """Those from a feasible point that lacks a basis or prices.
 
     A small nonlinear program with no network gains little, and often ends at another optimum.
     """
