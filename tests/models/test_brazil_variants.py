@@ -7,7 +7,7 @@ import pytest
 from pytest import approx
 
 import nnclib
-from benchmarks.peers.real_cases import rolled
+from benchmarks.peers.real_cases import rolled, window
 from nnclib.models import hydrothermal as ht
 from tests.models import brazil
 from tests.models.hydro_oracle import resimulate
@@ -91,3 +91,11 @@ def test_the_last_steps_are_whole_though_mending_the_rows_raises_the_cost(data, 
     assert result.success
     assert resimulate(case, vars(later.schedule(result)), 1e-3).cost == approx(result.fun)
     assert result.barrier_iterations <= 14
+
+
+@pytest.mark.parametrize("cut", [1, 2])
+def test_three_days_of_deficit(data, cut):
+    """The products climb for a while, but the prices do not, so the barrier must go on."""
+    case = window(brazil.case(data, "south", cut), 0, 144)
+    buses = [replace(bus, load=1.6 * np.array(bus.load)) for bus in case.buses]
+    assert steps_to_solve(replace(case, buses=buses)) < 200

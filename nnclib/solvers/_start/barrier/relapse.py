@@ -7,15 +7,15 @@ The mean product then climbs. A few wayward plants lift it too, but not the pric
 
 import numpy as np
 
-from nnclib.solvers._start.barrier.elimination import LEAST_VARIABLES
+from nnclib.solvers._start.barrier.path import LARGE
 from nnclib.solvers._start.barrier.stepper import Stepper
 
 # The mean product has climbed if it is this many times the least so far.
 CLIMB = 30.0
 # The least counts as at least this, since a way off a saddle may open near the end.
 NEARLY_CONVERGED = 1e-5
-# Beginning again costs far more after a warm start, or where wayward clusters can take steps alone.
-# A climb is then a relapse only if the mean price is this many times its own least.
+# Beginning again costs far more after a warm start, or on a large problem. A climb is then a
+# relapse only if the mean price is this many times its own least.
 INFLATED = 100.0
 
 
@@ -24,7 +24,7 @@ class RelapseTest:
 
     def __init__(self, stepper: Stepper, *, is_warm: bool) -> None:
         self._stepper = stepper
-        self._is_patient = is_warm or len(stepper.iterate.x) >= LEAST_VARIABLES
+        self._is_patient = is_warm or len(stepper.iterate.x) > LARGE
         self._least = self._least_level = np.inf
 
     @property
