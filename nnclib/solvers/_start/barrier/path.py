@@ -21,6 +21,8 @@ CONVERGED = 1e-7
 LARGE, DEEPEST = 3000, 1e-9
 # Asked to go deeper, it takes this share of the objective's scale for the scale.
 DEEPER = 0.01
+# A round that takes so many steps is wandering among tied optima. It ends there, and is the last.
+MOST_DEEPER_STEPS = 50
 # An iteration is idle unless it lowers the error or the violation by this share, or the barrier
 # objective by this share of one product. So many in a row are a stall. Once converged, an
 # iteration toward the usual aim must halve the error. Fewer are allowed within this factor of the
@@ -56,7 +58,7 @@ class CentralPath:
         self.iterate, self._elimination = self.stepper.iterate, Elimination(self.stepper, monitor)
         self._inflation = InflationTest(self.stepper)
         self._aim = aim or max(CONVERGED / max(len(self.iterate.x) / LARGE, 1.0) ** 2, DEEPEST)
-        self._point = qp.functions.start
+        self._point, self._has_wandered = qp.functions.start, False
         self.best: Snapshot | None = None
 
     def follow(self, point: Point, watch: Callable[[Point], Outcome | None]) -> Outcome | None:
@@ -87,13 +89,21 @@ class CentralPath:
         return None
 
     def go_deeper(self, watch: Callable[[Point], None]) -> Snapshot | None:
-        """Converge once more, for costs that are far smaller. None if it has lost ground.
+        """Converge once more, for costs that are far smaller. None if it has lost ground or its way.
 
         The first scale may be that of costs which are never paid, such as a deficit's. The rows'
         regularisation may keep it from converging, yet any depth gained helps the polish.
         """
+        if self._has_wandered:
+            return None
+        last = self._monitor.barrier_iterations + MOST_DEEPER_STEPS
+
+        def is_spent(point: Point) -> bool:
+            watch(point)
+            return self._monitor.barrier_iterations >= last
+
         self.stepper.rescale(DEEPER)
-        self.follow(self._point, watch)
+        self._has_wandered = bool(self.follow(self._point, is_spent))
         return self.best if self.best and _has_kept_ground(self.best.error) else None
 
     def _is_over(self, error: float, least_error: float, idle: int) -> bool:
