@@ -24,6 +24,8 @@ BOUND_TOLERANCE = 1e-10
 FLOW_NOISE = 1e-14
 # nor a reduced cost below this share of its terms.
 PRICE_NOISE = 1e-14
+# The prices are refined if they leave a basic variable this share of its reduced cost's scale.
+INEXACT_PRICES = 1e-8
 # However it is tightened, the tolerance stays above the last digit of the largest flow.
 LAST_DIGIT = 2e-16
 # Curvature this far below its terms is rounding: the direction is flat.
@@ -206,7 +208,7 @@ class BasicSolution(Block):
         for j in range(len(cost)):
             self._work[j] = cost[j] - self.bound_prices[j]
         self.basis.solve_transpose(self._work, self.prices)
-        worst = self._reduce(cost, self.lower, self.upper, self.cost_floor, self.cost_noise)
+        worst = self._reduce(cost, self.lower, self.upper, self.cost_floor, self.cost_noise, True)
         for j in range(len(cost)):
             self.reduced[j] += self.bound_prices[j]
         return worst
@@ -239,18 +241,15 @@ class BasicSolution(Block):
         self, cost: Floats, lower: Floats, upper: Floats, floor: Floats, noise: Floats
     ) -> float:
         self.basis.solve_transpose(cost, self.prices)
-        return self._reduce(cost, lower, upper, floor, noise)
+        return self._reduce(cost, lower, upper, floor, noise, False)
 
     @separate_kernel
-    def _reduce(
-        self, cost: Floats, lower: Floats, upper: Floats, floor: Floats, noise: Floats
-    ) -> float:
-        """All that follows from the prices."""
-        basis, prices, x, reduced = self.basis, self.prices, self.x, self.reduced
+    def _sum_terms(self, cost: Floats, noise: Floats) -> None:
+        """Each reduced cost, the size of its terms and, in ``_work``, the rounding in it."""
+        basis, prices, reduced = self.basis, self.prices, self.reduced
         tail, head, rows = basis.tree.tail, basis.tree.head, basis.rows
-        size, count = self.reduced_cost_scale, basis.tree.n_arcs
-        largest_cost = largest_magnitude(cost)
-        for j in range(len(x)):
+        size = self.reduced_cost_scale
+        for j in range(len(reduced)):
             leaves = prices[tail[j]] if tail[j] != OUTSIDE else 0.0
             enters = prices[head[j]] if head[j] != OUTSIDE else 0.0
             reduced[j], size[j] = cost[j] - leaves + enters, abs(cost[j]) + abs(leaves - enters)
@@ -260,6 +259,32 @@ class BasicSolution(Block):
             for at in range(rows.start[row], rows.start[row + 1] if price != 0.0 else 0):
                 reduced[rows.index[at]] -= price * rows.value[at]
                 size[rows.index[at]] += abs(price * rows.value[at])
+
+    @separate_kernel
+    def _refine_prices(self, floor: Floats, keeps_prices: bool) -> bool:
+        """One step of iterative refinement, if an ill-conditioned Q has made it necessary."""
+        basis, reduced, is_inexact = self.basis, self.reduced, False
+        for j in basis.non_key:
+            error = abs(reduced[j] - keeps_prices * self.bound_prices[j]) - self._work[j]
+            is_inexact |= error > INEXACT_PRICES * max(self.reduced_cost_scale[j], floor[j])
+        if is_inexact:
+            for j in range(len(reduced) * keeps_prices):
+                reduced[j] -= self.bound_prices[j]
+            basis.solve_transpose(reduced, self._residual)
+            for row in range(len(self.prices)):
+                self.prices[row] += self._residual[row]
+        return is_inexact
+
+    @separate_kernel
+    def _reduce(
+        self, cost: Floats, lower: Floats, upper: Floats, floor: Floats, noise: Floats, keeps: bool
+    ) -> float:
+        """All that follows from the prices, for a basis that ``keeps`` ``bound_prices`` or not."""
+        basis, x, reduced, size = self.basis, self.x, self.reduced, self.reduced_cost_scale
+        count, largest_cost = basis.tree.n_arcs, largest_magnitude(cost)
+        self._sum_terms(cost, noise)
+        if self._refine_prices(floor, keeps):
+            self._sum_terms(cost, noise)
         for variables in basis.tree.arc, basis.non_key:
             for j in variables:
                 reduced[j] = 0.0

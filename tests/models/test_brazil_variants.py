@@ -24,12 +24,12 @@ def with_lakes(case, changes):
     return replace(case, reservoirs=[replace(lake, **changes(lake)) for lake in case.reservoirs])
 
 
-def steps_to_solve(case):
+def steps_to_solve(case, most_pivots=500):
     model = ht.HydrothermalModel(case)
     schedule = model.schedule(result := nnclib.solve(model.problem, time_limit=300))
     assert result.success, result.message
     assert resimulate(case, vars(schedule), 1e-3).cost == approx(result.fun)
-    assert result.minor_iterations < 500
+    assert result.minor_iterations < most_pivots
     return result.barrier_iterations
 
 
@@ -99,3 +99,11 @@ def test_three_days_of_deficit(data, cut):
     case = window(brazil.case(data, "south", cut), 0, 144)
     buses = [replace(bus, load=1.6 * np.array(bus.load)) for bus in case.buses]
     assert steps_to_solve(replace(case, buses=buses)) < 200
+
+
+@pytest.mark.parametrize("cut", [9, 10])
+def test_a_week_of_deficit(data, cut):
+    """Plants run at both their limits while they spill, so optima tie along curved rows."""
+    case = window(brazil.case(data, "south", cut), 0, 336)
+    buses = [replace(bus, load=1.35 * np.array(bus.load)) for bus in case.buses]
+    assert steps_to_solve(replace(case, buses=buses), most_pivots=20_000) < 300

@@ -161,3 +161,21 @@ def point():
 def test_misuse_is_named(misuse, message):
     with pytest.raises((TypeError, ValueError, IndexError), match=message):
         misuse()
+
+
+@pytest.mark.parametrize("keeps_a_price", [False, True])
+def test_prices_are_exact_where_a_huge_row_price_cancels_the_tree_arcs_costs(keeps_a_price):
+    """The potentials of those costs alone are near 1e10, and their rounding must not remain."""
+    rng, n = np.random.default_rng(0), 12
+    nodes, arcs = np.arange(n), np.arange(2 * n)
+    network = Network(np.r_[nodes, nodes], np.r_[nodes - 1, np.full(n, -1)], np.zeros(n))
+    side, potentials, row_prices = np.eye(n, 2 * n), rng.uniform(1, 2, n), rng.uniform(1e9, 2e9, n)
+    basis = PartitionedBasis(network, side)
+    basis.install(arcs, np.ones(2 * n), 0.0)
+    cost, kept, zeros, upper = np.zeros((4, basis.n_variables))
+    cost[arcs], upper[arcs] = network.incidence().T @ potentials + side.T @ row_prices, 1.0
+    kept[n + 1] = 0.5 * keeps_a_price
+    solution = BasicSolution(basis, zeros, zeros, upper, np.zeros(2 * n))
+    solution.keep_bound_prices(kept)
+    solution.price(cost + kept)
+    assert solution.prices == pytest.approx(np.r_[potentials, row_prices], rel=1e-12)

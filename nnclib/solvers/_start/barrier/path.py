@@ -89,7 +89,7 @@ class CentralPath:
         return None
 
     def go_deeper(self, watch: Callable[[Point], None]) -> Snapshot | None:
-        """Converge once more, for costs that are far smaller. None if it has lost ground or its way.
+        """Converge once more, for costs that are far smaller. None if that has proved in vain.
 
         The first scale may be that of costs which are never paid, such as a deficit's. The rows'
         regularisation may keep it from converging, yet any depth gained helps the polish.
