@@ -73,15 +73,21 @@ def spoilt(found):
     return found._replace(error=inf, prices=0 * found.prices)
 
 
-def test_the_barrier_goes_deeper_where_its_point_cannot_be_polished(monkeypatch):
+@pytest.mark.parametrize("stalls_at", [0.0, 1e-5])
+def test_the_barrier_goes_deeper_where_its_point_cannot_be_polished(monkeypatch, stalls_at):
     problem, polish, calls = lake(daily(2100)), finish.polish, []
-    expected = nnclib.solve(problem)
+    expected, is_over = nnclib.solve(problem), path.CentralPath._is_over
+
+    def stalls(barrier, error, *rest):
+        return (error < stalls_at and not calls) or is_over(barrier, error, *rest)
 
     def fails_at_first(*arguments, **keywords):
         calls.append(found := polish(*arguments, **keywords))
         return found if len(calls) > 1 else spoilt(found)._replace(x=0 * found.x)
 
     monkeypatch.setattr(finish, "polish", fails_at_first)
+    monkeypatch.setattr(path.CentralPath, "_is_over", stalls)
+    monkeypatch.setattr(Stepper, "correct_uniformly", lambda _: pytest.fail("it began again"))
     result = nnclib.solve(problem)
     assert result.success
     assert result.fun == pytest.approx(expected.fun, rel=1e-8)

@@ -8,7 +8,13 @@ import numpy as np
 from nnclib.solvers._evaluation.functions import Point
 from nnclib.solvers._kkt.residuals import Iterate
 from nnclib.solvers._qp.program import ActiveSetQP
-from nnclib.solvers._start.barrier.path import CONVERGED, LARGE, CentralPath, Snapshot
+from nnclib.solvers._start.barrier.path import (
+    CONVERGED,
+    LARGE,
+    CentralPath,
+    Snapshot,
+    has_kept_ground,
+)
 from nnclib.solvers._start.crossover import proven_optimum, with_own_prices
 from nnclib.solvers._start.polish import CAUTIONS, NEARLY_POLISHED, polish
 from nnclib.solvers._start.polish_steps import Polished
@@ -41,8 +47,8 @@ class Finish:
         self._qp, self._path, self._poll, self._watch = qp, path, poll, watch
 
     def run(self, end: Snapshot) -> Landing:
-        """The best landing from the path's ``end`` or from deeper."""
-        rounds = DEEPER_ROUNDS if end.error <= CONVERGED and len(end.x) > LARGE else 0
+        """The best landing from the path's ``end`` or, if that is nearly converged, deeper."""
+        rounds = DEEPER_ROUNDS if has_kept_ground(end.error) and len(end.x) > LARGE else 0
         best = self._land(end, CAUTIONS[:-1] if rounds else CAUTIONS)
         if not rounds or self._will_do(best):
             return best

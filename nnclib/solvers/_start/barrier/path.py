@@ -42,7 +42,7 @@ class Snapshot(NamedTuple):
     curvature_ratio: Floats
 
 
-def _has_kept_ground(error: float) -> bool:
+def has_kept_ground(error: float) -> bool:
     """Whether an error at one depth would have counted as converged at the last."""
     return DEEPER * error <= CONVERGED
 
@@ -104,7 +104,7 @@ class CentralPath:
 
         self.stepper.rescale(DEEPER)
         self._has_wandered = bool(self.follow(self._point, is_spent))
-        return self.best if self.best and _has_kept_ground(self.best.error) else None
+        return self.best if self.best and has_kept_ground(self.best.error) else None
 
     def _is_over(self, error: float, least_error: float, idle: int) -> bool:
         is_near = least_error <= min(CONVERGED, NEAR_AIM * self._aim)
@@ -126,9 +126,7 @@ class CentralPath:
         iterate, stepper = self.iterate, self.stepper
         if least_error <= CONVERGED and self._aim >= DEEPEST:
             return error < 0.5 * least_error
-        is_settled = (
-            stepper.is_regularized and stepper.depth < 1.0 and _has_kept_ground(least_error)
-        )
+        is_settled = stepper.is_regularized and stepper.depth < 1.0 and has_kept_ground(least_error)
         return (
             error < (1 - PROGRESS) * least_error
             or (not is_settled and fall > PROGRESS * iterate.target * iterate.objective_scale)
