@@ -16,6 +16,7 @@ from nnclib.solvers._options import Options
 from nnclib.solvers._qp.program import ActiveSetQP
 from nnclib.solvers._start.barrier.clusters import Clusters
 from nnclib.solvers._start.barrier.inertia import LEAST_CORRECTION
+from nnclib.solvers._start.barrier.iterate import STRAINED
 from nnclib.solvers._start.barrier.stepper import Stepper
 
 # With fewer variables, a part's steps cost nearly as much as the whole's.
@@ -57,7 +58,9 @@ class Elimination:
         if not (self._may_pay and is_due and whole.inertia_correction > LEAST_CORRECTION):
             return point
         # Where the prices have far to go, as toward a proof, a part would spend its steps in vain.
-        if whole.iterate.strain > 1.0 or (part := self._clusters.choose(self._blame())) is None:
+        if whole.iterate.strain > STRAINED:
+            return point
+        if (part := self._clusters.choose(self._blame())) is None:
             return point
         if self._substeps is None or self._substeps.part is not part:
             self._substeps = None  # so that the next may have its memory

@@ -11,7 +11,7 @@ from nnclib.solvers._kkt.explanations import explain_local_infeasibility
 from nnclib.solvers._monitor import Monitor
 from nnclib.solvers._qp.program import ActiveSetQP
 from nnclib.solvers._start.barrier.farkas import farkas_proof
-from nnclib.solvers._start.barrier.iterate import BarrierIterate
+from nnclib.solvers._start.barrier.iterate import STRAINED, BarrierIterate
 from nnclib.solvers._start.barrier.path import CONVERGED
 from nnclib.solvers._start.barrier.restoration import ElasticBarrier
 from nnclib.solvers._start.barrier.search import RESIDUAL_WEIGHT
@@ -19,7 +19,7 @@ from nnclib.solvers._termination import Termination
 
 # A proof is tried once the prices outgrow the gap, and again when they have grown this much.
 MARGIN_GROWTH = 10.0
-# After a warm start their step is tried too, from a strain of 1, whenever that has grown this much.
+# After a warm start their step is tried too, and again when its strain has grown this much.
 STRAIN_GROWTH = 2.0
 # The violation is minimised after so many such iterates in a row, in a problem of over this many
 # variables. A smaller one is left to PLA, which tries more points before it gives up.
@@ -34,7 +34,7 @@ class InfeasibilityTest:
     ) -> None:
         self._qp, self._monitor, self._iterate = qp, monitor, iterate
         self._next_margin, self._n_diverging = 0.0, 0
-        self._next_strain = 1.0 if is_warm else inf
+        self._next_strain = STRAINED if is_warm else inf
         self._may_restore = bool(qp.functions.nonlinear) and len(iterate.x) > RESTORED_BY_PIVOTS
 
     def after_step(self) -> Termination | None:

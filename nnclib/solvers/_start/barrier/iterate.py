@@ -27,6 +27,9 @@ FAR_AT_FIRST = 0.5
 OUTLYING_PRODUCT, OUTLYING_PER_ROOT = 100.0, 2.0
 # A dual is large above this many times the objective's scale over its variable's size.
 LARGE_DUAL = 10.0
+# Above this strain, the products are too small for the way that the prices must go, if that way
+# ends at all (Yildirim and Wright, 2002).
+STRAINED = 1.0
 # Where some bounds only stand in for none, one over this many sizes away takes up no dual error,
 # which would make its product huge.
 FARTHEST_ABSORBING = 1e3
@@ -147,11 +150,7 @@ class BarrierIterate(Block):
 
     @property
     def strain(self) -> float:
-        """How much dearer that change makes the rows' errors, in gaps.
-
-        Above 1, the products are too small for the way that the prices must go (Yildirim and
-        Wright, 2002), if that way ends at all.
-        """
+        """How much dearer that change makes the rows' errors, in gaps."""
         return float(self.price_step @ self.residual) / (self.gap * self.objective_scale or np.inf)
 
     def stop_projecting(self) -> None:

@@ -4,6 +4,7 @@ A change in a few rows hardly raises the first products. But if it drives their 
 peak beyond all capacity does, each bound on the way cuts a step short. A cold start passes them.
 """
 
+from nnclib.solvers._start.barrier.iterate import STRAINED
 from nnclib.solvers._start.barrier.stepper import JAMMED, Stepper
 
 # The way left is long while some row misses by this share of its size.
@@ -12,5 +13,5 @@ FAR_OFF = 0.03
 
 def is_jammed(stepper: Stepper) -> bool:
     """Whether the last step was short because the prices have far to go."""
-    iterate = stepper.iterate
-    return stepper.search.length < JAMMED and iterate.primal_error > FAR_OFF and iterate.strain > 1
+    iterate, is_short = stepper.iterate, stepper.search.length < JAMMED
+    return is_short and iterate.primal_error > FAR_OFF and iterate.strain > STRAINED
