@@ -36,11 +36,15 @@ def _label(tail: Ints, head: Ints, side: SparseRows, is_linking: Flags, labels: 
 
 
 @inline_kernel
+def find_root(parent: IntsOut, member: int) -> int:
+    """The root of a member's tree in a union-find forest. The path to it is halved."""
+    while parent[member] != member:
+        parent[member] = parent[parent[member]]
+        member = parent[member]
+    return member
+
+
+@inline_kernel
 def _join(parent: IntsOut, one: int, other: int) -> None:
-    while parent[one] != one:
-        parent[one] = parent[parent[one]]
-        one = parent[one]
-    while parent[other] != other:
-        parent[other] = parent[parent[other]]
-        other = parent[other]
+    one, other = find_root(parent, one), find_root(parent, other)
     parent[max(one, other)] = min(one, other)

@@ -6,6 +6,7 @@ from nnclib._checks import Floats, Ints
 from nnclib._jit.block import Block
 from nnclib._jit.kernel import inline_kernel, kernel
 from nnclib.network import OUTSIDE, Network
+from nnclib.solvers._evaluation.blocks import find_root
 
 _NONE = -1
 
@@ -98,12 +99,12 @@ class LevelSweep(Block):
         for at in range(len(order)):
             arc = self._first_arc[order[at]]
             while arc != _NONE:
-                root = self._join(self._find(self._tail[arc]), self._find(self._head[arc]))
+                root = self._join(self._tail[arc], self._head[arc])
                 self._count(arc, root, root, -1)
                 arc = self._next_arc[arc]
             if at + 1 == len(order) or level[order[at + 1]] != level[order[at]]:
                 for node in order[judged : at + 1]:
-                    self._judge(self._find(node))
+                    self._judge(find_root(self._root, node))
                 judged = at + 1
         for root in range(len(order)):
             has_cut = self._root[root] == root and self._lack[root] > 0.0
@@ -130,15 +131,9 @@ class LevelSweep(Block):
         taken = total - before
         self._rounding[root] += (before - (total - taken)) + (term - taken)
 
-    @inline_kernel
-    def _find(self, node: int) -> int:
-        while self._root[node] != node:
-            self._root[node] = self._root[self._root[node]]
-            node = self._root[node]
-        return node
-
     @kernel
-    def _join(self, one: int, other: int) -> int:
+    def _join(self, tail: int, head: int) -> int:
+        one, other = find_root(self._root, tail), find_root(self._root, head)
         if one == other:
             return one
         root, other = (one, other) if self._size[one] >= self._size[other] else (other, one)
